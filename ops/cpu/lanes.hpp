@@ -1,0 +1,189 @@
+// The CPU's lane type: one SIMD register of values, as wide as the compiler's target allows.
+// Workers see only the interface of `Lanes`, so no intrinsic appears outside this file.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#include "../common.hpp"
+
+namespace tomoflow {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <class T>
+struct Lanes {
+  static constexpr int count = kVectorBytes / sizeof(T);
+  // Whether `pick` is a register permute, which makes windows faster than gathers.
+  static constexpr bool permutes = sizeof(T) == 4 && kVectorBytes > 16;
+
+  using Scalar = T;
+  using Index = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  typedef T Real __attribute__((vector_size(kVectorBytes)));
+  typedef Index Int __attribute__((vector_size(kVectorBytes)));
+
+  static TF_INLINE Real all(T value) { return value - Real{}; }
+  static TF_INLINE Real iota() {
+    static constexpr T numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load(numbers);
+  }
+
+  // The first `size` lanes from or to memory; lanes past them load as zero.
+  static TF_INLINE Real load(const T* from, int64_t size = count) {
+    if (size < count) return load_part(from, size);
+    Real out;
+    std::memcpy(&out, from, sizeof out);
+    return out;
+  }
+  static TF_INLINE void store(T* to, Real value, int64_t size = count) {
+    if (size >= count) std::memcpy(to, &value, sizeof value);
+    else store_part(to, value, size);
+  }
+  static TF_NOINLINE Real load_part(const T* from, int64_t size) {
+    Real out{};
+    std::memcpy(&out, from, size * sizeof(T));
+    return out;
+  }
+  static TF_NOINLINE void store_part(T* to, Real value, int64_t size) { std::memcpy(to, &value, size * sizeof(T)); }
+  static TF_INLINE void add(T* to, Real value, int64_t size = count) {
+    store(to, load(to, size) + value, size);
+  }
+
+  // Both return `b` where `a` is NaN, so a clamped value is always a safe index.
+  static TF_INLINE Real min(Real a, Real b) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_min_ps(a, b);
+#elif defined(__AVX2__)
+    if constexpr (permutes) return _mm256_min_ps(a, b);
+#endif
+    return a < b ? a : b;
+  }
+  static TF_INLINE Real max(Real a, Real b) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_max_ps(a, b);
+#elif defined(__AVX2__)
+    if constexpr (permutes) return _mm256_max_ps(a, b);
+#endif
+    return a > b ? a : b;
+  }
+  static TF_INLINE Real clamp(Real x, T low, T high) { return min(max(x, all(low)), all(high)); }
+  static TF_INLINE Real abs(Real x) { return Real(Int(x) & ~Int(all(T(-0.0)))); }
+
+  // The weight of linear interpolation at a distance: max(0, 1 - |distance|).
+  static TF_INLINE Real hat(Real distance) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return 1 - Real(_mm512_range_ps(distance, all(1), 0b1010));
+#endif
+    return 1 - min(abs(distance), all(1));
+  }
+
+  static TF_INLINE Real real(Int x) { return __builtin_convertvector(x, Real); }
+  static TF_INLINE Int truncate(Real x) { return __builtin_convertvector(x, Int); }
+  static TF_INLINE Int floor(Real x) {
+#if defined(__AVX512F__)
+    if constexpr (permutes)
+      return Int(_mm512_cvt_roundps_epi32(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC));
+#elif defined(__AVX2__)
+    if constexpr (permutes) return truncate(_mm256_floor_ps(x));
+#endif
+    const Int whole = truncate(x);
+    return whole + (real(whole) > x);  // A true comparison is -1.
+  }
+
+  static TF_INLINE bool any(Int mask) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask));
+#elif defined(__AVX2__)
+    return !_mm256_testz_si256(__m256i(mask), __m256i(mask));
+#else
+    Index out = 0;
+    for (int lane = 0; lane < count; ++lane) out |= mask[lane];
+    return out;
+#endif
+  }
+  static TF_INLINE T sum(Real x) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_reduce_add_ps(x);
+#endif
+    T out = 0;
+    for (int lane = 0; lane < count; ++lane) out += x[lane];
+    return out;
+  }
+  static TF_INLINE T highest(Real x) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_reduce_max_ps(x);
+#endif
+    T out = x[0];
+    for (int lane = 1; lane < count; ++lane) out = x[lane] > out ? x[lane] : out;
+    return out;
+  }
+  static TF_INLINE T lowest(Real x) { return -highest(-x); }
+
+  static TF_INLINE Real gather(const T* base, Int at) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_i32gather_ps(__m512i(at), base, 4);
+#elif defined(__AVX2__)
+    if constexpr (permutes) return _mm256_i32gather_ps(base, __m256i(at), 4);
+#endif
+    Real out{};
+    TF_UNROLL for (int lane = 0; lane < count; ++lane) out[lane] = base[at[lane]];
+    return out;
+  }
+
+  // base[at] and base[at + 1]. Two floats travel as one double, which halves the loads.
+  static TF_INLINE void gather_pair(const T* base, Int at, Real* pair) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) {
+      const Real low = Real(_mm512_i32gather_pd(_mm512_castsi512_si256(__m512i(at)), base, 4));
+      const Real high = Real(_mm512_i32gather_pd(_mm512_extracti64x4_epi64(__m512i(at), 1), base, 4));
+      const Int even = truncate(2 * iota());
+      pair[0] = pick(low, high, even);
+      pair[1] = pick(low, high, even + 1);
+      return;
+    }
+#endif
+    pair[0] = gather(base, at);
+    pair[1] = gather(base + 1, at);
+  }
+
+  // base[at + offset[i]] += value[i] for every lane, also where lanes collide.
+  template <int Size>
+  static TF_INLINE void scatter(T* base, Int at, const int64_t* offset, const Real* value) {
+    Index index[count];
+    T values[Size][count];
+    std::memcpy(index, &at, sizeof index);
+    std::memcpy(values, value, sizeof values);
+    // Keeps the lanes in memory: reloading them is cheaper than extracting each from a register.
+    asm volatile("" : : "r"(index), "r"(values) : "memory");
+    for (int lane = 0; lane < count; ++lane) {
+      T* to = base + index[lane];
+      TF_UNROLL for (int i = 0; i < Size; ++i) to[offset[i]] += values[i][lane];
+    }
+  }
+
+  // Lane `at` of one register, or of two in a row. Only where `permutes` holds.
+#if defined(__AVX512F__)
+  static TF_INLINE Real pick(Real from, Int at) { return _mm512_permutexvar_ps(__m512i(at), from); }
+  static TF_INLINE Real pick(Real low, Real high, Int at) {
+    return _mm512_permutex2var_ps(low, __m512i(at), high);
+  }
+#elif defined(__AVX2__)
+  static TF_INLINE Real pick(Real from, Int at) { return _mm256_permutevar8x32_ps(from, __m256i(at)); }
+  static TF_INLINE Real pick(Real low, Real high, Int at) {
+    return _mm256_blendv_ps(pick(low, at), pick(high, at), __m256(_mm256_slli_epi32(__m256i(at), 28)));
+  }
+#endif
+};
+
+}  // namespace tomoflow

@@ -1,0 +1,201 @@
+// The Python module, built once for each instruction set. Every array is contiguous and starts with
+// a batch axis, of the output's size or of size 1. `tomoflow.backends.native` allocates the outputs
+// and owns the agreement of the other axes.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include <array>
+
+#include "backprojector.hpp"
+#include "lanes.hpp"
+#include "projector.hpp"
+#include "sampler.hpp"
+
+namespace nb = nanobind;
+
+namespace tomoflow {
+namespace {
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Arrays = std::array<Array<T>, 4>;  // In the order of `Parameters`.
+template <class T>
+using One = std::array<Array<T>, 1>;  // The parameters of a kernel that has only one.
+using Team = std::pair<int, uintptr_t>;
+
+template <class T>
+T* item(const Array<T>& array, size_t index) {
+  return array.data() + (array.shape(0) == 1 ? 0 : index * (array.size() / array.shape(0)));
+}
+
+template <class T, class U>
+Parameters<T> parameters_of(const Arrays<U>& arrays, size_t i) {
+  return {item(arrays[0], i), item(arrays[1], i), item(arrays[2], i), item(arrays[3], i), int(arrays[2].shape(1))};
+}
+
+// The array's shape without its batch axis.
+template <class T>
+std::array<int, 3> shape_of(const Array<T>& array) {
+  std::array<int, 3> shape{};
+  for (size_t axis = 1; axis < array.ndim(); ++axis) shape.at(axis - 1) = array.shape(axis);
+  return shape;
+}
+
+// The workers would take NaN for a place outside the image, and hide it.
+template <class T>
+void require_finite(const Array<T>& array) {
+  using L = Lanes<T>;
+  typename L::Real zero{};  // Stays zero unless it meets NaN or infinity.
+  for (int64_t i = 0, size = array.size(); i < size; i += L::count) zero += 0 * L::load(array.data() + i, size - i);
+  if (L::sum(zero) != 0)
+    throw std::invalid_argument(
+        "the motion or the geometry holds NaN or infinity; if it is being optimised, take smaller steps");
+}
+
+// Calls `work(dimension)` with the image's dimension as a compile-time constant.
+template <class T, class Work>
+void in_dimension(const Array<T>& image, Work work) {
+  if (image.ndim() == 3) work(std::integral_constant<int, 2>{});
+  else work(std::integral_constant<int, 3>{});
+}
+
+// The lattice's origin and spacing, the planes from knot to knot, and whether mass is conserved.
+using Bending = std::tuple<std::vector<double>, std::vector<double>, int, bool>;
+
+// Calls `work(projector, index)` for each item of the batch.
+template <class T, class Work>
+void each_projector(const Array<T>& image, const Array<T>& projections, const Arrays<T>& parameters,
+                    const Bending& bending, Team team, size_t batch, Work work) {
+  for (const auto& array : parameters) require_finite(array);
+  in_dimension(image, [&](auto dimension) {
+    constexpr int D = dimension;
+    Setup<T, D> setup{};
+    setup.views = projections.shape(1);
+    setup.rows = D == 3 ? projections.shape(2) : 1;
+    setup.columns = projections.shape(D);
+    setup.threads = {team.first, team.second};
+    Lattice<T, D>& lattice = setup.lattice;
+    const auto& [origin, spacing, knot_stride, conserve_mass] = bending;
+    lattice.nodes = 1;
+    for (int axis = D - 1; axis >= 0; --axis) {
+      setup.shape[axis] = image.shape(1 + axis);
+      lattice.size[axis] = parameters[2].shape(3 + axis);
+      lattice.stride[axis] = lattice.nodes;
+      lattice.nodes *= lattice.size[axis];
+      lattice.origin[axis] = origin.at(axis);
+      lattice.density[axis] = 1 / spacing.at(axis);
+    }
+    require_indexable<Lanes<T>>(lattice.nodes);
+    lattice.knot_stride = knot_stride;
+    lattice.conserve_mass = conserve_mass;
+    for (size_t i = 0; i < batch; ++i) {
+      setup.parameters = parameters_of<T>(parameters, i);
+      work(Projector<Lanes<T>, D>(setup), i);
+    }
+  });
+}
+
+template <class T, class Work>
+void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Team team, size_t batch, Work work) {
+  require_finite(points);
+  require_indexable<Lanes<T>>(image.size() / image.shape(0));
+  const auto shape = shape_of(image);
+  const int64_t count = points.shape(2);
+  const Threads threads = Threads{team.first, team.second}.limited_to(4. * count);
+  in_dimension(image, [&](auto dimension) {
+    for (size_t i = 0; i < batch; ++i) {
+      if (cubic) work(Sampler<Lanes<T>, dimension, 4>{shape.data(), item(points, i), count, threads}, i);
+      else work(Sampler<Lanes<T>, dimension, 2>{shape.data(), item(points, i), count, threads}, i);
+    }
+  });
+}
+
+template <class T, class Work>
+void each_backprojector(const Array<T>& image, const Array<T>& projections, const Array<T>& matrices, Team team,
+                        size_t batch, Work work) {
+  require_finite(matrices);
+  const auto shape = shape_of(image), stack = shape_of(projections);
+  const Threads threads = Threads{team.first, team.second}.limited_to(double(image.size()) * stack[0]);
+  in_dimension(image, [&](auto dimension) {
+    for (size_t i = 0; i < batch; ++i)
+      work(Backprojector<Lanes<T>, dimension>{shape.data(), stack.data(), item(matrices, i), threads}, i);
+  });
+}
+
+template <class T>
+void define(nb::module_& module) {
+  using A = const Array<T>&;
+  using P = const Arrays<T>&;
+  using B = const Bending&;
+  auto def = [&](const char* name, auto kernel) { module.def(name, kernel, nb::call_guard<nb::gil_scoped_release>()); };
+
+  def("project", [](A image, P parameters, A out, B bending, Team team) {
+    each_projector(image, out, parameters, bending, team, out.shape(0),
+                   [&](const auto& kernel, size_t i) { kernel.project(item(image, i), item(out, i)); });
+  });
+  def("project_transpose", [](A projections, P parameters, A out, B bending, Team team) {
+    each_projector(out, projections, parameters, bending, team, out.shape(0),
+                   [&](const auto& kernel, size_t i) { kernel.transpose(item(projections, i), item(out, i)); });
+  });
+  def("project_push", [](A image, P parameters, P changes, A out, B bending, Team team) {
+    each_projector(image, out, parameters, bending, team, out.shape(0), [&](const auto& kernel, size_t i) {
+      kernel.push(item(image, i), parameters_of<const T>(changes, i), item(out, i));
+    });
+  });
+  def("project_pull", [](A image, A cotangent, P parameters, P out, B bending, Team team) {
+    each_projector(image, cotangent, parameters, bending, team, out[0].shape(0), [&](const auto& kernel, size_t i) {
+      kernel.pull(item(image, i), item(cotangent, i), parameters_of<T>(out, i));
+    });
+  });
+
+  def("sample", [](A image, One<T> points, A out, bool cubic, Team team) {
+    each_sampler(image, points[0], cubic, team, out.shape(0),
+                 [&](const auto& kernel, size_t i) { kernel.sample(item(image, i), item(out, i)); });
+  });
+  def("sample_transpose", [](A values, One<T> points, A out, bool cubic, Team team) {
+    each_sampler(out, points[0], cubic, team, out.shape(0),
+                 [&](const auto& kernel, size_t i) { kernel.transpose(item(values, i), item(out, i)); });
+  });
+  def("sample_gradient", [](A image, One<T> points, A out, bool cubic, Team team) {
+    each_sampler(image, points[0], cubic, team, out.shape(0),
+                 [&](const auto& kernel, size_t i) { kernel.gradient(item(image, i), item(out, i)); });
+  });
+
+  def("backproject", [](A projections, One<T> matrices, A out, Team team) {
+    each_backprojector(out, projections, matrices[0], team, out.shape(0),
+                       [&](const auto& kernel, size_t i) { kernel.backproject(item(projections, i), item(out, i)); });
+  });
+  def("backproject_transpose", [](A image, One<T> matrices, A out, Team team) {
+    each_backprojector(image, out, matrices[0], team, out.shape(0),
+                       [&](const auto& kernel, size_t i) { kernel.transpose(item(image, i), item(out, i)); });
+  });
+}
+
+// The widest lanes that this processor runs, in bytes.
+int widest_lanes() {
+#if defined(__x86_64__)
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
+  const bool avx512 =
+      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+  return avx512 ? 64 : 32;
+#else
+  return 16;
+#endif
+}
+
+}  // namespace
+}  // namespace tomoflow
+
+#define TF_MODULE(name, module) NB_MODULE(name, module)  // Expands the name before it is pasted.
+
+TF_MODULE(TF_NAME, module) {
+  using namespace tomoflow;
+  define<float>(module);
+  define<double>(module);
+  module.def("widest_lanes", widest_lanes);
+}

@@ -1,0 +1,96 @@
+// The memory behind a `Slab`: planes of an array, with their axes reordered and zeros around them.
+#pragma once
+
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <stdexcept>
+
+#include "threads.hpp"
+#include "window.hpp"
+
+namespace tomoflow {
+
+template <class L>
+void require_indexable(int64_t elements) {
+  if (elements > std::numeric_limits<typename L::Index>::max())
+    throw std::length_error("float32 kernels index at most 2^31 elements; bin the scan, or use float64");
+}
+
+template <class L, int D>
+class Padded {
+  using T = typename L::Scalar;
+  static constexpr int kBlock = 16;  // Planes copied together, so a transposing copy fills cache lines.
+
+  std::unique_ptr<T[]> memory;
+  int64_t source_stride[D];
+
+  // Calls `copy(place in the slab, offset in the array, size)` for the runs of one block of planes.
+  template <class Copy>
+  TF_INLINE void block(int64_t index, Copy copy) const {
+    const int begin = index * kBlock, end = lesser(begin + kBlock, slab.size[0]), width = slab.size[D - 1];
+    const int64_t plane_stride = slab.stride[0], across = source_stride[0], along = source_stride[D - 1];
+    for (int row = 0; row < (D == 3 ? slab.size[1] : 1); ++row) {
+      T* to = slab.data + row * slab.stride[1];
+      const int64_t from = slab.first * across + row * source_stride[1];
+      if (along == 1) {
+        for (int plane = begin; plane < end; ++plane)
+          copy(to + plane * plane_stride, from + plane * across, width);
+      } else {
+        for (int i = 0; i < width; ++i)
+          for (int plane = begin; plane < end; ++plane)
+            copy(to + plane * plane_stride + i, from + plane * across + i * along, 1);
+      }
+    }
+  }
+
+ public:
+  Slab<T, D> slab;
+
+  // Zeros in place of planes [first, end) across axis `major` of a contiguous array of `shape`.
+  Padded(const int* shape, int major, int first, int end) {
+    const Order<D> order(major);
+    int64_t elements = 1, start = kWindow<L>;
+    for (int i = D - 1; i >= 0; --i) {
+      source_stride[i] = 1;
+      for (int axis = order.axis[i] + 1; axis < D; ++axis) source_stride[i] *= shape[axis];
+      slab.size[i] = i == 0 ? end - first : shape[order.axis[i]];
+      slab.stride[i] = elements;
+      if (i < D - 1) start += 2 * elements;
+      elements *= slab.size[i] + (i == D - 1 ? kWindow<L> : 4);  // Neighbouring rows share their zeros.
+    }
+    require_indexable<L>(elements);
+    memory.reset(new T[elements + kWindow<L>]());
+    slab.data = memory.get() + start;
+    slab.first = first;
+  }
+
+  void fill_from(const T* array, Threads threads) {
+    threads.each(divide_up(slab.size[0], kBlock), [&](int64_t index) {
+      block(index, [array](T* run, int64_t at, int size) TF_LAMBDA { std::memcpy(run, array + at, size * sizeof(T)); });
+    });
+  }
+
+  void add_to(T* array) const {
+    for (int64_t index = 0; index < divide_up(slab.size[0], kBlock); ++index)
+      block(index, [array](const T* run, int64_t at, int size) TF_LAMBDA {
+        int i = 0;
+        for (; i + L::count <= size; i += L::count) L::add(array + at + i, L::load(run + i));
+        for (; i < size; ++i) array[at + i] += run[i];
+      });
+  }
+};
+
+// A transpose gives each task a slab of its own, so that no two threads write one voxel.
+// Calls `work(slab)` on zeroed slabs that together cover `array`, and adds them to it.
+template <class L, int D, class Work>
+void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, Threads threads, Work work) {
+  const int64_t parts = lesser<int64_t>(threads.count, divide_up(shape[major], 4));
+  threads.each(parts, [&](int64_t part) {
+    const Padded<L, D> padded(shape, major, cut(shape[major], parts, part), cut(shape[major], parts, part + 1));
+    work(padded.slab);
+    padded.add_to(array);
+  });
+}
+
+}  // namespace tomoflow

@@ -1,0 +1,58 @@
+"""Reconstructs samples that move while they are scanned, and their motion, from one CT scan."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tomoflow import methods
+    from tomoflow.geometry import Geometry
+    from tomoflow.grid import Grid
+    from tomoflow.io import read
+    from tomoflow.motion import Motion
+    from tomoflow.operators import Projector, Warp
+    from tomoflow.reconstruction import reconstruct
+    from tomoflow.result import Result, load
+    from tomoflow.scan import Scan
+
+__all__ = [
+    "Geometry",
+    "Grid",
+    "Motion",
+    "Projector",
+    "Result",
+    "Scan",
+    "Warp",
+    "load",
+    "methods",
+    "read",
+    "reconstruct",
+]
+
+# Names load on first use, so that `import tomoflow` does not wait for torch.
+_HOMES = {
+    "Geometry": "geometry",
+    "Grid": "grid",
+    "Motion": "motion",
+    "Projector": "operators",
+    "Result": "result",
+    "Scan": "scan",
+    "Warp": "operators",
+    "load": "result",
+    "read": "io",
+    "reconstruct": "reconstruction",
+}
+_MODULES = ("backends", "methods", "metrics", "motion", "operators", "phantoms")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"tomoflow.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"tomoflow.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("tomoflow-ct")
+    raise AttributeError(f"module 'tomoflow' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*_HOMES, *_MODULES, "__version__"})

@@ -1,0 +1,113 @@
+"""Runs the kernels through the C++ in `ops/`."""
+
+import ctypes
+import os
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomoflow.backends.kernels import Backproject, Kernel, March, Sample
+from tomoflow.backends.reference import Runner, Tensors
+
+LANE_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
+FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among Linux's process flags
+
+
+@cache
+def lanes() -> tuple[str, ...]:
+    """The lane types that were built and that this processor runs, widest first."""
+    if not find_spec("tomoflow.backends._portable"):
+        raise ImportError(
+            f"the kernels are not built in {Path(__file__).parent}; run `make build` in this checkout, "
+            "or start Python in another folder to use an installed tomoflow"
+        )
+    widest = _module("portable").widest_lanes()
+    return tuple(
+        name for name, size in LANE_BYTES.items() if size <= widest and find_spec(f"tomoflow.backends._{name}")
+    )
+
+
+@cache
+def _module(name: str) -> Any:
+    return import_module(f"tomoflow.backends._{name}")
+
+
+@cache
+def _openmp(process: int) -> int:
+    """The address through which the kernels borrow torch's OpenMP threads, or 0 to start their own.
+
+    A forked process inherits the runtime's record of its threads but not the threads, and would hang.
+    """
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if flags & FORKED_WITHOUT_EXEC or not torch.backends.openmp.is_available():
+            return 0
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
+    except (OSError, AttributeError):
+        return 0
+
+
+def _buffer(tensors: Tensor | Sequence[Tensor]) -> np.ndarray | list[Any]:
+    if not isinstance(tensors, Tensor):
+        return [_buffer(tensor) for tensor in tensors]
+    shared = tensors.stride(0) == 0  # The kernels repeat a batch of one, so it need not be copied.
+    return (tensors[:1] if shared else tensors).contiguous().numpy(force=True)
+
+
+class Native(Runner):
+    """`apply` and `transpose` through the native functions of one name."""
+
+    def __init__(self, kernel: Kernel, lane_type: str, name: str, *settings: Any) -> None:
+        super().__init__(kernel)
+        self.module, self.name, self.settings = _module(lane_type), name, settings
+
+    def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        return self._run("", x.new_zeros(len(x), *self.kernel.codomain), x, parameters)
+
+    def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
+        return self._run("_transpose", y.new_zeros(len(y), *self.kernel.domain), y, parameters)
+
+    def _run(self, operation: str, out: Any, *inputs: Tensor | Sequence[Tensor]) -> Any:
+        team = (torch.get_num_threads(), _openmp(os.getpid()))
+        getattr(self.module, self.name + operation)(*map(_buffer, (*inputs, out)), *self.settings, team)
+        return out
+
+
+class NativeMarch(Native):
+    def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
+        out = x.new_zeros(len(x), *self.kernel.codomain)
+        return self._run("_push", out, x, parameters_then_changes[:4], parameters_then_changes[4:])
+
+    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
+        return self._run("_pull", tuple(x.new_zeros(parameter.shape) for parameter in parameters), x, y, parameters)
+
+
+class NativeSample(Native):
+    def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
+        points, change = parameters_then_changes
+        return self._gradient(x, points).mul_(change).sum(1)
+
+    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
+        return (self._gradient(x, parameters[0]).mul_(y[:, None]),)
+
+    def _gradient(self, x: Tensor, points: Tensor) -> Tensor:
+        return self._run("_gradient", x.new_empty(points.shape), x, [points])
+
+
+def runner(kernel: Kernel, lane_type: str) -> Runner:
+    match kernel:
+        case March():
+            bending = (kernel.origin, kernel.spacing, kernel.knot_stride, kernel.conserve_mass)
+            return NativeMarch(kernel, lane_type, "project", bending)
+        case Sample():
+            return NativeSample(kernel, lane_type, "sample", kernel.cubic)
+        case Backproject():
+            return Native(kernel, lane_type, "backproject")
+    return Runner(kernel)

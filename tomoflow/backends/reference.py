@@ -1,0 +1,63 @@
+"""Runs a kernel's formula on any device, and takes its transpose and derivatives by autograd."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tomoflow.backends.kernels import Kernel
+
+Tensors = tuple[Tensor, ...]
+
+SAMPLES_AT_ONCE = 2**21  # Autograd keeps some hundred bytes for each.
+
+
+def backward(function: Callable[..., Any], inputs: Sequence[Tensor], cotangent: Any) -> Tensors:
+    """The gradients by `inputs` of the function's dot product with `cotangent`."""
+    return torch.func.vjp(function, *inputs)[1](cotangent)
+
+
+def forward(function: Callable[..., Any], inputs: Sequence[Tensor], changes: Sequence[Tensor]) -> Any:
+    """The function's change under `changes` of its inputs. Reverse mode twice, as forward mode cannot nest."""
+    output, pull_back = torch.func.vjp(function, *inputs)[:2]
+    return torch.func.vjp(pull_back, output)[1](tuple(changes))[0]
+
+
+class Runner:
+    """The four operations of a kernel y = K(parameters) x. Native runners override them."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        return torch.cat([self.kernel.formula(part, x, *parameters) for part in self._parts(x)], 1)
+
+    def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
+        def of_part(part: slice) -> Tensor:
+            return backward(lambda x: self.kernel.formula(part, x, *parameters), [zero], y[:, part])[0]
+
+        zero = torch.zeros(len(y), *self.kernel.domain, dtype=y.dtype, device=y.device)
+        return sum(map(of_part, self._parts(y)), zero)
+
+    def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
+        """The change of y under a change of each parameter."""
+        half = len(parameters_then_changes) // 2
+        parameters, changes = parameters_then_changes[:half], parameters_then_changes[half:]
+        parts = [forward(partial(self.kernel.formula, part, x), parameters, changes) for part in self._parts(x)]
+        return torch.cat(parts, 1)
+
+    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
+        """The gradient of y · K x by each parameter."""
+        totals = tuple(torch.zeros_like(parameter) for parameter in parameters)
+        for part in self._parts(x):
+            gradients = backward(partial(self.kernel.formula, part, x), parameters, y[:, part])
+            totals = tuple(total + gradient for total, gradient in zip(totals, gradients, strict=True))
+        return totals
+
+    def _parts(self, batch: Tensor) -> list[slice]:
+        size = self.kernel.codomain[0]
+        step = math.ceil(size * SAMPLES_AT_ONCE / (len(batch) * self.kernel.samples))
+        return [slice(start, start + step) for start in range(0, size, step)]

@@ -1,0 +1,94 @@
+"""Turns what users pass into tensors and numbers, or says why it cannot."""
+
+import math
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def as_tensor(values: Array, name: str) -> Tensor:
+    """Real numbers as a tensor: float64 stays float64, and all else becomes float32."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+        double = array.dtype.kind == "f" and array.itemsize >= 8
+        # Torch takes neither negative strides, nor a foreign byte order, nor read-only memory.
+        array = np.require(array, np.float64 if double else np.float32, ["C", "W"])
+        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    if values.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
+    return values if values.dtype == torch.float64 else values.float()
+
+
+def as_precise(values: Array, name: str) -> Tensor:
+    """Finite numbers as a float64 tensor on the CPU, which is how geometry and times are kept."""
+    if not isinstance(values, Tensor) and np.asarray(values).dtype.kind in "iu":
+        values = np.asarray(values, np.float64)
+    return finite(as_tensor(values, name).cpu().double(), name)
+
+
+def as_list(values: Array, name: str) -> Tensor:
+    """One or more finite numbers, as a float64 vector."""
+    vector = as_precise(values, name)
+    if vector.ndim != 1 or not len(vector):
+        raise ValueError(f"{name} must be a list of one or more numbers, but has shape {tuple(vector.shape)}")
+    return vector
+
+
+def finite(values: Tensor, name: str) -> Tensor:
+    if not torch.isfinite(values).all():
+        bad = ~torch.isfinite(values)
+        raise ValueError(
+            f"{name} must be finite, but {int(bad.sum())} of {values.numel()} values are NaN or infinite, "
+            f"the first at index {tuple(bad.nonzero()[0].tolist())}; replace or leave them out"
+        )
+    return values
+
+
+def positive(value: Any, name: str) -> float:
+    number = float(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite, but is {number:g}")
+    return number
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, but is {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}")
+    return number
+
+
+def per_axis(value: Any, axes: int, name: str) -> tuple[Any, ...]:
+    """One value for each axis, from one for all or from a sequence."""
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+        return (value,) * axes
+    if len(value) != axes:
+        raise ValueError(f"{name} has {len(value)} entries for {axes} axes; pass one value, or one per axis")
+    return tuple(value)
+
+
+def one_of(value: str, choices: Collection[str], name: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
+    return value
+
+
+def ending_in(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
+    """A tensor of `shape`, after any batch dimensions."""
+    tensor = as_tensor(values, name)
+    if tensor.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"{name} must have shape {shape} after any batch dimensions, but has shape {tuple(tensor.shape)}"
+        )
+    return tensor

@@ -1,0 +1,56 @@
+"""The voxels of an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+
+
+def centred(size: int, spacing: float = 1.0) -> Tensor:
+    """The coordinates of `size` samples about zero, in float64."""
+    return (torch.arange(size, dtype=torch.float64) - (size - 1) / 2) * spacing
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """An image of shape (y, x) or (z, y, x), centred on the origin, with a voxel size per axis."""
+
+    shape: tuple[int, ...]
+    voxel_size: tuple[float, ...]
+
+    def __init__(self, shape: Sequence[int], voxel_size: float | Sequence[float] = 1.0) -> None:
+        if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+            raise ValueError(f"shape must be (y, x) or (z, y, x), but is {shape!r}")
+        sizes = checks.per_axis(voxel_size, len(shape), "voxel_size")
+        object.__setattr__(self, "shape", tuple(checks.count(n, "each entry of shape") for n in shape))
+        object.__setattr__(self, "voxel_size", tuple(checks.positive(size, "voxel_size") for size in sizes))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The length of each axis, from edge to edge."""
+        return tuple(n * size for n, size in zip(self.shape, self.voxel_size, strict=True))
+
+    def axes(self) -> list[Tensor]:
+        """The coordinates of the voxel centres along each axis."""
+        return [centred(n, size) for n, size in zip(self.shape, self.voxel_size, strict=True)]
+
+    def points(self) -> Tensor:
+        """The coordinates of every voxel centre, (component, *shape)."""
+        return torch.stack(torch.meshgrid(*self.axes(), indexing="ij"))
+
+    def to_index(self) -> tuple[Tensor, Tensor]:
+        """The scale and shift per axis that take a coordinate to a voxel index."""
+        shape, size = torch.tensor([self.shape, self.voxel_size], dtype=torch.float64)
+        return 1 / size, (shape - 1) / 2
+
+    def binned(self, factor: float) -> "Grid":
+        """The same extent in voxels about `factor` times as large."""
+        shape = [max(round(n / factor), 1) for n in self.shape]
+        return Grid(shape, [length / n for length, n in zip(self.extent, shape, strict=True)])

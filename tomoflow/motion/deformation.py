@@ -1,0 +1,28 @@
+"""The two forms in which a motion reaches the projector. All lengths are in the user's unit."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Matrices(NamedTuple):
+    """At view v the displacement is `matrices[v] @ (x, 1)`."""
+
+    matrices: Tensor
+    conserve_mass: bool = False
+
+
+class Lattice(NamedTuple):
+    """At view v the displacement is Σ_k weights[v, k] · fields[k], multilinear between centred nodes."""
+
+    fields: Tensor
+    """(law, component, *nodes)"""
+    weights: Tensor
+    """(view, law)"""
+    spacing: tuple[float, ...]
+    detail: tuple[float, ...]
+    """Per axis, the length over which the displacement may bend."""
+    conserve_mass: bool = False
+
+
+Deformation = Matrices | Lattice

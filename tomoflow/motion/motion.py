@@ -1,0 +1,66 @@
+"""A motion with its coefficients."""
+
+import torch
+from torch import Tensor, nn
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.grid import Grid
+from tomoflow.motion.bases import Basis
+from tomoflow.motion.deformation import Deformation
+from tomoflow.motion.laws import Law
+
+
+class Motion(nn.Module):
+    """The displacement u(x, t) = Σ law_k(t) · field_k(x). The object at time t is f(x + u(x, t)).
+
+    `coefficients` is a parameter of shape (law, *basis.shape(grid)), zero unless given. With
+    `conserve_mass` the object is also weighted by det(I + ∇u), so that it densifies as it shrinks.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        basis: Basis,
+        law: Law,
+        coefficients: Array | None = None,
+        *,
+        conserve_mass: bool = False,
+    ) -> None:
+        super().__init__()
+        for value, kind, example in (
+            (grid, Grid, "scan.grid"),
+            (basis, Basis, "bases.Mesh(nodes=3)"),
+            (law, Law, "laws.Linear()"),
+        ):
+            if not isinstance(value, kind):
+                raise TypeError(f"expected a {kind.__name__} such as {example}, but got {value!r}")
+        self.grid, self.basis, self.law, self.conserve_mass = grid, basis, law, conserve_mass
+        shape = (len(law), *basis.shape(grid))
+        start = torch.zeros(shape) if coefficients is None else checks.as_tensor(coefficients, "coefficients")
+        if start.shape != shape:
+            raise ValueError(f"{basis} with {law} needs coefficients of shape {shape}, not {tuple(start.shape)}")
+        self.coefficients = nn.Parameter(checks.finite(start, "coefficients").detach().clone())
+
+    def displacement(self, time: Array, grid: Grid | None = None) -> Tensor:
+        """(component, *shape) in lengths, on the motion's grid or another. Several times lead as a batch."""
+        time = checks.as_precise(time, "time")
+        with torch.autocast(self.coefficients.device.type, enabled=False):
+            mixed = torch.tensordot(self.law(time).to(self.coefficients), self.coefficients, 1)
+            field = self.basis.displacement(mixed, self.grid, grid or self.grid)
+        return field.reshape(time.shape + field.shape[1:])
+
+    forward = displacement
+
+    def deformation(self, weights: Tensor, coefficients: Tensor) -> Deformation:
+        """What the projector needs, for any `coefficients` under the laws' `weights` (view, law)."""
+        with torch.autocast(coefficients.device.type, enabled=False):
+            deformation = self.basis.deformation(weights, coefficients, self.grid)
+        return deformation._replace(conserve_mass=self.conserve_mass)
+
+    def with_coefficients(self, coefficients: Tensor) -> "Motion":
+        """A new motion of the same kind."""
+        return Motion(self.grid, self.basis, self.law, coefficients, conserve_mass=self.conserve_mass)
+
+    def extra_repr(self) -> str:
+        return f"{self.basis}, {self.law}" + ", conserve_mass=True" * self.conserve_mass

@@ -1,0 +1,119 @@
+"""Makes any kernel differentiable.
+
+A kernel and its transpose are each other's derivative by the input, so that derivative exists to every
+order at native speed. The first derivative by the parameters is native too; further ones go through
+the kernel's plain-torch formula.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tomoflow import backends
+from tomoflow.backends import reference
+from tomoflow.backends.kernels import Kernel
+from tomoflow.backends.reference import Runner
+
+
+def run(kernel: Kernel, x: Tensor, *parameters: Tensor, transpose: bool = False) -> Tensor:
+    """The kernel or its transpose, on `x` with any batch shape. Parameters lead with a batch of 1 or all."""
+    if torch.compiler.is_compiling():  # The compiler would drop the rule for forward mode.
+        return torch.compiler.disable(run)(kernel, x, *parameters, transpose=transpose)
+    given, made = (kernel.codomain, kernel.domain) if transpose else (kernel.domain, kernel.codomain)
+    batch = x.shape[: -len(given)]
+    if not x.numel() or not math.prod(made):  # An empty result that autograd still connects to the inputs.
+        return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
+    x = x.reshape(-1, *given)
+    expanded = (parameter.expand(len(x), *parameter.shape[1:]) for parameter in parameters)
+    return _Linear.apply(backends.runner(kernel, x.device), transpose, x, *expanded).reshape(*batch, *made)
+
+
+class _Batched(torch.autograd.Function):
+    """A function of two settings, then of tensors that share a leading batch axis."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.settings = inputs[:2]
+        ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @classmethod
+    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
+        size = info.batch_size
+        tensors = [
+            (tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)).flatten(0, 1)
+            for tensor, dim in zip(inputs[2:], in_dims[2:], strict=True)
+        ]
+        output = cls.apply(*inputs[:2], *tensors)
+        if isinstance(output, Tensor):
+            return output.unflatten(0, (size, -1)), 0
+        return tuple(part.unflatten(0, (size, -1)) for part in output), 0
+
+
+class _Linear(_Batched):
+    @staticmethod
+    def forward(runner: Runner, transpose: bool, x: Tensor, *parameters: Tensor) -> Tensor:
+        return _exactly(runner.transpose if transpose else runner.apply, x, *parameters)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _Batched.setup_context(ctx, inputs, output)
+        ctx.set_materialize_grads(False)  # So that a change of zero costs no kernel.
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
+        (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
+        by_x, by_parameters = None, (None,) * len(parameters)
+        if cotangent is not None and ctx.needs_input_grad[2]:
+            by_x = _Linear.apply(runner, not transpose, cotangent, *parameters)
+        if cotangent is not None and any(ctx.needs_input_grad[3:]):
+            pair = (cotangent, x) if transpose else (x, cotangent)
+            by_parameters = _Derivative.apply(runner.pull, Runner(runner.kernel).pull, *pair, *parameters)
+        return None, None, by_x, *by_parameters
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
+        (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
+        terms = []
+        if changes[2] is not None:
+            terms.append(_Linear.apply(runner, transpose, changes[2], *parameters))
+        if any(change is not None for change in changes[3:]):
+            moves = [torch.zeros_like(p) if c is None else c for p, c in zip(parameters, changes[3:], strict=True)]
+            plain = Runner(runner.kernel)
+            if transpose:
+                terms.append(reference.forward(partial(plain.transpose, x), parameters, moves))
+            else:
+                terms.append(_Derivative.apply(runner.push, plain.push, x, *parameters, *moves))
+        return sum(terms[1:], terms[0])
+
+
+class _Derivative(_Batched):
+    """Evaluates `fast`, and differentiates `plain`, which equals it."""
+
+    @staticmethod
+    def forward(fast: Callable[..., Any], plain: Callable[..., Any], *tensors: Tensor) -> Any:
+        return _exactly(fast, *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        def outputs(*tensors: Tensor) -> tuple[Tensor, ...]:
+            output = ctx.settings[1](*tensors)
+            return output if isinstance(output, tuple) else (output,)
+
+        return None, None, *reference.backward(outputs, ctx.saved_tensors, cotangents)
+
+    @staticmethod
+    def jvp(ctx: Any, _fast: None, _plain: None, *changes: Tensor) -> Any:
+        return reference.forward(ctx.settings[1], ctx.saved_tensors, changes)
+
+
+def _exactly(operation: Callable[..., Any], *tensors: Tensor) -> Any:
+    """Positions in half precision would miss by whole voxels, so no kernel runs under autocast."""
+    if not torch.is_autocast_enabled(tensors[0].device.type):
+        return operation(*tensors)
+    with torch.autocast(tensors[0].device.type, enabled=False):
+        return operation(*tensors)

@@ -1,0 +1,122 @@
+"""The projector with its geometry and motion evaluated: what solvers apply again and again."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomoflow import backends
+from tomoflow.backends.kernels import March
+from tomoflow.backends.reference import Runner
+from tomoflow.geometry import Geometry
+from tomoflow.grid import centred
+from tomoflow.motion.deformation import Deformation, Lattice, Matrices
+from tomoflow.operators.autograd import run
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A linear map from images to projections, in one precision and on one device."""
+
+    kernel: March
+    parameters: tuple[Tensor, ...]
+    lengths: Tensor
+    """The length of each ray per unit of its parameter."""
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return run(self.kernel, image, *self.parameters) * self.lengths
+
+    def T(self, projections: Tensor) -> Tensor:
+        return run(self.kernel, projections * self.lengths, *self.parameters, transpose=True)
+
+    def __getitem__(self, views: slice | Tensor) -> Self:
+        rays, columns, fields, weights = self.parameters
+        lengths = self.lengths[views]
+        kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]))
+        return replace(self, kernel=kernel, parameters=(rays[:, views], columns, fields, weights[:, views]), lengths=lengths)
+
+    def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
+        """The change of one image's projections under `changes` of the parameters."""
+        return self._runner().push(image[None], *self.parameters, *changes)[0] * self.lengths
+
+    def pull(self, image: Tensor, projections: Tensor) -> tuple[Tensor, ...]:
+        """The transpose of `push`."""
+        return self._runner().pull(image[None], (projections * self.lengths)[None], *self.parameters)
+
+    def _runner(self) -> Runner:
+        return backends.runner(self.kernel, self.lengths.device)
+
+
+class Rays:
+    """A geometry's rays, ready to be sent through any deformation."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.matrices, self.columns = geometry.rays()
+        # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.
+        direction = self.matrices[:, 1]
+        central, rise = direction[..., :1], direction[..., 1:2]
+        if geometry.beam != "parallel":
+            central = central + direction[..., 2:] @ self.columns
+        self._quadratic = [(a * b).sum(1) for a, b in ((central, central), (2 * central, rise), (rise, rise))]
+
+    def through(self, deformation: Deformation | None, like: Tensor) -> Projection:
+        """The projection through a deformation or none, in the dtype and on the device of `like`."""
+        return Projection(*self.march(deformation, like), self._lengths(like))
+
+    def march(self, deformation: Deformation | None, like: Tensor) -> tuple[March, tuple[Tensor, ...]]:
+        """The kernel and its parameters, which are all that a deformation changes."""
+        grid, ndim = self.geometry.grid, self.geometry.grid.ndim
+        scale, shift = grid.to_index()
+        rays = _folded(self.matrices, deformation) if isinstance(deformation, Matrices) else self.matrices
+        rays = rays * scale[:, None] + _as_translation(shift)
+
+        kernel = March(grid.shape, self.geometry.projection_shape, (0.0,) * ndim, (1.0,) * ndim)
+        fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(len(rays), 0)
+        if isinstance(deformation, Lattice):
+            fields = deformation.fields.to(like) * scale.to(like).reshape(-1, *[1] * ndim)
+            weights = deformation.weights
+            spacing = tuple(step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True))
+            layout = zip(grid.shape, spacing, fields.shape[2:], strict=True)
+            kernel = replace(
+                kernel,
+                origin=tuple((n - 1 - step * (nodes - 1)) / 2 for n, step, nodes in layout),
+                spacing=spacing,
+                knot_stride=_knot_stride(deformation.detail, grid.voxel_size),
+                conserve_mass=deformation.conserve_mass,
+            )
+        return kernel, tuple(parameter.to(like)[None] for parameter in (rays, self.columns, fields, weights))
+
+    def _lengths(self, like: Tensor) -> Tensor:
+        if self.geometry.grid.ndim == 2:
+            return self._quadratic[0].sqrt().to(like)
+        if self.geometry.beam == "parallel":
+            return self._quadratic[0].sqrt().to(like)[:, None]
+        # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
+        scale = self._quadratic[0].detach().mean()
+        constant, linear, square = ((term / scale).to(like)[:, None] for term in self._quadratic)
+        rows = centred(self.geometry.detector[0]).to(like)[:, None]
+        return (constant + rows * (linear + rows * square)).sqrt() * scale.sqrt().to(like)
+
+
+def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
+    """The rays as the reference image sees them. An affine map keeps them straight."""
+    matrices = deformation.matrices.cpu().double()
+    linear = matrices[..., :-1] + torch.eye(matrices.shape[1], dtype=torch.float64)
+    point, direction = (linear[:, None] @ rays + _as_translation(matrices[..., -1])).unbind(1)
+    if deformation.conserve_mass:  # A shorter direction stretches the parameter, which weights the integral.
+        direction = direction / torch.linalg.det(linear)[:, None, None]
+    return torch.stack([point, direction], 1)
+
+
+def _as_translation(shift: Tensor) -> Tensor:
+    """What moves the points of rays (..., 2, component, 4) by `shift`, and leaves their directions."""
+    return pad(shift[..., None, :, None], (0, 3, 0, 0, 0, 1))
+
+
+def _knot_stride(detail: tuple[float, ...], voxel_size: tuple[float, ...]) -> int:
+    """The planes from knot to knot: about a third of the lattice's detail, and at most 4."""
+    voxels = min(length / size for length, size in zip(detail, voxel_size, strict=True))
+    return 4 if voxels > 11.9 else 2 if voxels > 4.9 else 1

@@ -1,0 +1,51 @@
+"""Line integrals through a still or moving image."""
+
+from torch import Tensor, nn
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.geometry import Geometry
+from tomoflow.motion import Motion
+from tomoflow.operators.projection import Projection, Rays
+from tomoflow.scan import view_times
+
+
+class Projector(nn.Module):
+    """p(ray, t) = ∫ f(x + u(x, t)) dl, for images (..., *shape) and projections (..., view, *detector).
+
+    It is differentiable in the image, in the motion's coefficients and in the geometry, and works in
+    the precision and on the device of its input. `times` default to `view / views`.
+    """
+
+    def __init__(self, geometry: Geometry, motion: Motion | None = None, times: Array | None = None) -> None:
+        super().__init__()
+        if motion is not None and motion.grid.ndim != geometry.grid.ndim:
+            raise ValueError(
+                f"the motion is {motion.grid.ndim}D but the geometry is {geometry.grid.ndim}D; "
+                "build the motion on geometry.grid"
+            )
+        self.geometry, self.motion, self.times = geometry, motion, view_times(times, geometry.views)
+        self._rays = None if geometry.requires_grad else Rays(geometry)
+
+    def forward(self, image: Array) -> Tensor:
+        image = checks.ending_in(image, self.geometry.grid.shape, "image")
+        return self._bind(image)(image)
+
+    def T(self, projections: Array) -> Tensor:
+        """The exact transpose."""
+        projections = checks.ending_in(projections, self.geometry.projection_shape, "projections")
+        return self._bind(projections).T(projections)
+
+    def _bind(self, like: Tensor) -> Projection:
+        rays = self._rays or Rays(self.geometry)
+        return bind(rays, self.motion, self.times, like)
+
+    def extra_repr(self) -> str:
+        return repr(self.geometry)
+
+
+def bind(rays: Rays, motion: Motion | None, times: Tensor, like: Tensor) -> Projection:
+    """The projection along `rays` through a motion as it is now."""
+    if motion is None:
+        return rays.through(None, like)
+    return rays.through(motion.deformation(motion.law.evaluate(times), motion.coefficients), like)

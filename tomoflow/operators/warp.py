@@ -1,0 +1,149 @@
+"""Deforming an image by a displacement, and the algebra of displacements.
+
+A displacement is (..., component, *shape), in the grid's unit of length. Its batch dimensions broadcast
+against the image's.
+"""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from tomoflow import checks
+from tomoflow.backends import kernels
+from tomoflow.checks import Array
+from tomoflow.grid import Grid
+from tomoflow.operators.autograd import run
+
+INTERPOLATIONS = ("linear", "cubic")
+
+
+class Warp(nn.Module):
+    """g(x) = f(x + u(x)) on one grid, with f zero outside it. Differentiable in f and in u.
+
+    'cubic' is the cubic convolution of Keys (1981). With `conserve_mass`, g is weighted by det(I + ∇u).
+    """
+
+    def __init__(self, grid: Grid, *, interpolation: str = "linear", conserve_mass: bool = False) -> None:
+        super().__init__()
+        self.grid, self.conserve_mass = grid, conserve_mass
+        self.interpolation = checks.one_of(interpolation, INTERPOLATIONS, "interpolation")
+
+    def forward(self, image: Array, displacement: Array) -> Tensor:
+        image, displacement = self._pair(image, displacement)
+        warped = self._sample(image, self._points(displacement))
+        return warped * self.jacobian(displacement) if self.conserve_mass else warped
+
+    def T(self, image: Array, displacement: Array) -> Tensor:
+        """The exact transpose, by the image."""
+        image, displacement = self._pair(image, displacement)
+        if self.conserve_mass:
+            image = image * self.jacobian(displacement)
+        return self._sample(image, self._points(displacement), transpose=True)
+
+    def jacobian(self, displacement: Array) -> Tensor:
+        """det(I + ∇u), (..., *shape): the reference volume that a unit of the warped volume came from."""
+        return kernels.determinant(kernels.plus_identity(self._gradient(self._field(displacement))))
+
+    def compose(self, first: Array, second: Array) -> Tensor:
+        """The displacement that does what warping by `first` and then by `second` does.
+
+        Beyond the grid, `first` is held constant.
+        """
+        second = self._field(second)
+        return second + self._carry(self._field(first).to(second), second)
+
+    def inverse(self, displacement: Array, *, tolerance: float = 1e-3, iterations: int = 50) -> Tensor:
+        """The v for which v(x) + u(x + v(x)) = 0, to `tolerance` voxels. Warns where u folds and has none."""
+        u, ndim = self._field(displacement), self.grid.ndim
+        scale = self.grid.to_index()[0].to(u).reshape(-1, *[1] * ndim)
+
+        def miss(v: Tensor) -> tuple[Tensor, Tensor]:
+            error = v + self._carry(u, v)
+            return error, (error.detach() * scale).square().sum(-ndim - 1, keepdim=True).sqrt()
+
+        # Newton's method, since the plain iteration v ← −u(x + v) fails at large strain or rotation.
+        v, pace = torch.zeros_like(u), torch.ones((), dtype=u.dtype, device=u.device)
+        with torch.no_grad():
+            error, distance = miss(v)
+            for _ in range(checks.count(iterations, "iterations")):
+                if not (distance > tolerance).any():
+                    break
+                trial = v - pace * self._newton(u, v, error)
+                trial_error, trial_distance = miss(trial)
+                better = trial_distance < distance
+                v, error = trial.where(better, v), trial_error.where(better, error)
+                distance, pace = torch.minimum(trial_distance, distance), (pace / 2).where(~better, 1)
+        if (distance > max(0.1, tolerance)).any():
+            warnings.warn(
+                f"the inverse displacement misses by up to {distance.max():.2g} voxels; "
+                "the displacement folds there, or is too rough to invert",
+                stacklevel=2,
+            )
+        if not (u.requires_grad and torch.is_grad_enabled()):
+            return v
+        # The implicit function theorem: at the solution, the derivative is that of one exact Newton step.
+        error = miss(v)[0]
+        return v - self._newton(u.detach(), v, error - error.detach())
+
+    def _newton(self, u: Tensor, v: Tensor, error: Tensor) -> Tensor:
+        """Solves (I + ∇u(x + v)) step = error by Cramer's rule."""
+        axis = -self.grid.ndim - 1
+        carried, pull_back = torch.func.vjp(lambda at: self._carry(u, at), v)[:2]
+        units = torch.eye(-axis - 1).to(u).reshape(-1, -axis - 1, *[1] * self.grid.ndim)
+        rows = kernels.plus_identity([pull_back(unit.expand_as(carried))[0].unbind(axis) for unit in units])
+        determinant = kernels.determinant(rows)
+        determinant = determinant.where(determinant.abs() > 1e-3, 1)
+        steps = []
+        for i in range(len(rows)):
+            replaced = [[*row[:i], e, *row[i + 1 :]] for row, e in zip(rows, error.unbind(axis), strict=True)]
+            steps.append(kernels.determinant(replaced) / determinant)
+        return torch.stack(steps, axis)
+
+    def _field(self, displacement: Array) -> Tensor:
+        return checks.ending_in(displacement, (self.grid.ndim, *self.grid.shape), "displacement")
+
+    def _pair(self, image: Array, displacement: Array) -> tuple[Tensor, Tensor]:
+        image = checks.ending_in(image, self.grid.shape, "image")
+        return image, self._field(displacement).to(image)
+
+    def _gradient(self, displacement: Tensor) -> list[list[Tensor]]:
+        """Central differences, [component][axis]."""
+        axes = list(zip(range(-self.grid.ndim, 0), self.grid.shape, self.grid.voxel_size, strict=True))
+        return [
+            [torch.gradient(u, spacing=size, dim=axis)[0] if n > 1 else torch.zeros_like(u) for axis, n, size in axes]
+            for u in displacement.unbind(-self.grid.ndim - 1)
+        ]
+
+    def _points(self, displacement: Tensor, held: bool = False) -> Tensor:
+        """x + u in voxel indices, (..., component, point); if `held`, no further out than the grid's edge."""
+        ndim, points = self.grid.ndim, []
+        for axis, u in enumerate(displacement.unbind(-ndim - 1)):
+            n = self.grid.shape[axis]
+            index = torch.arange(n, dtype=u.dtype, device=u.device).reshape(-1, *[1] * (ndim - 1 - axis))
+            point = torch.add(index, u, alpha=1 / self.grid.voxel_size[axis])
+            points.append(point.where((point >= 0) & (point < n - 1), point.detach().clamp(0, n - 1)) if held else point)
+        return torch.stack(points, -ndim - 1).flatten(-ndim)
+
+    def _carry(self, field: Tensor, displacement: Tensor) -> Tensor:
+        """field(x + u(x)), linearly: a cubic would overshoot where the field is held at the edge."""
+        return Warp(self.grid)._sample(field, self._points(displacement, held=True).unsqueeze(-3))
+
+    def _sample(self, image: Tensor, points: Tensor, transpose: bool = False) -> Tensor:
+        shape, ndim = self.grid.shape, self.grid.ndim
+        try:
+            batch = torch.broadcast_shapes(image.shape[:-ndim], points.shape[:-2])
+        except RuntimeError:
+            raise ValueError(
+                f"the batch shapes {tuple(image.shape[:-ndim])} and {tuple(points.shape[:-2])} do not broadcast; "
+                "pass one displacement, or one per image"
+            ) from None
+        image = image.expand(*batch, *shape)
+        points = points.expand(*batch, -1, -1).reshape(math.prod(batch), *points.shape[-2:])
+        kernel = kernels.Sample(shape, (math.prod(shape),), self.interpolation == "cubic")
+        out = run(kernel, image.flatten(-ndim) if transpose else image, points, transpose=transpose)
+        return out.reshape(*batch, *shape)
+
+    def extra_repr(self) -> str:
+        return f"{self.grid}, {self.interpolation}" + ", conserve_mass=True" * self.conserve_mass

@@ -1,0 +1,68 @@
+"""Measured projections, with where and when they were taken."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.geometry import Geometry
+from tomoflow.grid import Grid
+
+
+def view_times(times: Array | None, views: int) -> Tensor:
+    """One time per view, in float64: `view / views` unless given."""
+    if times is None:
+        return torch.arange(views, dtype=torch.float64) / views
+    times = checks.as_list(times, "times")
+    if len(times) != views:
+        raise ValueError(f"times has {len(times)} entries but there are {views} views; pass one time per view")
+    return times
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scan:
+    """Line integrals, (view, column) or (view, row, column), with their geometry and times.
+
+    `notes` say what a reader corrected or assumed; results carry them on.
+    """
+
+    projections: Tensor
+    geometry: Geometry
+    times: Tensor
+    notes: tuple[str, ...]
+
+    def __init__(
+        self, projections: Array, geometry: Geometry, times: Array | None = None, *, notes: Sequence[str] = ()
+    ) -> None:
+        projections = checks.as_tensor(projections, "projections")
+        shape = tuple(projections.shape)
+        if shape[1:] != geometry.detector:
+            raise ValueError(
+                f"projections has shape {shape} but the geometry describes {geometry.projection_shape}; "
+                "order the axes as (view, column) or (view, row, column), and give the detector that size"
+            )
+        if shape[0] != geometry.views:
+            raise ValueError(
+                f"angles has {geometry.views} entries but there are {shape[0]} projections; "
+                "pass one angle per projection"
+            )
+        object.__setattr__(self, "projections", checks.finite(projections, "projections"))
+        object.__setattr__(self, "geometry", geometry)
+        object.__setattr__(self, "times", view_times(times, geometry.views))
+        object.__setattr__(self, "notes", tuple(notes))
+
+    @property
+    def grid(self) -> Grid:
+        return self.geometry.grid
+
+    def __getitem__(self, views: Any) -> "Scan":
+        """The scan of some views, picked by a slice, indices or a mask."""
+        views = torch.arange(self.geometry.views)[views].reshape(-1)
+        return Scan(self.projections[views], self.geometry[views], self.times[views], notes=self.notes)
+
+    def __repr__(self) -> str:
+        return f"Scan({self.geometry}, times {self.times.min():g} to {self.times.max():g})"
