@@ -35,9 +35,10 @@ struct March {
   }
 
   // The change of the integral under a change of the line and of the lattice.
-  Real push(const Line<L, D>& change, const T* lattice_change) const {
+  // `slopes`, if not null, hold the image's derivative along each axis, in the slab's layout.
+  Real push(const T* const* slopes, const Line<L, D>& change, const T* lattice_change) const {
     Real sum_change{};
-    const Real sum = knot_gradients([&](int plane, const Point& gradient) TF_LAMBDA {
+    const Real sum = knot_gradients(slopes, [&](int plane, const Point& gradient) TF_LAMBDA {
       const Point moved = path.push(plane, change, lattice_change);
       sum_change += gradient.weight * moved.weight;
       TF_UNROLL for (int i = 0; i < D; ++i) sum_change += gradient.position[i] * moved.position[i];
@@ -46,10 +47,10 @@ struct March {
   }
 
   // The gradient of value * integral by the line. That by the lattice is added to `by_lattice`.
-  Line<L, D> pull(Real value, T* by_lattice) const {
+  Line<L, D> pull(const T* const* slopes, Real value, T* by_lattice) const {
     Line<L, D> by_line{};
     const Real scale = value * bundle.line.step;
-    const Real sum = knot_gradients([&](int plane, Point gradient) TF_LAMBDA {
+    const Real sum = knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
       gradient.weight *= scale;
       TF_UNROLL for (int i = 0; i < D; ++i) gradient.position[i] *= scale;
       path.pull(plane, gradient, by_line, by_lattice);
@@ -87,7 +88,7 @@ struct March {
 
   // Visits each knot with the gradient by it of the sum of samples, and returns that sum.
   template <class Visit>
-  TF_INLINE Real knot_gradients(Visit visit) const {
+  TF_INLINE Real knot_gradients(const T* const* slopes, Visit visit) const {
     Real sum{};
     Point carried{};
     int last = 0;
@@ -95,7 +96,7 @@ struct March {
       Point by_from = carried, by_to{};
       samples(from, to, [&](T along, const Sample& cell, Real weight) TF_LAMBDA {
         Real gradient[D];
-        const Real value = cell.value(gradient);
+        const Real value = cell.value(slopes, gradient);
         sum += weight * value;
         by_from.weight += (1 - along) * value;
         by_to.weight += along * value;

@@ -46,7 +46,7 @@ struct StraightPath {
 // One view's displacement, in voxels: multilinear between nodes, and constant beyond them.
 template <class T, int D>
 struct Lattice {
-  const T* values;  // (component, *size), in the image's own order of axes.
+  const T* values;  // (component, *size), with components and axes in the bundle's order.
   int size[D];      // At least 2.
   int64_t stride[D], nodes;
   T origin[D], density[D];  // The first node, and nodes per voxel.
@@ -62,48 +62,36 @@ struct LatticeCell {
   static constexpr int corners = 1 << D;
   using Corners = Real[D][corners];
 
-  int64_t nodes, offset[corners];
-  typename L::Int at{};
-  bool shared;                // All lanes lie in one cell, so they need no gather.
+  int64_t nodes;
   Real fraction[D], rate[D];  // `rate` is the derivative of `fraction` by the position.
+  const typename L::template Corners<D> access;
   Corners corner;
 
-  TF_INLINE LatticeCell(const Lattice<T, D>& lattice, const Real* position) : nodes(lattice.nodes) {
+  TF_INLINE LatticeCell(const Lattice<T, D>& lattice, const Real* position)
+      : nodes(lattice.nodes), access(locate(lattice, position)) {
+    read(lattice.values, corner);
+  }
+
+  TF_INLINE auto locate(const Lattice<T, D>& lattice, const Real* position) {
+    typename L::Int whole[D];
     TF_UNROLL for (int axis = 0; axis < D; ++axis) {
       const T last = lattice.size[axis] - 1;
       const Real free = (position[axis] - lattice.origin[axis]) * lattice.density[axis];
       const Real x = L::clamp(free, 0, last);
-      const auto whole = L::truncate(L::min(x, L::all(last - 1)));
-      fraction[axis] = x - L::real(whole);
+      whole[axis] = L::truncate(L::min(x, L::all(last - 1)));
+      fraction[axis] = x - L::real(whole[axis]);
       rate[axis] = (free >= 0) & (free < last) ? L::all(lattice.density[axis]) : Real{};
-      at += axis == D - 1 ? whole : whole * typename L::Index(lattice.stride[axis]);
     }
-    corner_offsets<D>(lattice.stride, offset);
-    shared = !L::any(at ^ at[0]);
-    read(lattice.values, corner);
+    return typename L::template Corners<D>(lattice.stride, whole);
   }
 
   TF_INLINE void read(const T* values, Corners& out) const {
-    TF_UNROLL for (int c = 0; c < D; ++c) {
-      const T* from = values + c * nodes;
-      if (shared) {
-        TF_UNROLL for (int i = 0; i < corners; ++i) out[c][i] = L::all(from[at[0] + offset[i]]);
-      } else {
-        TF_UNROLL for (int i = 0; i < corners; i += 2) L::gather_pair(from + offset[i], at, out[c] + i);
-      }
-    }
+    for (int c = 0; c < D; ++c) access.read(values + c * nodes, out[c]);
   }
 
   // The transpose of `read`.
   TF_INLINE void add(T* values, const Corners& amount) const {
-    for (int c = 0; c < D; ++c) {
-      T* to = values + c * nodes;
-      if (shared) {
-        for (int i = 0; i < corners; ++i) to[at[0] + offset[i]] += L::sum(amount[c][i]);
-      } else {
-        L::template scatter<corners>(to, at, offset, amount[c]);
-      }
-    }
+    for (int c = 0; c < D; ++c) access.add(values + c * nodes, amount[c]);
   }
 
   // The derivative of one component along `axis`, and its further derivative along `other`.
@@ -116,7 +104,7 @@ struct LatticeCell {
   }
 
   // The determinant of the identity plus the displacement's gradient, and its cofactors.
-  TF_NOINLINE Real jacobian(Real (&cofactor)[D][D]) const {
+  TF_INLINE Real jacobian(Real (&cofactor)[D][D]) const {
     Real f[D][D], determinant{};
     TF_UNROLL for (int c = 0; c < D; ++c)
       TF_UNROLL for (int axis = 0; axis < D; ++axis) f[c][axis] = slope(corner[c], axis) + T(c == axis);
@@ -144,19 +132,19 @@ struct BentPath {
   int stride = lattice.knot_stride;
 
   TF_INLINE Knot<L, D> at(int plane) const {
-    Knot<L, D> knot = in_image_order(straight.at(plane));
+    Knot<L, D> knot = straight.at(plane);
     const LatticeCell<L, D> cell(lattice, knot.position);
     TF_UNROLL for (int c = 0; c < D; ++c) knot.position[c] += blend<D>(cell.corner[c], cell.fraction);
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       knot.weight = cell.jacobian(cofactor);
     }
-    return in_bundle_order(knot);
+    return knot;
   }
 
   TF_NOINLINE Knot<L, D> push(int plane, const Line<L, D>& change, const T* lattice_change) const {
-    const LatticeCell<L, D> cell(lattice, in_image_order(straight.at(plane)).position);
-    const Knot<L, D> moved = in_image_order(straight.push(plane, change, nullptr));
+    const LatticeCell<L, D> cell(lattice, straight.at(plane).position);
+    const Knot<L, D> moved = straight.push(plane, change, nullptr);
     Corners corner_change;
     cell.read(lattice_change, corner_change);
     Knot<L, D> out = moved;
@@ -176,12 +164,11 @@ struct BentPath {
           out.weight += cofactor[c][axis] * strain;
         }
     }
-    return in_bundle_order(out);
+    return out;
   }
 
-  TF_NOINLINE void pull(int plane, const Knot<L, D>& by_knot, Line<L, D>& by_line, T* by_lattice) const {
-    const LatticeCell<L, D> cell(lattice, in_image_order(straight.at(plane)).position);
-    const Knot<L, D> by = in_image_order(by_knot);
+  TF_NOINLINE void pull(int plane, const Knot<L, D>& by, Line<L, D>& by_line, T* by_lattice) const {
+    const LatticeCell<L, D> cell(lattice, straight.at(plane).position);
     Knot<L, D> by_crossing = by;
     Corners by_corner = {};
     TF_UNROLL for (int c = 0; c < D; ++c) {
@@ -201,18 +188,7 @@ struct BentPath {
         }
     }
     cell.add(by_lattice, by_corner);
-    straight.pull(plane, in_bundle_order(by_crossing), by_line, nullptr);
-  }
-
-  TF_INLINE Knot<L, D> in_image_order(const Knot<L, D>& knot) const {
-    Knot<L, D> out = knot;
-    TF_UNROLL for (int i = 0; i < D; ++i) out.position[straight.bundle.order.axis[i]] = knot.position[i];
-    return out;
-  }
-  TF_INLINE Knot<L, D> in_bundle_order(const Knot<L, D>& knot) const {
-    Knot<L, D> out = knot;
-    TF_UNROLL for (int i = 0; i < D; ++i) out.position[i] = knot.position[straight.bundle.order.axis[i]];
-    return out;
+    straight.pull(plane, by_crossing, by_line, nullptr);
   }
 };
 

@@ -15,52 +15,55 @@ struct Slab {
   int64_t stride[D];
 };
 
-// The cell of a slab around one position per lane. With `OnPlane`, coordinate 0 is a whole number
-// and needs no interpolation.
+// The cell of a slab around one position per lane. With `OnPlane`, coordinate 0 is one whole number
+// for all lanes, and needs no interpolation.
 template <class L, int D, bool OnPlane>
 struct Cell {
   using T = typename L::Scalar;
   using Real = typename L::Real;
   static constexpr int axes = D - OnPlane, corners = 1 << axes;
 
-  T* data;
-  typename L::Int at{};
-  int64_t offset[corners];
   Real fraction[D];
+  T* data;
+  int64_t plane;  // The offset that `access` leaves out.
+  const typename L::template Corners<axes> access;
 
-  TF_INLINE Cell(const Slab<T, D>& slab, const Real* position) : data(slab.data) {
+  TF_INLINE Cell(const Slab<T, D>& slab, const Real* position) : access(locate(slab, position)) {}
+
+  TF_INLINE auto locate(const Slab<T, D>& slab, const Real* position) {
+    typename L::Int whole[D];
     TF_UNROLL for (int axis = 0; axis < D; ++axis) {
       const int first = axis == 0 ? slab.first : 0;
       const Real x = L::clamp(position[axis], T(first - 2), T(first + slab.size[axis]));
-      const auto whole = L::floor(x);
-      fraction[axis] = x - L::real(whole);
-      at += axis == D - 1 ? whole : (whole - first) * typename L::Index(slab.stride[axis]);
+      whole[axis] = L::floor(x);
+      fraction[axis] = x - L::real(whole[axis]);
+      whole[axis] -= first;
     }
-    corner_offsets<axes>(slab.stride + OnPlane, offset);
+    data = slab.data;
+    plane = OnPlane ? whole[0][0] * slab.stride[0] : 0;
+    return typename L::template Corners<axes>(slab.stride + OnPlane, whole + OnPlane);
   }
 
-  TF_INLINE void read(Real* corner) const {
-    TF_UNROLL for (int i = 0; i < corners; i += 2) L::gather_pair(data + offset[i], at, corner + i);
-  }
-
-  // The interpolated value and, if asked for, its derivative along each axis.
-  TF_INLINE Real value(Real* gradient = nullptr) const {
+  // The interpolated value, in the slab or in `other` data of the same layout.
+  TF_INLINE Real value() const { return value(data); }
+  TF_INLINE Real value(const T* other) const {
     Real corner[corners];
-    read(corner);
-    if (gradient) {
-      gradient[0] = Real{};
-      TF_UNROLL for (int axis = 0; axis < axes; ++axis)
-        gradient[axis + OnPlane] = blend<axes>(corner, fraction + OnPlane, 1u << axis);
-    }
+    access.read(other + plane, corner);
+    return blend<axes>(corner, fraction + OnPlane);
+  }
+
+  // The value and its derivative along each axis: the interpolant's own, or else read from `slopes`.
+  TF_INLINE Real value(const T* const* slopes, Real* gradient) const {
+    Real corner[corners];
+    access.read(data + plane, corner);
+    gradient[0] = Real{};
+    TF_UNROLL for (int axis = 0; axis < axes; ++axis)
+      gradient[axis + OnPlane] = slopes ? value(slopes[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
     return blend<axes>(corner, fraction + OnPlane);
   }
 
   // The transpose of `value`.
-  TF_INLINE void add(Real amount) const {
-    Real corner[corners] = {};
-    spread<axes>(corner, fraction + OnPlane, amount);
-    L::template scatter<corners>(data, at, offset, corner);
-  }
+  TF_INLINE void add(Real amount) const { access.add(data + plane, fraction + OnPlane, amount); }
 };
 
 }  // namespace tomoflow

@@ -22,12 +22,20 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
+template <class L, int D>
+class Access;
+
+// Reloading a lane from memory is cheaper than extracting it from a register.
+TF_INLINE void keep_in_memory(const void* lanes) { asm volatile("" : : "r"(lanes) : "memory"); }
+
 template <class T>
 struct Lanes {
   static constexpr int count = kVectorBytes / sizeof(T);
   // Whether `pick` is a register permute, which makes windows faster than gathers.
   static constexpr bool permutes = sizeof(T) == 4 && kVectorBytes > 16;
 
+  template <int D>
+  using Corners = Access<Lanes, D>;
   using Scalar = T;
   using Index = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
   typedef T Real __attribute__((vector_size(kVectorBytes)));
@@ -112,6 +120,14 @@ struct Lanes {
     return out;
 #endif
   }
+  static TF_INLINE bool any_negative(Int x) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_movepi32_mask(__m512i(x));
+#elif defined(__AVX2__)
+    if constexpr (permutes) return _mm256_movemask_ps(__m256(x));
+#endif
+    return any(x < 0);
+  }
   static TF_INLINE T sum(Real x) {
 #if defined(__AVX512F__)
     if constexpr (permutes) return _mm512_reduce_add_ps(x);
@@ -130,31 +146,15 @@ struct Lanes {
   }
   static TF_INLINE T lowest(Real x) { return -highest(-x); }
 
+  // Lane by lane: microcode updates have made the gather instructions slower than this.
   static TF_INLINE Real gather(const T* base, Int at) {
-#if defined(__AVX512F__)
-    if constexpr (permutes) return _mm512_i32gather_ps(__m512i(at), base, 4);
-#elif defined(__AVX2__)
-    if constexpr (permutes) return _mm256_i32gather_ps(base, __m256i(at), 4);
-#endif
-    Real out{};
-    TF_UNROLL for (int lane = 0; lane < count; ++lane) out[lane] = base[at[lane]];
-    return out;
-  }
-
-  // base[at] and base[at + 1]. Two floats travel as one double, which halves the loads.
-  static TF_INLINE void gather_pair(const T* base, Int at, Real* pair) {
-#if defined(__AVX512F__)
-    if constexpr (permutes) {
-      const Real low = Real(_mm512_i32gather_pd(_mm512_castsi512_si256(__m512i(at)), base, 4));
-      const Real high = Real(_mm512_i32gather_pd(_mm512_extracti64x4_epi64(__m512i(at), 1), base, 4));
-      const Int even = truncate(2 * iota());
-      pair[0] = pick(low, high, even);
-      pair[1] = pick(low, high, even + 1);
-      return;
-    }
-#endif
-    pair[0] = gather(base, at);
-    pair[1] = gather(base + 1, at);
+    Index index[count];
+    std::memcpy(index, &at, sizeof index);
+    keep_in_memory(index);
+    T values[count];
+    TF_UNROLL for (int lane = 0; lane < count; ++lane) values[lane] = base[index[lane]];
+    if constexpr (permutes) keep_in_memory(values);
+    return load(values);
   }
 
   // base[at + offset[i]] += value[i] for every lane, also where lanes collide.
@@ -164,8 +164,8 @@ struct Lanes {
     T values[Size][count];
     std::memcpy(index, &at, sizeof index);
     std::memcpy(values, value, sizeof values);
-    // Keeps the lanes in memory: reloading them is cheaper than extracting each from a register.
-    asm volatile("" : : "r"(index), "r"(values) : "memory");
+    keep_in_memory(index);
+    keep_in_memory(values);
     for (int lane = 0; lane < count; ++lane) {
       T* to = base + index[lane];
       TF_UNROLL for (int i = 0; i < Size; ++i) to[offset[i]] += values[i][lane];

@@ -28,8 +28,10 @@ template <class T>
 using One = std::array<Array<T>, 1>;  // The parameters of a kernel that has only one.
 using Team = std::pair<int, uintptr_t>;
 
+// One item of the batch, or null if it is empty.
 template <class T>
 T* item(const Array<T>& array, size_t index) {
+  if (!array.size()) return nullptr;
   return array.data() + (array.shape(0) == 1 ? 0 : index * (array.size() / array.shape(0)));
 }
 
@@ -142,14 +144,14 @@ void define(nb::module_& module) {
     each_projector(out, projections, parameters, bending, team, out.shape(0),
                    [&](const auto& kernel, size_t i) { kernel.transpose(item(projections, i), item(out, i)); });
   });
-  def("project_push", [](A image, P parameters, P changes, A out, B bending, Team team) {
+  def("project_push", [](A image, A slopes, P parameters, P changes, A out, B bending, Team team) {
     each_projector(image, out, parameters, bending, team, out.shape(0), [&](const auto& kernel, size_t i) {
-      kernel.push(item(image, i), parameters_of<const T>(changes, i), item(out, i));
+      kernel.push(item(image, i), item(slopes, i), parameters_of<const T>(changes, i), item(out, i));
     });
   });
-  def("project_pull", [](A image, A cotangent, P parameters, P out, B bending, Team team) {
+  def("project_pull", [](A image, A slopes, A cotangent, P parameters, P out, B bending, Team team) {
     each_projector(image, cotangent, parameters, bending, team, out[0].shape(0), [&](const auto& kernel, size_t i) {
-      kernel.pull(item(image, i), item(cotangent, i), parameters_of<T>(out, i));
+      kernel.pull(item(image, i), item(slopes, i), item(cotangent, i), parameters_of<T>(out, i));
     });
   });
 

@@ -6,8 +6,10 @@
 #include <memory>
 #include <stdexcept>
 
+#include "../bundle.hpp"
+#include "../slab.hpp"
+#include "access.hpp"
 #include "threads.hpp"
-#include "window.hpp"
 
 namespace tomoflow {
 
@@ -82,10 +84,11 @@ class Padded {
 };
 
 // A transpose gives each task a slab of its own, so that no two threads write one voxel.
-// Calls `work(slab)` on zeroed slabs that together cover `array`, and adds them to it.
+// Calls `work(slab)` on zeroed slabs of about `thickest` planes at most that together cover `array`, and adds them to it.
 template <class L, int D, class Work>
-void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, Threads threads, Work work) {
-  const int64_t parts = lesser<int64_t>(threads.count, divide_up(shape[major], 4));
+void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, int thickest, Threads threads, Work work) {
+  const int64_t rounds = divide_up(shape[major], int64_t(thickest) * threads.count);
+  const int64_t parts = lesser(rounds * threads.count, divide_up(shape[major], 4));
   threads.each(parts, [&](int64_t part) {
     const Padded<L, D> padded(shape, major, cut(shape[major], parts, part), cut(shape[major], parts, part + 1));
     work(padded.slab);

@@ -5,7 +5,9 @@
 #include <vector>
 
 #include "../march.hpp"
+#include "fields.hpp"
 #include "padded.hpp"
+#include "window.hpp"
 
 namespace tomoflow {
 
@@ -33,9 +35,9 @@ class Projector : Setup<typename L::Scalar, D> {
   using Real = typename L::Real;
   using Base = Setup<T, D>;
   using Base::columns, Base::lattice, Base::parameters, Base::rows, Base::shape, Base::threads, Base::views;
-  static constexpr int kView = 2 * D * kFeatures;
+  static constexpr int kView = 2 * D * kFeatures, kBlockBytes = 320 << 10, kAllPlanes = 1 << 29;
 
-  int row_bundles, view_bundles, band_bundles, bands;
+  int row_bundles, view_bundles, band_bundles, bands, block_planes;
   std::vector<T> table;
   std::vector<unsigned> majors;  // Per view, a bit for each axis that is the major one of some ray.
 
@@ -45,6 +47,13 @@ class Projector : Setup<typename L::Scalar, D> {
     int64_t offset;
   };
 
+  // The rays of one major axis, and the fields in their order of axes.
+  struct Pass {
+    int major;
+    Fields<L, D> layout;
+    std::vector<T> fields;
+  };
+
   // A thread's copy of the displacement at one view, and of its range.
   struct Displacement {
     int view = -1;
@@ -52,35 +61,22 @@ class Projector : Setup<typename L::Scalar, D> {
     T lowest[D] = {}, highest[D] = {};
   };
 
-  int64_t field_size() const { return D * lattice.nodes; }
   int64_t padded_columns() const { return int64_t(row_bundles) * L::count; }
   const T* rays_of(int view) const { return parameters.rays + int64_t(view) * kView; }
+  const T* weights_of(int view) const { return parameters.weights + int64_t(view) * parameters.laws; }
+  bool takes_part(int view, const Pass& pass) const { return majors[view] >> pass.major & 1; }
 
-  // Adds the sum of weights[view, k] * fields[k] to `out`.
-  TF_NOINLINE void mix(const T* fields, const T* weights, int view, T* out) const {
-    const int64_t size = field_size();
-    for (int law = 0; law < parameters.laws; ++law)
-      if (const T weight = weights[int64_t(view) * parameters.laws + law]; weight != 0)
-        for (int64_t i = 0; i < size; i += L::count)
-          L::add(out + i, weight * L::load(fields + law * size + i, size - i), size - i);
-  }
-
-  void displace(int view, Displacement& out) const {
+  TF_NOINLINE void displace(const Pass& pass, int view, Displacement& out) const {
     if (!parameters.laws || out.view == view) return;
     out.view = view;
-    out.values.assign(field_size(), 0);
-    mix(parameters.fields, parameters.weights, view, out.values.data());
+    pass.layout.clear(out.values);
+    pass.layout.mix(pass.fields, weights_of(view), out.values);
     // Bounds the march of a sample that is thrown far outside its grid.
     const T limit = 2 * *std::max_element(shape, shape + D) + 8;
     for (int c = 0; c < D; ++c) {
-      Real low{}, high{};
-      for (int64_t i = 0; i < lattice.nodes; i += L::count) {
-        const Real value = L::load(&out.values[c * lattice.nodes + i], lattice.nodes - i);
-        low = L::min(value, low);
-        high = L::max(value, high);
-      }
-      out.lowest[c] = greater(L::lowest(low), -limit);
-      out.highest[c] = lesser(L::highest(high), limit);
+      pass.layout.range(out.values, c, out.lowest[c], out.highest[c]);
+      out.lowest[c] = greater(out.lowest[c], -limit);
+      out.highest[c] = lesser(out.highest[c], limit);
     }
   }
 
@@ -93,23 +89,22 @@ class Projector : Setup<typename L::Scalar, D> {
 
   // Calls `visit(march, place)` for each of a view's bundles in [begin, end) that meets the slab.
   template <class Visit>
-  void bundles(const Slab<T, D>& slab, int major, int view, int begin, int end, Displacement& displacement,
+  void bundles(const Pass& pass, const Slab<T, D>& slab, int view, int begin, int end, Displacement& displacement,
                Visit visit) const {
-    if (!(majors[view] >> major & 1)) return;
-    displace(view, displacement);
-    Lattice<T, D> displaced = lattice;
+    if (!takes_part(view, pass)) return;
+    displace(pass, view, displacement);
+    Lattice<T, D> displaced = pass.layout.lattice;
     displaced.values = displacement.values.data();
-    const Order<D> order(major);
     T low[D], high[D];
     for (int i = 0; i < D; ++i) {
       const int first = i == 0 ? slab.first : 0, rim = i > 0 || parameters.laws;
-      low[i] = first - rim - displacement.highest[order.axis[i]];
-      high[i] = first + slab.size[i] - 1 + rim - displacement.lowest[order.axis[i]];
+      low[i] = first - rim - displacement.highest[i];
+      high[i] = first + slab.size[i] - 1 + rim - displacement.lowest[i];
     }
     for (int index = begin; index < end; ++index) {
       Place place;
-      const Bundle<L, D> bundle = bundle_at(view, index, major, place);
-      Planes planes = bundle.clip(low, high);
+      const Bundle<L, D> bundle = bundle_at(view, index, pass.major, place);
+      const Planes planes = bundle.clip(low, high);
       if (planes.first > planes.last) continue;
       if (parameters.laws) visit(March<L, D, BentPath<L, D>>{slab, bundle, {{bundle}, displaced}, planes}, place);
       else visit(March<L, D, StraightPath<L, D>>{slab, bundle, {bundle}, planes}, place);
@@ -118,24 +113,34 @@ class Projector : Setup<typename L::Scalar, D> {
 
   // One task is one band of one view's bundles; the views of a band follow each other.
   template <class Visit>
-  void band(const Slab<T, D>& slab, int major, int64_t task, Displacement& displacement, Visit visit) const {
+  void band(const Pass& pass, const Slab<T, D>& slab, int64_t task, Displacement& displacement, Visit visit) const {
     const int begin = task / views * band_bundles;
-    bundles(slab, major, task % views, begin, lesser(begin + band_bundles, view_bundles), displacement, visit);
+    bundles(pass, slab, task % views, begin, lesser(begin + band_bundles, view_bundles), displacement, visit);
   }
 
   template <class Work>
-  void for_majors(Work work) const {
-    for (int major = 0; major < D; ++major)
-      if (std::any_of(majors.begin(), majors.end(), [=](unsigned bits) { return bits >> major & 1; })) work(major);
+  void passes(Work work) const {
+    for (int major = 0; major < D; ++major) {
+      if (std::none_of(majors.begin(), majors.end(), [=](unsigned bits) { return bits >> major & 1; })) continue;
+      const Fields<L, D> layout(lattice, parameters.laws, major);
+      work(Pass{major, layout, layout.reordered(parameters.fields)});
+    }
   }
 
-  // Calls `work(slab, major)` with the whole image laid out for each major axis in turn.
+  // Calls `work(pass, slab, slopes)` with the whole image, and any slopes, laid out for each pass in turn.
   template <class Work>
-  void for_layouts(const T* image, Work work) const {
-    for_majors([&](int major) {
-      Padded<L, D> padded(shape, major, 0, shape[major]);
-      padded.fill_from(image, threads);
-      work(padded.slab, major);
+  void passes_over(const T* image, const T* slopes, Work work) const {
+    int64_t voxels = 1;
+    for (int size : shape) voxels *= size;
+    passes([&](const Pass& pass) {
+      std::vector<Padded<L, D>> copies;
+      auto lay_out = [&](const T* array) {
+        copies.emplace_back(shape, pass.major, 0, shape[pass.major]).fill_from(array, threads);
+        return copies.back().slab;
+      };
+      const T* laid_out[D] = {};
+      for (int i = 0; slopes && i < D; ++i) laid_out[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
+      work(pass, lay_out(image), slopes ? laid_out : nullptr);
     });
   }
 
@@ -169,6 +174,10 @@ class Projector : Setup<typename L::Scalar, D> {
     band_bundles = lesser<int64_t>(parameters.laws ? view_bundles : 2 * row_bundles,
                                    divide_up(view_bundles, divide_up(4 * threads.count, views)));
     bands = divide_up(view_bundles, band_bundles);
+    // Straight rays also cross the image a block of planes at a time. Blocks end on knots.
+    const int64_t plane_bytes = (greater(shape[D - 1], shape[D - 2]) + kWindow<L>)*sizeof(T) * (D == 3 ? 4 : 1);
+    constexpr int knots = StraightPath<L, D>::stride;
+    block_planes = parameters.laws ? kAllPlanes : greater<int64_t>(kBlockBytes / plane_bytes / knots, 4) * knots;
 
     // The table runs on in a line past the last column, so that the last bundle is even too.
     table.resize(2 * padded_columns());
@@ -186,23 +195,27 @@ class Projector : Setup<typename L::Scalar, D> {
   }
 
   void project(const T* image, T* projections) const {
-    for_layouts(image, [&](const Slab<T, D>& slab, int major) {
-      threads.share(int64_t(bands) * views, [&](auto next) {
-        Displacement displacement;
-        for (int64_t task; next(task);)
-          band(slab, major, task, displacement, [&](const auto& march, const Place& place) {
-            L::add(projections + place.offset, integrate(march), place.size);
-          });
-      });
+    passes_over(image, nullptr, [&](const Pass& pass, const Slab<T, D>& whole, const T* const*) {
+      for (Slab<T, D> block = whole; block.first < whole.size[0]; block.first += block_planes) {
+        block.data = whole.data + block.first * whole.stride[0];
+        block.size[0] = lesser(block_planes, whole.size[0] - block.first);
+        threads.share(int64_t(bands) * views, [&](auto next) {
+          Displacement displacement;
+          for (int64_t task; next(task);)
+            band(pass, block, task, displacement, [&](const auto& march, const Place& place) {
+              L::add(projections + place.offset, integrate(march), place.size);
+            });
+        });
+      }
     });
   }
 
   void transpose(const T* projections, T* image) const {
-    for_majors([&](int major) {
-      accumulate_by_slabs<L, D>(image, shape, major, threads, [&](const Slab<T, D>& slab) {
+    passes([&](const Pass& pass) {
+      accumulate_by_slabs<L, D>(image, shape, pass.major, block_planes, threads, [&](const Slab<T, D>& slab) {
         Displacement displacement;
         for (int64_t task = 0; task < int64_t(bands) * views; ++task)
-          band(slab, major, task, displacement, [&](const auto& march, const Place& place) {
+          band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
             deposit(march, L::load(projections + place.offset, place.size));
           });
       });
@@ -210,21 +223,23 @@ class Projector : Setup<typename L::Scalar, D> {
   }
 
   // The change of the projections under a change of the parameters.
-  void push(const T* image, const Parameters<const T>& change, T* projections) const {
-    for_layouts(image, [&](const Slab<T, D>& slab, int major) {
+  // `slopes`, (D, *shape) or null, stand in for the derivative of the interpolated image.
+  void push(const T* image, const T* slopes, const Parameters<const T>& change, T* projections) const {
+    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const T* const* laid_out) {
+      const std::vector<T> field_changes = pass.layout.reordered(change.fields);
       threads.share(views, [&](auto next) {
         Displacement displacement;
         std::vector<T> lattice_change;
         for (int64_t view; next(view);) {
-          if (!(majors[view] >> major & 1)) continue;
-          lattice_change.assign(field_size(), 0);
-          mix(change.fields, parameters.weights, view, lattice_change.data());
-          mix(parameters.fields, change.weights, view, lattice_change.data());
-          bundles(slab, major, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
+          if (!takes_part(view, pass)) continue;
+          pass.layout.clear(lattice_change);
+          pass.layout.mix(field_changes, weights_of(view), lattice_change);
+          pass.layout.mix(pass.fields, change.weights + view * parameters.laws, lattice_change);
+          bundles(pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
             const T* a = change.columns + place.column;
             const auto line = march.bundle.push(rays_of(view), change.rays + view * kView, L::load(a, place.size),
                                                 L::load(a + columns, place.size));
-            L::add(projections + place.offset, march.push(line, lattice_change.data()), place.size);
+            L::add(projections + place.offset, march.push(laid_out, line, lattice_change.data()), place.size);
           });
         }
       });
@@ -232,49 +247,33 @@ class Projector : Setup<typename L::Scalar, D> {
   }
 
   // The gradient by the parameters of the projections' dot product with `cotangent`.
-  void pull(const T* image, const T* cotangent, const Parameters<T>& by) const {
-    // What all views share is summed over fixed sets of views, so that every run gives the same bits.
-    const int64_t parts = lesser(threads.count, views), size = field_size(), shared = parameters.laws * size;
-    std::vector<std::vector<T>> sums(parts, std::vector<T>(shared + 2 * columns));
-    for_layouts(image, [&](const Slab<T, D>& slab, int major) {
+  void pull(const T* image, const T* slopes, const T* cotangent, const Parameters<T>& by) const {
+    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const T* const* laid_out) {
+      // What all views share is summed over fixed sets of views, so that every run gives the same bits.
+      const int64_t parts = lesser(threads.count, views);
+      std::vector by_fields(parts, std::vector<T>(pass.fields.size()));
+      std::vector by_columns(parts, std::vector<T>(2 * columns));
       threads.each(parts, [&](int64_t part) {
         Displacement displacement;
         std::vector<T> by_lattice;
-        T *by_fields = sums[part].data(), *by_columns = by_fields + shared;
         for (int64_t view = part; view < views; view += parts) {
-          if (!(majors[view] >> major & 1)) continue;
-          by_lattice.assign(size, 0);
-          bundles(slab, major, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
+          if (!takes_part(view, pass)) continue;
+          pass.layout.clear(by_lattice);
+          bundles(pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
             Real by_feature[kFeatures] = {};
-            const auto by_line = march.pull(L::load(cotangent + place.offset, place.size), by_lattice.data());
+            const auto by_line = march.pull(laid_out, L::load(cotangent + place.offset, place.size), by_lattice.data());
             march.bundle.pull(by_line, rays_of(view), by.rays + view * kView, by_feature);
-            L::add(by_columns + place.column, by_feature[2], place.size);
-            L::add(by_columns + columns + place.column, by_feature[3], place.size);
+            L::add(&by_columns[part][place.column], by_feature[2], place.size);
+            L::add(&by_columns[part][columns + place.column], by_feature[3], place.size);
           });
-          unmix(by_lattice.data(), view, by_fields, by.weights);
+          pass.layout.unmix(by_lattice, pass.fields, weights_of(view), by_fields[part], by.weights + view * parameters.laws);
         }
       });
-    });
-    for (const auto& sum : sums) {
-      for (int64_t i = 0; i < shared; ++i) by.fields[i] += sum[i];
-      for (int i = 0; i < 2 * columns; ++i) by.columns[i] += sum[shared + i];
-    }
-  }
-
- private:
-  // The transpose of `mix`, by the fields and by the weights.
-  void unmix(const T* by_lattice, int64_t view, T* by_fields, T* by_weights) const {
-    const int64_t size = field_size();
-    for (int law = 0; law < parameters.laws; ++law) {
-      const int64_t entry = view * parameters.laws + law;
-      Real dot{};
-      for (int64_t i = 0; i < size; i += L::count) {
-        const Real gradient = L::load(by_lattice + i, size - i);
-        dot += gradient * L::load(parameters.fields + law * size + i, size - i);
-        L::add(by_fields + law * size + i, parameters.weights[entry] * gradient, size - i);
+      for (int64_t part = 0; part < parts; ++part) {
+        pass.layout.add_back(by_fields[part], by.fields);
+        for (int i = 0; i < 2 * columns; ++i) by.columns[i] += by_columns[part][i];
       }
-      by_weights[entry] += L::sum(dot);
-    }
+    });
   }
 };
 

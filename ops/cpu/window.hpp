@@ -1,20 +1,14 @@
-// The straight march without gathers or scatters.
-//
-// In one plane the rays of a bundle usually fall within two registers' worth of a few rows. The
-// integral loads that window and permutes it to the rays. Its transpose goes the other way: each
-// voxel of the window picks the few rays that can reach it. The weights are those of `March`.
+// The straight march through windows, as in `Access`. Straight rays let the windows of all planes be
+// bounded at once, which leaves a few instructions per sample. The weights are those of `March`.
 #pragma once
 
 #include <cmath>
 
 #include "../bundle.hpp"
 #include "../slab.hpp"
+#include "access.hpp"
 
 namespace tomoflow {
-
-// The zeros that a slab needs on each side of its rows.
-template <class L>
-constexpr int kWindow = 2 * L::count;
 
 template <class L, int D>
 class Window {
@@ -84,26 +78,8 @@ class Window {
       const Real column = L::real(run.column), density = 1 / pitch.at(run.along);
       const Real lead = (column - origin.at(run.along)) * density - reach * L::abs(density) + 1;
       for (int i = 0; i < count; ++i) {
-        const Real x = position(kFast, run.plane[i]) - column[i];
-        Int ray[2][Taps];
-        Real weight[2][Taps];
-        TF_UNROLL for (int half = 0; half < 2; ++half) {
-          const Real voxel = L::iota() + T(half * L::count);
-          const Int first = L::truncate(L::clamp(lead[i] + voxel * density[i], 0, L::count - Taps));
-          TF_UNROLL for (int tap = 0; tap < Taps; ++tap) {
-            ray[half][tap] = first + tap;
-            weight[half][tap] = L::hat(L::pick(x, ray[half][tap]) - voxel);
-          }
-        }
-        rows(run, data, i, [&](T* window, Real row_weight) TF_LAMBDA {
-          const Real amount = value * row_weight;
-          TF_UNROLL for (int half = 0; half < 2; ++half) {
-            Real sum = L::load(window + half * L::count);
-            TF_UNROLL for (int tap = 0; tap < Taps; ++tap)
-              sum += weight[half][tap] * L::pick(amount, ray[half][tap]);
-            L::store(window + half * L::count, sum);
-          }
-        });
+        const Picks<L, Taps> picks(position(kFast, run.plane[i]) - column[i], lead[i], density[i]);
+        rows(run, data, i, [&](T* window, Real weight) TF_LAMBDA { picks.add(window, value * weight); });
       }
     });
   }

@@ -75,6 +75,12 @@ class March(Kernel):
     spacing: tuple[float, ...]
     knot_stride: int = 1
     conserve_mass: bool = False
+    smooth_derivative: bool = False
+    """Whether derivatives by the parameters interpolate `slopes`, instead of being exact.
+
+    The exact derivative follows the ripple of linear interpolation from voxel to voxel, which a
+    Gauss-Newton step mistakes for information about the motion.
+    """
 
     @property
     def samples(self) -> int:
@@ -99,8 +105,15 @@ class March(Kernel):
             position, weight = self._bend(start, slope, lattices)
         else:
             position, weight = start + torch.arange(max(self.domain)).to(x) * slope, x.new_ones(())
-        integrals = (weight * interpolate(x, position.unbind())).sum(-1) / lead[..., 0]
+        integrals = (weight * self._values(x, position)).sum(-1) / lead[..., 0]
         return integrals.reshape(*integrals.shape[:2], *self.codomain[1:])
+
+    def _values(self, x: Tensor, position: Tensor) -> Tensor:
+        if not self.smooth_derivative:
+            return interpolate(x, position.unbind())
+        fixed = position.detach()
+        gradient = torch.stack([interpolate(slope, fixed.unbind()) for slope in slopes(x).unbind(1)])
+        return interpolate(x, fixed.unbind()) + (gradient * (position - fixed)).sum(0)
 
     def _bend(self, start: Tensor, slope: Tensor, lattices: Tensor) -> tuple[Tensor, Tensor]:
         """The samples' positions (component, batch, view, row, column, plane), and their weights."""
@@ -157,6 +170,12 @@ def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, 
             offset, weight = offset + further_offset, weight * further_weight
         total = total + weight * image.flatten(1).gather(1, offset.flatten(1)).view_as(offset)
     return total
+
+
+def slopes(images: Tensor) -> Tensor:
+    """(batch, axis, *shape): central differences, and one-sided ones at the edges."""
+    axes = range(1, images.ndim)
+    return torch.stack([torch.gradient(images, dim=i)[0] if images.shape[i] > 1 else 0 * images for i in axes], 1)
 
 
 def plus_identity(gradient: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:

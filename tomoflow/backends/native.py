@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow.backends.kernels import Backproject, Kernel, March, Sample
+from tomoflow.backends.kernels import Backproject, Kernel, March, Sample, slopes
 from tomoflow.backends.reference import Runner, Tensors
 
 LANE_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
@@ -81,12 +81,17 @@ class Native(Runner):
 
 
 class NativeMarch(Native):
+    kernel: March
+
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
         out = x.new_zeros(len(x), *self.kernel.codomain)
-        return self._run("_push", out, x, parameters_then_changes[:4], parameters_then_changes[4:])
+        return self._run("_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:])
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
-        return self._run("_pull", tuple(x.new_zeros(parameter.shape) for parameter in parameters), x, y, parameters)
+        return self._run("_pull", tuple(x.new_zeros(parameter.shape) for parameter in parameters), x, self._slopes(x), y, parameters)
+
+    def _slopes(self, x: Tensor) -> Tensor:
+        return slopes(x) if self.kernel.smooth_derivative else x.new_empty(len(x), 0)
 
 
 class NativeSample(Native):

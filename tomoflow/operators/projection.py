@@ -37,8 +37,11 @@ class Projection:
         kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]))
         return replace(self, kernel=kernel, parameters=(rays[:, views], columns, fields, weights[:, views]), lengths=lengths)
 
+    def detach(self) -> Self:
+        return replace(self, parameters=tuple(part.detach() for part in self.parameters), lengths=self.lengths.detach())
+
     def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
-        """The change of one image's projections under `changes` of the parameters."""
+        """The change of one image's projections under `changes` of the parameters, by the smooth derivative."""
         return self._runner().push(image[None], *self.parameters, *changes)[0] * self.lengths
 
     def pull(self, image: Tensor, projections: Tensor) -> tuple[Tensor, ...]:
@@ -46,7 +49,7 @@ class Projection:
         return self._runner().pull(image[None], (projections * self.lengths)[None], *self.parameters)
 
     def _runner(self) -> Runner:
-        return backends.runner(self.kernel, self.lengths.device)
+        return backends.runner(replace(self.kernel, smooth_derivative=True), self.lengths.device)
 
 
 class Rays:

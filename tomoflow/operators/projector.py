@@ -19,11 +19,7 @@ class Projector(nn.Module):
 
     def __init__(self, geometry: Geometry, motion: Motion | None = None, times: Array | None = None) -> None:
         super().__init__()
-        if motion is not None and motion.grid.ndim != geometry.grid.ndim:
-            raise ValueError(
-                f"the motion is {motion.grid.ndim}D but the geometry is {geometry.grid.ndim}D; "
-                "build the motion on geometry.grid"
-            )
+        require_compatible(motion, geometry)
         self.geometry, self.motion, self.times = geometry, motion, view_times(times, geometry.views)
         self._rays = None if geometry.requires_grad else Rays(geometry)
 
@@ -44,8 +40,19 @@ class Projector(nn.Module):
         return repr(self.geometry)
 
 
+def require_compatible(motion: Motion | None, geometry: Geometry) -> None:
+    if motion is not None and not isinstance(motion, Motion):
+        raise TypeError(f"motion must be a Motion, such as a result's .motion, but is {type(motion).__name__}")
+    if motion is not None and motion.grid.ndim != geometry.grid.ndim:
+        raise ValueError(
+            f"the motion is {motion.grid.ndim}D but the geometry is {geometry.grid.ndim}D; "
+            "build the motion on geometry.grid"
+        )
+
+
 def bind(rays: Rays, motion: Motion | None, times: Tensor, like: Tensor) -> Projection:
     """The projection along `rays` through a motion as it is now."""
     if motion is None:
         return rays.through(None, like)
+    require_compatible(motion, rays.geometry)
     return rays.through(motion.deformation(motion.law.evaluate(times), motion.coefficients), like)

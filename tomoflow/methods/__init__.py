@@ -1,0 +1,14 @@
+"""Reconstruction methods. Each takes a `Scan`, returns a `Result` and leaves its arguments unchanged."""
+
+from tomoflow.methods.align import align
+from tomoflow.methods.art import art
+from tomoflow.methods.cgls import cgls
+from tomoflow.methods.dyntomo import dyntomo, pdvc
+from tomoflow.methods.fbp import fbp
+from tomoflow.methods.joint import joint
+from tomoflow.methods.mlem import mlem
+from tomoflow.methods.sart import sart
+from tomoflow.methods.sirt import sirt
+from tomoflow.methods.tv import tv
+
+__all__ = ["align", "art", "cgls", "dyntomo", "fbp", "joint", "mlem", "pdvc", "sart", "sirt", "tv"]

@@ -1,0 +1,78 @@
+"""Where the rotation axis really is: its offset across the detector, and its tilt in the detector's plane."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from tomoflow.geometry import Geometry
+from tomoflow.losses.smoothness import Smoothness
+from tomoflow.methods._model import Model
+from tomoflow.motion import bases
+from tomoflow.motion.deformation import Matrices
+from tomoflow.operators.backprojection import shadow_matrices
+from tomoflow.scan import Scan
+
+FEWEST_ROWS = 16  # A stack of fewer shows no tilt, and no motion along the axis.
+
+
+def is_tall(geometry: Geometry) -> bool:
+    return geometry.grid.ndim == 3 and min(geometry.detector[0], geometry.grid.shape[0]) >= FEWEST_ROWS
+
+
+def sideways(geometry: Geometry) -> Tensor:
+    """(view, component): the unit vector along the detector's rows."""
+    return normalize(geometry.steps[:, -1].detach(), dim=-1, eps=1e-300)
+
+
+def axis_patterns(geometry: Geometry) -> Tensor:
+    """(view, offset or tilt, rigid parameter): the rigid motion that a misplaced axis amounts to."""
+    offset = pad(-sideways(geometry), (0, 2 * geometry.grid.ndim - 3))
+    if not is_tall(geometry):
+        return offset[:, None]
+    beam = normalize(geometry.direction.detach(), dim=-1, eps=1e-300)
+    return torch.stack([offset, pad(-beam, (3, 0))], 1)
+
+
+def axis_model(scan: Scan) -> Model:
+    """The axis alone as an unknown, starting where the projections' centres of mass put it."""
+    patterns, size = axis_patterns(scan.geometry), max(scan.grid.extent)
+
+    def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
+        return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ patterns[: len(laws)])[:, 0]))
+
+    levers = torch.tensor([1.0, size / 2], dtype=torch.float64)[: patterns.shape[1]]
+    start = torch.zeros_like(levers)[None]
+    start[0, 0] = split_orbit(centres_of_mass(scan), scan.geometry)[0]
+    return Model(torch.ones(len(patterns), 1, dtype=torch.float64), deformation, start, Smoothness(levers, size / levers))
+
+
+def centres_of_mass(scan: Scan) -> Tensor:
+    """Each view's centre of mass along the rows, as a length at the axis. Zero if the sample is cut off."""
+    profiles = scan.projections.reshape(scan.geometry.views, -1, scan.geometry.detector[-1]).sum(1).cpu().double()
+    if profiles[:, [0, -1]].mean(0).max() > 0.1 * profiles.mean(0).max():
+        return profiles.new_zeros(len(profiles))
+    columns = (profiles * torch.arange(profiles.shape[1])).sum(1) / profiles.sum(1)
+    axis, width = axis_shadow(scan.geometry)
+    return ((columns - axis) * width).nan_to_num(0, 0, 0).clamp(-max(scan.grid.extent), max(scan.grid.extent))
+
+
+def axis_shadow(geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """Per view, the column on which the grid's centre falls, and the width of a pixel at that depth."""
+    shadow = shadow_matrices(geometry).detach() @ pad(geometry.grid.to_index()[1], (0, 1), value=1)
+    return shadow[:, -1] / shadow[:, 0], geometry.steps[:, -1].detach().norm(dim=-1) * shadow[:, 0]
+
+
+def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:
+    """The constant and the point of the sample whose orbit together best explain a position per view."""
+    design = pad(sideways(geometry)[:, -2:], (1, 0), value=1)
+    solution = torch.linalg.lstsq(design, positions[:, None], rcond=1e-3, driver="gelsd").solution[:, 0]
+    return float(solution[0]), pad(solution[1:], (geometry.grid.ndim - 2, 0))
+
+
+def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
+    """The scan with its axis at `axis` (offset, and tilt if it has one), and that axis in words."""
+    geometry = scan.geometry.displaced(bases.Rigid().matrix(axis @ axis_patterns(scan.geometry)))
+    found = {"axis_column": float(axis_shadow(geometry)[0].mean()), "axis_offset": float(axis[0])}
+    if len(axis) > 1:
+        found["axis_tilt_degrees"] = float(axis[1].rad2deg())
+    return Scan(scan.projections, geometry, scan.times, notes=scan.notes), found

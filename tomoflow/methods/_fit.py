@@ -1,0 +1,114 @@
+"""Fits an image and a motion to a scan by Gauss-Newton steps, from coarse to fine."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.grid import Grid
+from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
+from tomoflow.methods._level import Level
+from tomoflow.methods._model import Model
+from tomoflow.methods.sart import sweeps
+from tomoflow.motion.deformation import Matrices
+from tomoflow.operators.resampling import binned, regridded, smoothed
+from tomoflow.result import History
+from tomoflow.result.result import relative_norm
+from tomoflow.scan import Scan
+from tomoflow.solvers.gauss_newton import gauss_newton_step
+
+COARSEST = 16  # Voxels across the first level, at least.
+# The default last level is the finest whose projection takes no more samples than this, or has few voxels.
+AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
+STRAIGHT_SPEEDUP = 5
+INNER_ITERATIONS = 15
+TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
+
+
+@dataclass(frozen=True)
+class Fit:
+    image: Tensor
+    grid: Grid
+    """Of the image: the last level's."""
+    coefficients: Tensor
+    residual: float
+    """Of the last level, relative to its projections."""
+    settled: bool
+    """Whether the steps had become small."""
+
+
+def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str) -> Fit:
+    """`binning` holds the factor of each level. The last two weigh detail, and the others only capture the motion."""
+    if not scan.projections.any():
+        raise ValueError("the projections are all zero, so they show no motion; check that the right data was read")
+    noise, peak = estimate_noise(scan.projections), float(scan.projections.abs().max())
+    c, done = model.start, None
+    for index, factor in enumerate(binning):
+        coarse = binned(scan, factor)
+        pooled = max(noise * (coarse.projections.numel() / scan.projections.numel()) ** 0.5, MODEL_ERROR * peak)
+        if index < len(binning) - 2:
+            # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
+            # the smoothing does not, and that biases the motion.
+            level = Level(smoothed(coarse, 1.0), model, pooled, blur=0.0, strength=0.02)
+        else:
+            level = Level(coarse, model, pooled, blur=1.2, strength=0.17)
+
+        p, voxel = level.scan.projections, min(coarse.grid.voxel_size)
+        if done is None:
+            f, _ = next(sweeps(model.operator(level.rays, c, p), p, p.new_zeros(coarse.grid.shape), 10, 1, False))
+        else:
+            f = regridded(done.image, done.grid, coarse.grid)
+        # The image catches up first: against a blurred one, the motion would step the wrong way.
+        x = level.join(f, c)
+        x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
+
+        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / _cost(coarse, model), 5), 20))
+        for step in range(most):
+            x = gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
+            previous, (f, c) = c, level.split(x)
+            travel, residual = model.travel(c - previous), relative_norm(level.residual(x), p)
+            fraction = (index + (step + 1) / most) / len(binning)
+            history.record(stage, fraction, f, c, binning=factor, residual=residual, step=travel)
+            if travel < TOLERANCE * voxel and step > 0:
+                break
+        done = Fit(f, coarse.grid, c, residual, settled=travel < 5 * TOLERANCE * voxel)
+    assert done is not None
+    return done
+
+
+def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> list[float]:
+    """The given factors, checked, or else halvings down to the finest level that is affordable."""
+    if binning is not None:
+        factors = checks.as_list(binning, "binning").tolist()
+        if min(factors) < 1 or factors != sorted(factors, reverse=True):
+            raise ValueError(f"binning must fall towards 1, as in (8, 4, 2), but is {tuple(factors)}")
+        return factors
+    size = max(scan.grid.shape[-2:])
+    factors = [2.0 ** max(math.floor(math.log2(size / COARSEST)), 0)]
+    while factors[-1] > 1:
+        finer = factors[-1] / 2
+        cost = _cost(scan, model) / finer**scan.grid.ndim
+        if cost > AFFORDABLE_SAMPLES and size / finer >= FEW_VOXELS:
+            break
+        factors.append(finer)
+    return factors
+
+
+def with_headroom(scan: Scan, length: float) -> Scan:
+    """The scan on a grid that reaches `length` further along z, each way, where the sample is cut off there.
+
+    Rays that meet material beyond the grid could otherwise be explained only by a false motion.
+    """
+    if scan.grid.ndim == 2 or scan.projections[:, [0, -1]].mean((0, 2)).max() < 0.05 * scan.projections.mean():
+        return scan
+    depth, *plane = scan.grid.shape
+    grid = Grid((depth + 2 * math.ceil(length / scan.grid.voxel_size[0]), *plane), scan.grid.voxel_size)
+    return Scan(scan.projections, replace(scan.geometry, grid=grid), scan.times, notes=scan.notes)
+
+
+def _cost(scan: Scan, model: Model) -> float:
+    straight = isinstance(model.deformation(model.laws[:1], model.start), Matrices)
+    return scan.projections.numel() * max(scan.grid.shape[-2:]) / (STRAIGHT_SPEEDUP if straight else 1)

@@ -1,0 +1,125 @@
+"""The joint objective of an image and a motion, at one resolution."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tomoflow.losses.variation import SoftVariation, magnitude
+from tomoflow.methods._linear import coverage
+from tomoflow.methods._model import MOST_STORED, Derivative, Explicit, Implicit, Model
+from tomoflow.methods.tv import default_weight
+from tomoflow.operators.differences import Differences
+from tomoflow.operators.projection import Rays
+from tomoflow.operators.resampling import along, gaussian
+from tomoflow.scan import Scan
+from tomoflow.solvers.conjugate_gradients import dot
+from tomoflow.solvers.gauss_newton import Quadratic
+
+SOFTNESS = 0.03  # Of the total variation, as a share of the image's largest value.
+STALE = 0.5  # Voxels that the motion may change before stored sensitivities are computed again.
+
+
+class Level:
+    """½‖G(A(c) f − p)‖² + λ TV(f) + ½σ² prior(c), over the image f and coefficients c as one vector.
+
+    G blurs the residual by `blur` pixels: its finest detail shows how voxels differ from the sample, not
+    how the sample moved. `strength` scales λ as in `tv`.
+    """
+
+    def __init__(self, scan: Scan, model: Model, noise: float, blur: float, strength: float) -> None:
+        self.scan, self.model, self.noise, self.blur = scan, model, noise, blur
+        self.rays, self.differences = Rays(scan.geometry), Differences(scan.grid)
+        self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
+        covered = coverage(self.rays.through(None, scan.projections))
+        self.weight = strength * default_weight(noise, covered, scan.grid)
+        self.stiffness = float(covered.max()) * min(scan.grid.voxel_size)
+        self._variation: SoftVariation | None = None
+        self._stored: tuple[Tensor, Explicit] | None = None
+        self._residual: tuple[Tensor, Tensor] | None = None
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        count = self.model.start.numel()
+        return x[:-count].view(self.scan.grid.shape), x[-count:].view_as(self.model.start).cpu().double()
+
+    def join(self, image: Tensor, coefficients: Tensor) -> Tensor:
+        return torch.cat([image.flatten(), coefficients.flatten().to(image)])
+
+    def residual(self, x: Tensor) -> Tensor:
+        """G(A(c) f − p). The last one is kept, since a step's trial is the next step's start."""
+        if self._residual is None or self._residual[0] is not x:
+            f, c = self.split(x)
+            self._residual = x, along(self.model.operator(self.rays, c, f)(f) - self.scan.projections, self.blurs)
+        return self._residual[1]
+
+    def quadratic(self, x: Tensor, hold_motion: bool) -> Quadratic:
+        model, D, (f, c), residual = self.model, self.differences, self.split(x), self.residual(x)
+        A, unblurs = model.operator(self.rays, c, f), [matrix.T for matrix in self.blurs]
+        softness = SOFTNESS * float(f.abs().max())
+        variation = self._variation = SoftVariation(D(f), softness, self._variation)
+        # While the misfit is above the noise, the prior keeps the motion from chasing it.
+        variance = max(self.noise**2, dot(residual, residual) / residual.numel())
+        exact, J = (_Held(c), _Held(c)) if hold_motion else self._derivatives(f, c)
+        ramp, inverse = self._image_preconditioner(variation), J.inverse_normal(variance)
+
+        def value(point: Tensor) -> float:
+            (image, coefficients), misfit = self.split(point), self.residual(point)
+            departure = coefficients - model.start
+            prior = self.weight * float(magnitude(D(image), softness).sum(dtype=torch.float64))
+            return dot(misfit, misfit) / 2 + prior + variance * dot(departure, model.precision(departure)) / 2
+
+        def pulled_back(derivative: Derivative, misfit: Tensor, slope: Tensor, departure: Tensor) -> Tensor:
+            misfit = along(misfit, unblurs)
+            by_motion = derivative.T(misfit) + variance * model.precision(departure)
+            return self.join(A.T(misfit) + self.weight * D.T(slope), by_motion)
+
+        def curvature(step: Tensor) -> Tensor:
+            df, dc = self.split(step)
+            return pulled_back(J, along(A(df) + J(dc), self.blurs), variation.curvature(D(df)), dc)
+
+        def precondition(gradient: Tensor) -> Tensor:
+            by_image, by_motion = self.split(gradient)
+            return self.join(ramp(by_image), inverse(by_motion))
+
+        gradient = pulled_back(exact, residual, variation.normal, c - model.start)
+        return Quadratic(value, gradient, curvature, precondition)
+
+    def _derivatives(self, f: Tensor, c: Tensor) -> tuple[Derivative, Derivative]:
+        """J for the gradient, which must be current, and J for the curvature, which need only be near."""
+        if c.shape[1] > MOST_STORED:
+            return (current := Implicit(self.model, self.rays, f, c)), current
+        if self._stored and self.model.travel(c - self._stored[0]) < STALE * min(self.scan.grid.voxel_size):
+            return Implicit(self.model, self.rays, f, c), self._stored[1]
+        self._stored = c, Explicit(self.model, self.rays, f, c)
+        return self._stored[1], self._stored[1]
+
+    def _image_preconditioner(self, variation: SoftVariation) -> Callable[[Tensor], Tensor]:
+        """The inverse of the image's normal matrix, as if it were a convolution in each slice: a ramp filter."""
+        grid = self.scan.grid
+        plane, size = grid.shape[-2:], max(grid.shape[-2:])
+        k = torch.hypot(torch.fft.fftfreq(plane[0])[:, None], torch.fft.rfftfreq(plane[1]))
+        # Where the views no longer overlap in frequency, the spectrum stops falling.
+        spectrum = 1 / (math.pi * (k + 0.5 / size)) + 0.3 * size / self.scan.geometry.views
+        # Linear interpolation blurs too, with a variance of 1/6.
+        spectrum *= (-((2 * math.pi * k) ** 2) * (self.blur**2 + 1 / 6)).exp()
+        laplacian = 4 * (math.pi * k.clamp(max=0.5)).sin() ** 2 + grid.ndim - 2
+        symbol = self.stiffness * spectrum + self.weight * float(variation.size.reciprocal().mean()) * laplacian
+        inverse = symbol.reciprocal().to(variation.size)
+        return lambda gradient: torch.fft.irfft2(torch.fft.rfft2(gradient) * inverse, plane)
+
+
+class _Held:
+    """The derivative by a motion that may not change."""
+
+    def __init__(self, coefficients: Tensor) -> None:
+        self.zero = torch.zeros_like(coefficients)
+
+    def __call__(self, change: Tensor) -> Tensor:
+        return torch.zeros(())
+
+    def T(self, projections: Tensor) -> Tensor:
+        return self.zero
+
+    def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
+        return torch.zeros_like

@@ -1,0 +1,86 @@
+"""How much each ray counts in filtered backprojection, so that every line through the sample counts once."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomoflow.geometry import Geometry
+from tomoflow.grid import centred
+
+TURN = 2 * math.pi
+TAPER = math.radians(15)  # Over which the views fade in and out at the ends of a short scan.
+
+
+def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
+    """(view, column): the angle that each view stands for, split between the rays that share a line.
+
+    Also returns what the user should be told where the views cannot give an exact image.
+    """
+    angles, fan, lateral = geometry.angles, *_ray_positions(geometry)
+    low, high = lateral.detach().min(1).values.mean(), lateral.detach().max(1).values.mean()
+    pixel = (high - low) / max(geometry.detector[-1] - 1, 1)
+    widths, start, covered = _view_widths(angles, TURN)
+
+    if geometry.beam == "parallel" and (abs(low + high) <= 2 * pixel or covered <= 1.01 * math.pi):
+        # Opposite views are the same view.
+        widths, _, covered = _view_widths(angles, math.pi)
+        shares = widths[:, None].expand_as(lateral)
+    else:
+        # A smooth weight over its sum with the opposite ray's (Noo et al., 2002), as Parker's for any scan.
+        overlap = (torch.minimum(-low, high) / 2).clamp(min=1e-3 * float(pixel) + 1e-300)
+
+        def weight(angle: Tensor, position: Tensor) -> Tensor:
+            across = _rise((position - low + pixel) / overlap) * _rise((high + pixel - position) / overlap)
+            into = (angle - start) % TURN
+            return across if covered == TURN else across * _rise(into / TAPER) * _rise((covered - into) / TAPER)
+
+        own, opposite = weight(angles[:, None], lateral), weight(angles[:, None] + math.pi - 2 * fan, -lateral)
+        shares = widths[:, None] * (own + 1e-12) / (own + opposite + 1e-12)
+
+    shortfalls, needed = [], math.pi + 2 * float(fan.detach().abs().max())
+    if covered < needed - math.radians(2):
+        shortfalls.append(
+            f"the views cover {math.degrees(covered):.0f}°, but filtered backprojection needs "
+            f"{math.degrees(needed):.0f}°; expect streaks and shading, or use an iterative method such as tv"
+        )
+    if geometry.beam == "cone" and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4:
+        shortfalls.append("the source does not stay in one plane, which FDK assumes; use an iterative method")
+    return shares, shortfalls
+
+
+def _ray_positions(geometry: Geometry) -> tuple[Tensor, Tensor]:
+    """(view, column): each ray's angle from the line to the axis, and its signed distance from the axis."""
+    pixels = geometry.centre[:, None, -2:] + centred(geometry.detector[-1])[:, None] * geometry.steps[:, -1:, -2:]
+    angles = geometry.angles[:, None]
+    across = pixels[..., 1] * angles.cos() - pixels[..., 0] * angles.sin()
+    if geometry.beam == "parallel":
+        return torch.zeros_like(across), across
+    radius = geometry.emitter[:, -2:].norm(dim=-1, keepdim=True)
+    fan = torch.atan2(across, radius - pixels[..., 0] * angles.cos() - pixels[..., 1] * angles.sin())
+    return fan, radius * fan.sin()
+
+
+def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, float, float]:
+    """The angle that each view stands for, then where the coverage starts and how far it runs."""
+    # Views at one angle, from repeated turns or from both 0° and 360°, share its width.
+    ticks = 10**7
+    _, group, repeats = ((angles.detach() / period * ticks).round() % ticks).unique(return_inverse=True, return_counts=True)
+    nudge = period / ticks / 2
+    places = angles.new_zeros(len(repeats)).index_add(0, group, (angles + nudge) % period - nudge) / repeats
+    gaps = torch.cat([places.diff(), places[:1] + period - places[-1:]])
+    start, covered = 0.0, period
+    widest = int(gaps.argmax())
+    others = torch.cat([gaps[:widest], gaps[widest + 1 :]])
+    # A gap that stands out from the rest is a missing range, and not for its neighbours to fill.
+    if not len(others):
+        covered = 0.0
+    elif gaps[widest] > max(2.5 * others.max(), math.radians(3)) or gaps[widest] > period / 3:
+        gaps = torch.cat([gaps[:widest], others.mean()[None], gaps[widest + 1 :]])
+        start, covered = float((places[(widest + 1) % len(places)] - others.mean() / 2).detach()), float(gaps.detach().sum())
+    return ((gaps + gaps.roll(1)) / 2 / repeats)[group], start, covered
+
+
+def _rise(x: Tensor) -> Tensor:
+    """From 0 at 0 to 1 at 1, without a kink."""
+    return (x.clamp(0, 1) * math.pi / 2).sin().square()

@@ -1,0 +1,27 @@
+"""Algebraic reconstruction, view by view: Algorithms 1 and 2 of Jailin and Roux (2018)."""
+
+from tomoflow.checks import Array
+from tomoflow.methods._linear import Problem
+from tomoflow.methods.sart import sweeps
+from tomoflow.motion import Motion
+from tomoflow.result import Callback, Result
+from tomoflow.scan import Scan
+
+
+def art(
+    scan: Scan,
+    motion: Motion | None = None,
+    *,
+    iterations: int = 2,
+    nonnegative: bool = True,
+    start: Array | None = None,
+    callback: Callback = None,
+) -> Result:
+    """Spreads each view's whole residual evenly along its rays: ART without a motion, and DynART with one.
+
+    The paper backprojects in the deformed sample and then unwarps by the inverse displacement. That is
+    the moving projector's transpose over its own coverage, so this is SART without relaxation.
+    """
+    problem = Problem(scan, motion)
+    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative)
+    return problem.solve("art", iterates, iterations, callback, nonnegative=nonnegative)

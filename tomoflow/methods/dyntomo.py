@@ -1,0 +1,124 @@
+"""Dynamic tomography by Jailin and Roux (2018): projection-based DVC, alternated with motion-corrected ART.
+
+Algorithms 1 and 2 are `art`, Algorithm 3 is `pdvc`, and Algorithm 4 is `dyntomo`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.methods._linear import Problem
+from tomoflow.methods._model import MOST_COUPLED, Explicit, Model
+from tomoflow.methods.art import art
+from tomoflow.motion import Motion
+from tomoflow.operators.projection import Rays
+from tomoflow.operators.resampling import binned, smoothed
+from tomoflow.result import Callback, History, Result
+from tomoflow.result.result import relative_norm
+from tomoflow.scan import Scan
+from tomoflow.solvers.anderson import Anderson
+
+
+@torch.no_grad()
+def pdvc(
+    scan: Scan,
+    image: Array,
+    motion: Motion,
+    *,
+    iterations: int = 20,
+    tolerance: float = 1e-4,
+    callback: Callback = None,
+) -> Result:
+    """Finds the motion of a known reference image by Newton's method, starting from `motion`.
+
+    It stops once a step changes the residual by less than `tolerance` of the projections' norm.
+    """
+    model, rays, history = _model(scan, motion), Rays(scan.geometry), History(callback)
+    f, p, alpha = Problem(scan, motion).start(image, "image"), scan.projections, model.start
+    rho = p - model.operator(rays, alpha, f)(f)
+    for done in range(1, checks.count(iterations, "iterations") + 1):
+        alpha = alpha + _newton_step(model, rays, f, alpha, rho)
+        old, rho = rho, p - model.operator(rays, alpha, f)(f)
+        history.record("pdvc", done / iterations, f, alpha, residual=relative_norm(rho, p))
+        if converged := relative_norm(rho - old, p) <= tolerance:
+            break
+    return Result(
+        scan=scan,
+        image=f,
+        motion=model.motion_of(motion, alpha),
+        method="pdvc",
+        converged=converged,
+        history=history.entries,
+        settings={"iterations": iterations, "tolerance": tolerance},
+        notes=scan.notes,
+    )
+
+
+@torch.no_grad()
+def dyntomo(
+    scan: Scan,
+    motion: Motion,
+    *,
+    scales: int | None = None,
+    iterations: int = 15,
+    sweeps: int = 2,
+    tolerance: float = 5e-4,
+    accelerate: bool = False,
+    callback: Callback = None,
+) -> Result:
+    """Finds the image and the coefficients of `motion`, with the projections smoothed by 2^scales, …, 2, 1 pixels.
+
+    At each scale it alternates `sweeps` of ART from an empty image with one step of P-DVC, up to
+    `iterations` times or until the residual changes by less than `tolerance` of the projections' norm.
+    `accelerate` extrapolates these alternations (Anderson, 1965), which the paper does not.
+    """
+    model, history = _model(scan, motion), History(callback)
+    default = max(round(math.log2(max(scan.grid.shape[-2:]) / 32)), 0)
+    scales = default if scales is None else checks.count(scales, "scales", 0)
+    checks.count(iterations, "iterations")
+    alpha = model.start
+    for scale in range(scales, -1, -1):
+        blurred = binned(smoothed(scan, 2**scale), 2**scale)
+        rays, p, extrapolate = Rays(blurred.geometry), blurred.projections, Anderson(5)
+        rho = p
+        for done in range(1, iterations + 1):
+            still = art(blurred, model.motion_of(motion, alpha), iterations=sweeps)
+            f = still.image
+            stepped = alpha + _newton_step(model, rays, f, alpha, still.residual)
+            old, rho = rho, p - model.operator(rays, stepped, f)(f)
+            alpha = extrapolate(alpha, stepped) if accelerate else stepped
+            fraction = (scales - scale + done / iterations) / (scales + 1)
+            history.record("dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p))
+            if converged := relative_norm(rho - old, p) <= tolerance:
+                break
+    return Result(
+        scan=scan,
+        image=f,
+        motion=model.motion_of(motion, alpha),
+        method="dyntomo",
+        converged=converged,
+        history=history.entries,
+        settings={"scales": scales, "iterations": iterations, "sweeps": sweeps, "tolerance": tolerance, "accelerate": accelerate},
+        notes=scan.notes,
+    )
+
+
+def _model(scan: Scan, motion: Motion) -> Model:
+    model = Model.of(motion, scan)
+    if model.start.numel() > MOST_COUPLED:
+        raise ValueError(
+            f"P-DVC factors a matrix over all {model.start.numel()} coefficients, and takes up to {MOST_COUPLED}; "
+            "use fewer nodes or laws, or use joint"
+        )
+    return model
+
+
+def _newton_step(model: Model, rays: Rays, f: Tensor, alpha: Tensor, rho: Tensor) -> Tensor:
+    """Equations 12 to 15. Where the projections do not see a coefficient, it stays as it is."""
+    S = Explicit(model, rays, f, alpha)
+    levers = model.prior.levers.expand_as(alpha).flatten() * model.amplitudes().expand_as(alpha).flatten()
+    H, b = S.normal() / levers / levers[:, None], S.T(rho).flatten() / levers
+    return (torch.linalg.pinv(H, rtol=1e-6, hermitian=True) @ b / levers).view_as(alpha)

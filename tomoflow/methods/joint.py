@@ -1,0 +1,67 @@
+"""Image and motion together, by preconditioned Gauss-Newton steps on the objective of Jailin and Roux (2018)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from tomoflow import checks
+from tomoflow.losses.noise import misfit_scale
+from tomoflow.methods._fit import Fit, fit, plan
+from tomoflow.methods._model import Model, default_motion
+from tomoflow.methods.tv import tv
+from tomoflow.motion import Motion
+from tomoflow.operators.resampling import regridded
+from tomoflow.result import Callback, History, Result
+from tomoflow.scan import Scan
+
+UNEXPLAINED = 1.5  # A residual this many times the expected misfit is worth a note.
+
+
+@torch.no_grad()
+def joint(
+    scan: Scan,
+    motion: Motion | None = None,
+    *,
+    binning: Sequence[float] | None = None,
+    smoothness: float = 1.0,
+    strength: float = 1.0,
+    iterations: int = 10,
+    callback: Callback = None,
+) -> Result:
+    """Finds the image and the coefficients of `motion`, starting from those it has.
+
+    The default motion is a B-spline of 5 nodes per axis that grows linearly in time. `binning` lists the
+    levels on which the motion is fitted, and `smoothness` scales the penalty on its bending. The last
+    level is the image at full size: `iterations` of the non-negative `tv` at this `strength`.
+    """
+    motion = default_motion(scan) if motion is None else motion
+    checks.positive(strength, "strength"), checks.count(iterations, "iterations")
+    model, history = Model.of(motion, scan, checks.positive(smoothness, "smoothness")), History(callback)
+    binning = plan(scan, model, binning)
+    found = fit(scan, model, binning, history, "motion")
+    result = finish(scan, found, model.motion_of(motion, found.coefficients), history, strength, iterations)
+    settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
+    return replace(result, method="joint", settings=settings)
+
+
+def finish(scan: Scan, found: Fit, motion: Motion | None, history: History, strength: float, iterations: int) -> Result:
+    """The image at full size for a fitted motion, with a verdict on the fit."""
+    start = regridded(found.image, found.grid, scan.grid)
+    image = tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=history.callback)
+    noise, misfit = misfit_scale(scan.projections), float(image.residual.square().mean().sqrt())
+    notes = []
+    if not found.settled:
+        notes.append("the motion was still changing at the last step; run again from this result's motion")
+    if misfit > UNEXPLAINED * noise:
+        notes.append(
+            f"the residual is {misfit / noise:.1f} times the noise; look at it for motion that the model "
+            "lacks, or for faults of the detector"
+        )
+    return replace(
+        image,
+        converged=found.settled,
+        history=history.entries + image.history,
+        diagnostics={"noise": noise, "misfit": misfit},
+        notes=(*scan.notes, *notes),
+    )

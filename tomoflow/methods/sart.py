@@ -1,0 +1,51 @@
+"""The simultaneous algebraic reconstruction technique (Andersen and Kak, 1984)."""
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.methods._linear import Iterates, Problem, interleaved, ray_weights, reciprocal
+from tomoflow.motion import Motion
+from tomoflow.operators.projection import Projection
+from tomoflow.result import Callback, Result
+from tomoflow.scan import Scan
+
+
+def sart(
+    scan: Scan,
+    motion: Motion | None = None,
+    *,
+    iterations: int = 3,
+    relaxation: float = 0.3,
+    subsets: int | None = None,
+    nonnegative: bool = True,
+    start: Array | None = None,
+    callback: Callback = None,
+) -> Result:
+    """SIRT's update from one subset of the views at a time, by default one view. An iteration visits them all."""
+    if not 0 < relaxation < 2:
+        raise ValueError(f"relaxation must lie between 0 and 2, but is {relaxation}")
+    subsets = scan.geometry.views if subsets is None else checks.count(subsets, "subsets")
+    problem = Problem(scan, motion)
+    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), subsets, relaxation, nonnegative)
+    return problem.solve(
+        "sart", iterates, iterations, callback, relaxation=relaxation, subsets=subsets, nonnegative=nonnegative
+    )
+
+
+def sweeps(A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool) -> Iterates:
+    """Updates `f` in place, visiting the subsets in one fixed random order."""
+    groups = interleaved(len(p), subsets)
+    order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(0)).tolist()
+    blocks = [(groups[index], A[groups[index]]) for index in order]
+    R, residual = ray_weights(A), torch.empty_like(p)
+    while True:
+        for views, block in blocks:
+            residual[views] = misfit = p[views] - block(f)
+            # The coverage is found anew each time, since keeping it would take one image per subset.
+            correction, covered = block.T(torch.stack([R[views] * misfit, torch.ones_like(misfit)]))
+            f.addcmul_(correction, reciprocal(covered), value=relaxation)
+            if nonnegative:
+                f.clamp_(min=0)
+        yield f, residual

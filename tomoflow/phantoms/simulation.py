@@ -1,0 +1,57 @@
+"""Images and scans of analytic objects."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.geometry import Geometry
+from tomoflow.grid import Grid
+from tomoflow.motion import Motion
+from tomoflow.operators import Projector, Warp
+from tomoflow.phantoms.shapes import Shape
+from tomoflow.scan import Scan
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """A shape that spans `size` (a length), and how it moves.
+
+    Its images and scans are made `fineness` times as finely as asked and then averaged, so that they
+    do not share the discretisation of the method that they test.
+    """
+
+    shape: Shape
+    size: float
+    motion: Motion | None = None
+    fineness: int = 3
+
+    @torch.no_grad()
+    def frame(self, grid: Grid, time: float = 0.0) -> Tensor:
+        """The true object at a time."""
+        fine = grid.binned(1 / self.fineness)
+        if self.motion is None:
+            return self._averaged(self._render(fine), grid.ndim)
+        displacement = self.motion.displacement(time, fine).float()
+        density = Warp(fine).jacobian(displacement) if self.motion.conserve_mass else 1
+        return self._averaged(self._render(fine, displacement) * density, grid.ndim)
+
+    @torch.no_grad()
+    def scan(self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0) -> Scan:
+        """Its projections, with Gaussian noise whose standard deviation is `noise` times their largest value."""
+        if not noise >= 0:
+            raise ValueError(f"noise must be zero or positive, but is {noise}")
+        fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
+        clean = self._averaged(Projector(fine, self.motion, times)(self._render(fine.grid)), len(geometry.detector))
+        draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+        return Scan(clean + noise * clean.max() * draw, geometry, times)
+
+    def _render(self, grid: Grid, displacement: Tensor | float = 0.0) -> Tensor:
+        return self.shape((grid.points().float() + displacement) / (self.size / 2))
+
+    def _averaged(self, values: Tensor, axes: int) -> Tensor:
+        for axis in range(-axes, 0):
+            values = values.unflatten(axis, (-1, self.fineness)).mean(axis)
+        return values

@@ -1,0 +1,108 @@
+"""Scans and motions as HDF5 groups. The layout is a promise: see docs/files.md."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomoflow.geometry import Geometry
+from tomoflow.grid import Grid
+from tomoflow.motion import Motion, bases, laws
+from tomoflow.scan import Scan
+
+Group = Any  # h5py has no type information.
+
+BASES = {kind.__name__: kind for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)}
+# Each law with the attributes that are also its arguments.
+LAWS = {laws.Linear: (), laws.Spline: ("knots",), laws.Steps: ("times",), laws.Samples: ("times", "values")}
+TABULATED_TIMES = 4097
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str], mode: str) -> Iterator[Group]:
+    import h5py  # Only those who save or load wait for it.
+
+    if mode == "w":
+        with h5py.File(path, mode) as file:
+            yield file
+        return
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        with h5py.File(path, mode) as file:
+            yield file
+    except (OSError, KeyError) as error:
+        raise ValueError(f"cannot read {path}: it is damaged, or not a tomoflow result ({error})") from error
+
+
+def write_tensors(group: Group, **tensors: Tensor) -> None:
+    for name, tensor in tensors.items():
+        group[name] = tensor.numpy(force=True)
+
+
+def read_tensor(group: Group, name: str) -> Tensor:
+    return torch.from_numpy(group[name][()])
+
+
+def write_scan(group: Group, scan: Scan) -> None:
+    geometry = scan.geometry
+    group.attrs.update(dataclasses.asdict(scan.grid), beam=geometry.beam, arc=geometry.arc, notes=json.dumps(scan.notes))
+    write_tensors(group, projections=scan.projections, times=scan.times)
+    write_tensors(group, emitter=geometry.emitter, centre=geometry.centre, steps=geometry.steps)
+
+
+def read_scan(group: Group) -> Scan:
+    projections, times, emitter, centre, steps = (
+        read_tensor(group, name) for name in ("projections", "times", "emitter", "centre", "steps")
+    )
+    beam, arc = group.attrs["beam"], bool(group.attrs["arc"])
+    geometry = Geometry(_read_grid(group), tuple(projections.shape[1:]), beam, emitter, centre, steps, arc)
+    return Scan(projections, geometry, times, notes=json.loads(group.attrs["notes"]))
+
+
+def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
+    basis: Any = motion.basis
+    if type(basis) not in BASES.values():
+        raise ValueError(f"a file cannot hold the basis {basis}; save a motion in one of {', '.join(BASES)}")
+    group.attrs.update(dataclasses.asdict(motion.grid), conserve_mass=motion.conserve_mass)
+    arguments = {item.name: np.asarray(getattr(basis, item.name)).tolist() for item in dataclasses.fields(basis)}
+    group.create_group("basis").attrs.update(kind=type(basis).__name__, arguments=json.dumps(arguments))
+    law = motion.law if type(motion.law) in LAWS else _tabulated(motion.law, times)
+    group.create_group("law").attrs["kind"] = type(law).__name__
+    write_tensors(group["law"], **{name: getattr(law, name) for name in LAWS[type(law)]})
+    write_tensors(group, coefficients=motion.coefficients)
+
+
+def read_motion(group: Group) -> Motion:
+    arguments = json.loads(group["basis"].attrs["arguments"])
+    arguments = {name: tuple(value) if isinstance(value, list) else value for name, value in arguments.items()}
+    basis = BASES[group["basis"].attrs["kind"]](**arguments)
+    kind = {law.__name__: law for law in LAWS}[group["law"].attrs["kind"]]
+    law = kind(*(read_tensor(group["law"], name) for name in LAWS[kind]))
+    coefficients, conserve_mass = read_tensor(group, "coefficients"), bool(group.attrs["conserve_mass"])
+    return Motion(_read_grid(group), basis, law, coefficients, conserve_mass=conserve_mass)
+
+
+def _read_grid(group: Group) -> Grid:
+    return Grid(group.attrs["shape"].tolist(), group.attrs["voxel_size"].tolist())
+
+
+def _tabulated(law: laws.Law, times: Tensor) -> laws.Samples:
+    """A law that is code, as samples: exact at the scan's times, and fine around and between them."""
+    times = times.detach().unique()
+    end = float(times[-1] + (times.diff().mean() if len(times) > 1 else 0))
+    across = torch.linspace(float(times[0]), end, TABULATED_TIMES, dtype=torch.float64)
+    unit = torch.linspace(0, 1, TABULATED_TIMES, dtype=torch.float64)
+    try:
+        table = torch.cat([times, across, unit]).unique()
+        return laws.Samples(table, law(table))
+    except ValueError:  # The law is not defined beyond the scan.
+        table = torch.cat([times, across[across < times[-1]]]).unique()
+        return laws.Samples(table, law(table))

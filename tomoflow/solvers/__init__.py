@@ -1,0 +1,1 @@
+"""Iterations that know no tomography."""
