@@ -1,5 +1,6 @@
 """Where the rays of a scan run."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -162,6 +163,7 @@ class Geometry:
         arc: bool = False,
     ) -> Self:
         angles = checks.as_list(angles, "angles")
+        _warn_of_degrees(angles.detach())
         sizes = checks.per_axis(pixel_size, grid.ndim - 1, "pixel_size")
         pitch = torch.stack([_length(size, "pixel_size") for size in sizes])
         offset = checks.as_precise(detector_offset, "detector_offset").reshape(-1, 1)
@@ -266,6 +268,16 @@ class Geometry:
 
     def _vectors(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.emitter, self.centre, self.steps
+
+
+def _warn_of_degrees(angles: Tensor) -> None:
+    """Many turns in radians are plausible, but not in round steps or to just 180 or 360."""
+    span, twentieths = float(angles.max() - angles.min()), 20 * angles.diff()
+    round_steps = bool(((twentieths - twentieths.round()).abs() < 1e-3).all())
+    if span >= 45 and (round_steps or any(0.97 < span / degrees < 1.001 for degrees in (180, 360))):
+        warnings.warn(
+            f"the angles span {span:g} radians, which looks like degrees; convert them with numpy.radians", stacklevel=4
+        )
 
 
 def _length(value: float | Tensor, name: str) -> Tensor:

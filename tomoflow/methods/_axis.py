@@ -76,3 +76,11 @@ def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
     if len(axis) > 1:
         found["axis_tilt_degrees"] = float(axis[1].rad2deg())
     return Scan(scan.projections, geometry, scan.times, notes=scan.notes), found
+
+
+def axis_at(geometry: Geometry, column: float) -> Tensor:
+    """The offset, and no tilt, that puts the axis on a column."""
+    if not -0.5 <= column <= geometry.detector[-1] - 0.5:
+        raise ValueError(f"axis_column is {column:g}, but the columns run from 0 to {geometry.detector[-1] - 1}")
+    now, width = axis_shadow(geometry)
+    return pad(((column - now) * width).mean()[None], (0, int(is_tall(geometry))))

@@ -61,9 +61,9 @@ class Problem:
 
 
 def ray_weights(A: Projection) -> Tensor:
-    """One over each ray's length in the image. A ray that only grazes it counts as one voxel long."""
+    """One over each ray's length in the image. A ray that only cuts a corner counts as longer, or its noise would pile up there."""
     lengths = A(A.lengths.new_ones(A.kernel.domain))
-    return reciprocal(lengths.clamp(min=float(lengths.max()) / max(A.kernel.domain)))
+    return reciprocal(lengths.clamp(min=float(lengths.max()) / 4))
 
 
 def coverage(A: Projection) -> Tensor:

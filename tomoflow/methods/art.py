@@ -14,6 +14,7 @@ def art(
     *,
     iterations: int = 2,
     nonnegative: bool = True,
+    seed: int = 0,
     start: Array | None = None,
     callback: Callback = None,
 ) -> Result:
@@ -21,7 +22,8 @@ def art(
 
     The paper backprojects in the deformed sample and then unwarps by the inverse displacement. That is
     the moving projector's transpose over its own coverage, so this is SART without relaxation.
+    `seed` picks the order of the views.
     """
     problem = Problem(scan, motion)
-    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative)
-    return problem.solve("art", iterates, iterations, callback, nonnegative=nonnegative)
+    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative, seed)
+    return problem.solve("art", iterates, iterations, callback, nonnegative=nonnegative, seed=seed)

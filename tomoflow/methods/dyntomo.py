@@ -19,7 +19,8 @@ from tomoflow.operators.resampling import binned, smoothed
 from tomoflow.result import Callback, History, Result
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
-from tomoflow.solvers.anderson import Anderson
+
+WORK_PER_SCALE = 3e8  # Samples in one projection, times the alternations that a scale gets by default.
 
 
 @torch.no_grad()
@@ -63,45 +64,44 @@ def dyntomo(
     motion: Motion,
     *,
     scales: int | None = None,
-    iterations: int = 15,
+    iterations: int | None = None,
     sweeps: int = 2,
-    tolerance: float = 5e-4,
-    accelerate: bool = False,
+    tolerance: float = 0.005,
     callback: Callback = None,
 ) -> Result:
     """Finds the image and the coefficients of `motion`, with the projections smoothed by 2^scales, …, 2, 1 pixels.
 
-    At each scale it alternates `sweeps` of ART from an empty image with one step of P-DVC, up to
-    `iterations` times or until the residual changes by less than `tolerance` of the projections' norm.
-    `accelerate` extrapolates these alternations (Anderson, 1965), which the paper does not.
+    At each scale it alternates `sweeps` of ART from an empty image with one step of P-DVC, until a step
+    is below `tolerance` of the smoothing or `iterations` are done: by default 25, and fewer where a
+    scale is costly.
     """
     model, history = _model(scan, motion), History(callback)
     default = max(round(math.log2(max(scan.grid.shape[-2:]) / 32)), 0)
     scales = default if scales is None else checks.count(scales, "scales", 0)
-    checks.count(iterations, "iterations")
     alpha = model.start
     for scale in range(scales, -1, -1):
         blurred = binned(smoothed(scan, 2**scale), 2**scale)
-        rays, p, extrapolate = Rays(blurred.geometry), blurred.projections, Anderson(5)
-        rho = p
-        for done in range(1, iterations + 1):
-            still = art(blurred, model.motion_of(motion, alpha), iterations=sweeps)
-            f = still.image
-            stepped = alpha + _newton_step(model, rays, f, alpha, still.residual)
-            old, rho = rho, p - model.operator(rays, stepped, f)(f)
-            alpha = extrapolate(alpha, stepped) if accelerate else stepped
-            fraction = (scales - scale + done / iterations) / (scales + 1)
-            history.record("dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p))
-            if converged := relative_norm(rho - old, p) <= tolerance:
+        rays, p, voxel = Rays(blurred.geometry), blurred.projections, min(blurred.grid.voxel_size)
+        affordable = int(min(max(WORK_PER_SCALE / p.numel() / max(blurred.grid.shape), 2), 25))
+        most = affordable if iterations is None else checks.count(iterations, "iterations")
+        for done in range(1, most + 1):
+            # ART favours the views that it saw last. In one fixed order, that would bias every step alike.
+            volume = art(blurred, model.motion_of(motion, alpha), iterations=sweeps, seed=len(history.entries))
+            f, rho = volume.image, volume.residual
+            step = _newton_step(model, rays, f, alpha, rho)
+            alpha, travel = alpha + step, model.travel(step)
+            fraction = (scales - scale + done / most) / (scales + 1)
+            history.record("dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p), step=travel)
+            if travel < tolerance * voxel:
                 break
     return Result(
         scan=scan,
         image=f,
         motion=model.motion_of(motion, alpha),
         method="dyntomo",
-        converged=converged,
+        converged=travel < max(tolerance, 0.1) * voxel,
         history=history.entries,
-        settings={"scales": scales, "iterations": iterations, "sweeps": sweeps, "tolerance": tolerance, "accelerate": accelerate},
+        settings={"scales": scales, "iterations": iterations, "sweeps": sweeps, "tolerance": tolerance},
         notes=scan.notes,
     )
 

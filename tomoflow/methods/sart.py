@@ -11,6 +11,8 @@ from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
 
+GOLDEN = (5**0.5 - 1) / 2
+
 
 def sart(
     scan: Scan,
@@ -34,10 +36,13 @@ def sart(
     )
 
 
-def sweeps(A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool) -> Iterates:
-    """Updates `f` in place, visiting the subsets in one fixed random order."""
+def sweeps(A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0) -> Iterates:
+    """Updates `f` in place, visiting the subsets in an order that keeps successive ones far apart.
+
+    `seed` picks where that order starts.
+    """
     groups = interleaved(len(p), subsets)
-    order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(0)).tolist()
+    order = ((torch.arange(len(groups), dtype=torch.float64) * GOLDEN + seed * 2**0.5) % 1).argsort().argsort().tolist()
     blocks = [(groups[index], A[groups[index]]) for index in order]
     R, residual = ray_weights(A), torch.empty_like(p)
     while True:

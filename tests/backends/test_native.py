@@ -1,0 +1,117 @@
+"""Every native kernel, at every lane type, against its plain-torch formula."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import pytest
+import torch
+
+from tests.support import GEOMETRIES, MOTIONS, angles, random_motion
+from tomoflow import Geometry, Projector, backends
+from tomoflow.backends import kernels, native
+from tomoflow.backends.reference import Runner
+from tomoflow.metrics import relative_error
+from tomoflow.operators.backprojection import shadow_matrices
+
+TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
+
+
+def assert_matches_reference(kernel, parameters, derivatives=True):
+    x, y = (torch.rand(2, *shape, dtype=torch.float64) for shape in (kernel.domain, kernel.codomain))
+    parameters = [parameter.detach().expand(2, *parameter.shape[1:]) for parameter in parameters]
+    changes = [torch.randn_like(parameter) for parameter in parameters]
+
+    def outputs(runner, dtype):
+        image, cotangent, *rest = (tensor.to(dtype) for tensor in (x, y, *parameters, *changes))
+        given = rest[: len(parameters)]
+        found = {"apply": runner.apply(image, *given), "transpose": runner.transpose(cotangent, *given)}
+        if derivatives:
+            found["push"] = runner.push(image, *rest)
+            found |= {f"pull {i}": part for i, part in enumerate(runner.pull(image, cotangent, *given))}
+        return found
+
+    expected = outputs(Runner(kernel), torch.float64)
+    for lanes in native.lanes():
+        for dtype, tolerance in TOLERANCE.items():
+            for name, value in outputs(native.runner(kernel, lanes), dtype).items():
+                assert relative_error(value, expected[name]) <= tolerance, (lanes, dtype, name)
+
+
+@cache
+def march(geometry, motion):
+    geometry = GEOMETRIES[geometry]
+    return Projector(geometry, random_motion(geometry.grid, motion))._bind(torch.zeros((), dtype=torch.float64))
+
+
+@pytest.mark.parametrize("motion", MOTIONS)
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_march_matches_reference(geometry, motion):
+    bound = march(geometry, motion)
+    assert_matches_reference(bound.kernel, bound.parameters)
+
+
+@pytest.mark.parametrize(("geometry", "motion"), [("fan", "rigid"), ("parallel", "mesh+mass"), ("helix", "mesh")])
+def test_smooth_derivative_matches_reference(geometry, motion):
+    bound = march(geometry, motion)
+    assert_matches_reference(replace(bound.kernel, smooth_derivative=True), bound.parameters)
+
+
+@pytest.mark.parametrize("motion", ["still", "mesh"])
+@pytest.mark.parametrize("pixel_size", [0.11, 0.37, 0.55, 0.75, 1, 1.36, 1.9, 7])
+def test_every_density_of_rays_matches_reference(pixel_size, motion):
+    """The density decides between windows of 2 to 6 taps and gathers. Views include 0° and 45°."""
+    geometry = Geometry.parallel(angles(16), (40, 45), math.ceil(50 / pixel_size), pixel_size=pixel_size)
+    bound = Projector(geometry, random_motion(geometry.grid, motion))._bind(torch.zeros((), dtype=torch.float64))
+    assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
+
+
+def test_an_image_of_several_cache_blocks_matches_reference():
+    geometry = Geometry.fan(angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300)
+    bound = Projector(geometry)._bind(torch.zeros((), dtype=torch.float64))
+    assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
+
+
+@pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.parametrize("shape", [(13, 17), (1, 1), (5, 6, 7)])
+def test_sampling_matches_reference(shape, cubic):
+    points = torch.rand(1, len(shape), 1001, dtype=torch.float64) * (torch.tensor(shape)[:, None] + 6) - 3.5
+    assert_matches_reference(kernels.Sample(shape, (1001,), cubic), [points])
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan", "parallel3d", "cone", "helix"])
+def test_backprojection_matches_reference(name):
+    geometry = GEOMETRIES[name]
+    kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape)
+    assert_matches_reference(kernel, [shadow_matrices(geometry)[None]], derivatives=False)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7])
+@pytest.mark.parametrize("motion", ["still", "mesh+mass"])
+def test_the_number_of_threads_does_not_change_the_result(threads, motion):
+    geometry = Geometry.fan(angles(60), (70, 64), 90, source_distance=150, detector_distance=50)
+    A = Projector(geometry, random_motion(geometry.grid, motion))
+    image, before = torch.rand(70, 64, dtype=torch.float64), torch.get_num_threads()
+    try:
+        found = []
+        for count in (1, threads):
+            torch.set_num_threads(count)
+            normal = A.T(A(image))
+            found.append([normal, *(torch.autograd.grad(normal.sum(), A.motion.coefficients) if A.motion else ())])
+    finally:
+        torch.set_num_threads(before)
+    assert max(map(relative_error, *found)) < 1e-13
+
+
+def test_the_reference_gives_the_same_in_parts(monkeypatch):
+    monkeypatch.setattr("tomoflow.backends.reference.SAMPLES_AT_ONCE", 5000)
+    bound = march("fan", "mesh")
+    assert_matches_reference(bound.kernel, bound.parameters)
+
+
+def test_an_unknown_backend_is_refused_by_name(monkeypatch):
+    with pytest.raises(ValueError, match="portable, reference, but is 'gpu'"), backends.use("gpu"):
+        pass
+    monkeypatch.setenv("TOMOFLOW_BACKEND", "gpu")
+    with pytest.raises(ValueError, match="TOMOFLOW_BACKEND"):
+        Projector(GEOMETRIES["fan"])(torch.zeros(29, 34))

@@ -1,0 +1,75 @@
+import math
+
+import pytest
+import torch
+
+from tomoflow import Grid, Motion
+from tomoflow.grid import centred
+from tomoflow.motion import bases, laws
+
+GRID = Grid((9, 11), (2, 1))
+
+
+def field(basis, coefficients, grid=GRID):
+    return Motion(grid, basis, laws.Linear(), torch.as_tensor(coefficients).double()[None]).displacement(1)
+
+
+@pytest.mark.parametrize("kind", [bases.Mesh, bases.BSpline, bases.Bernstein])
+@pytest.mark.parametrize("nodes", [(2, 2), (3, 5), (4, 3, 6)])
+def test_nodes_on_a_linear_field_reproduce_it_and_hold_it_beyond_the_extent(kind, nodes):
+    grid = Grid((7, 9, 11)[-len(nodes) :], 1.5)
+    positions = torch.stack(torch.meshgrid(*(centred(n, 8 / (n - 1)) for n in nodes), indexing="ij"))
+    assert torch.allclose(field(kind(nodes, extent=8), 0.3 * positions + 1, grid), 0.3 * grid.points().clamp(-4, 4) + 1)
+
+
+@pytest.mark.parametrize(("kind", "weights"), [(bases.Mesh, [0, 1, 0]), (bases.BSpline, [1 / 6, 2 / 3, 1 / 6])])
+def test_one_node_has_the_basis_own_shape(kind, weights):
+    coefficients = torch.zeros(2, 1, 5)
+    coefficients[1, 0, 2] = 1
+    assert field(kind((1, 5), extent=8), coefficients)[1, 0, [3, 5, 7]].tolist() == pytest.approx(weights)
+
+
+def test_bernstein_polynomials_reach_over_the_whole_extent():
+    coefficients = torch.zeros(2, 1, 4)
+    coefficients[0, 0, 1] = 1
+    s = torch.linspace(0, 1, 11, dtype=torch.float64)
+    assert torch.allclose(field(bases.Bernstein((1, 4), extent=10), coefficients)[0, 0], 3 * s * (1 - s) ** 2)
+
+
+def test_dense_coefficients_are_the_displacement():
+    coefficients = torch.randn(2, 9, 11, dtype=torch.float64)
+    assert torch.allclose(field(bases.Dense(), coefficients), coefficients)
+
+
+def test_a_positive_angle_turns_y_towards_x():
+    y, x = GRID.points()
+    assert torch.allclose(GRID.points() + field(bases.Rigid(), [1, 2, math.pi / 2]), torch.stack([1 - x, 2 + y]), atol=1e-6)
+
+
+def test_a_rotation_vector_gives_a_rotation_about_itself():
+    coefficients = torch.tensor([0, 0, 0, 0.5, -1.0, 0.8], dtype=torch.float64)
+    rotation = bases.Rigid().matrix(coefficients)[:, :3] + torch.eye(3)
+    assert torch.allclose(rotation @ rotation.T, torch.eye(3).double())
+    assert torch.allclose(rotation @ coefficients[3:], coefficients[3:])
+    assert rotation.trace() == pytest.approx(1 + 2 * coefficients.norm().cos().item())
+
+
+def test_affine_coefficients_are_the_gradient_and_the_translation():
+    y, x = GRID.points()
+    assert torch.allclose(field(bases.Affine(), [[1, 2, 3], [0, -1, 4]]), torch.stack([y + 2 * x + 3, 4 - x]))
+
+
+def test_laws_weight_their_fields_and_times_lead_as_a_batch():
+    motion = Motion(GRID, bases.Mesh(3), laws.Functions(lambda t: t, lambda t: t**2))
+    assert motion.coefficients.shape == (2, 2, 3, 3)
+    motion.coefficients.data[0], motion.coefficients.data[1] = 1, 10
+    assert motion.displacement([0.5, 2])[:, 0, 4, 4].tolist() == pytest.approx([3, 42])
+
+
+def test_bad_motions_are_named():
+    with pytest.raises(TypeError, match=r"expected a Law such as laws\.Linear\(\)"):
+        Motion(GRID, bases.Rigid(), laws.Linear)
+    with pytest.raises(ValueError, match="nodes has 3 entries for 2 axes"):
+        Motion(GRID, bases.Mesh((2, 2, 2)), laws.Linear())
+    with pytest.raises(ValueError, match=r"needs coefficients of shape \(1, 3\)"):
+        Motion(GRID, bases.Rigid(), laws.Linear(), torch.zeros(3))

@@ -1,0 +1,3 @@
+from tomoflow.cli import main
+
+raise SystemExit(main())

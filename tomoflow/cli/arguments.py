@@ -1,0 +1,69 @@
+"""The commands' flags."""
+
+from argparse import ArgumentParser
+from importlib.metadata import version
+from pathlib import Path
+
+METHODS = ("joint", "align", "dyntomo", "fbp", "art", "sart", "sirt", "cgls", "mlem", "tv")
+BASES = ("rigid", "affine", "mesh", "bspline", "bernstein", "dense")
+CASES = ("shepp_drift", "checker_pulse")
+LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
+
+
+def parser() -> ArgumentParser:
+    top = ArgumentParser(prog="tomoflow", description="Reconstructs samples that move while they are scanned.")
+    top.add_argument("--version", action="version", version=version("tomoflow-ct"))
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "reconstruct a built-in moving phantom, and compare with the truth")
+    _output(demo, "demo.h5", "the result; its picture goes beside it")
+    _phantom(demo, 256, 200)
+
+    _scan(command("info", "say what a scan holds, and what was assumed in reading it"))
+
+    reconstruct = command("reconstruct", "find the image and the motion")
+    _scan(reconstruct)
+    _output(reconstruct, "result.h5", "the result; its picture goes beside it")
+    add = reconstruct.add_argument
+    add("--method", choices=METHODS, help="default: chosen from the scan, or joint if a motion is described")
+    add("--iterations", type=int, help="the method's own iterations")
+    add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add = reconstruct.add_argument_group("the motion that joint or dyntomo looks for").add_argument
+    add("--basis", choices=BASES, help="how it varies in space; default: bspline")
+    add("--nodes", type=int, nargs="+", metavar="N", help="of a mesh, bspline or bernstein basis, per axis; default: 5")
+    add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
+    add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear")
+    add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
+
+    simulate = command("simulate", "write the scan of a built-in moving phantom")
+    simulate.add_argument("case", nargs="?", choices=CASES, default=CASES[0])
+    _output(simulate, "scan.npz", "the scan; the truth goes beside it, as .truth.npz")
+    _phantom(simulate, 512, 300)
+
+    export = command("export", "write frames of a result for a viewer")
+    export.add_argument("result", type=Path)
+    _output(export, "frames.tif", "ending in .tif, .mrc or .npy")
+    export.add_argument("--times", type=float, nargs="+", metavar="T", help="default: the scan's first")
+    return top
+
+
+def _scan(command: ArgumentParser) -> None:
+    command.add_argument("scan", type=Path, help="a plain-array .npz, a Data Exchange .h5, or an MRC tilt series")
+    command.add_argument("--angles", type=Path, metavar="FILE", help="for MRC: a list of degrees; default: .tlt or .rawtlt")
+    command.add_argument("--tilt-axis", choices=("x", "y"), help="for MRC: its direction in the images; default: found")
+
+
+def _output(command: ArgumentParser, default: str, meaning: str) -> None:
+    command.add_argument("--out", type=Path, default=Path(default), metavar="FILE", help=f"{meaning} (default: {default})")
+    command.add_argument("--force", action="store_true", help="replace files that exist")
+
+
+def _phantom(command: ArgumentParser, size: int, views: int) -> None:
+    command.add_argument("--size", type=int, default=size, help=f"pixels across the image (default: {size})")
+    command.add_argument("--views", type=int, default=views, help=f"over one turn (default: {views})")
+    command.add_argument("--noise", type=float, default=0.01, help="over the largest projection (default: 0.01)")
+    command.add_argument("--seed", type=int, default=0, help="of the noise")

@@ -1,0 +1,139 @@
+"""What each command does."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from tomoflow import files, methods, metrics, reconstruction, report
+from tomoflow.cli.motion import described_motion
+from tomoflow.io import read
+from tomoflow.io.arrays import write_arrays
+from tomoflow.io.export import write_frames
+from tomoflow.phantoms.cases import CASES
+from tomoflow.result import Callback, Progress, Result, load
+from tomoflow.scan import Scan
+
+FRAME_TIMES = (0.0, 0.25, 0.5, 0.75)
+
+
+def demo(flags: Namespace) -> None:
+    # The demo's own files are nobody's work, so a second run replaces them.
+    picture = _claim_result(flags.out, flags.force or flags.out == Path("demo.h5"))
+    phantom, geometry = CASES["shepp_drift"](flags.size, flags.views)
+    scan, truth = phantom.scan(geometry, noise=flags.noise, seed=flags.seed), phantom.frame(geometry.grid)
+    assert phantom.motion is not None
+    print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
+    with _progress_bar(quiet=False) as callback:
+        unknown = phantom.motion.with_coefficients(torch.zeros_like(phantom.motion.coefficients))
+        result = methods.joint(scan, unknown, callback=callback)
+    assert result.motion is not None
+    errors = (metrics.relative_error(image, truth) for image in (methods.tv(scan).image, result.image))
+    print("error of the image: {:.3f} with the motion ignored, {:.3f} with it found".format(*errors))
+    print(f"error of the motion: {metrics.nodal_error(result.motion, phantom.motion):.2f} px")
+    _deliver(result, scan, flags.out, picture)
+
+
+def info(flags: Namespace) -> None:
+    scan = read(flags.scan, angles=flags.angles, tilt_axis=flags.tilt_axis)
+    geometry, degrees = scan.geometry, scan.geometry.angles.rad2deg()
+    print(f"{geometry.beam} beam, {geometry.views} views from {degrees.min():.2f}° to {degrees.max():.2f}°")
+    print(f"detector: {_sizes(geometry.detector)} pixels of {_sizes(geometry.pixel_size)}")
+    print(f"image: {_sizes(scan.grid.shape)} voxels of {_sizes(scan.grid.voxel_size)}")
+    print(f"times: {len(scan.times.unique())}, from {scan.times.min():.4g} to {scan.times.max():.4g}")
+    print(f"projections: {scan.projections.min():.4g} to {scan.projections.max():.4g}")
+    _print_notes(scan.notes)
+
+
+def reconstruct(flags: Namespace) -> None:
+    if flags.out.exists() and flags.scan.exists() and flags.out.samefile(flags.scan):
+        raise ValueError(f"--out is the scan itself, {flags.scan}; name another file")
+    scan = read(flags.scan, angles=flags.angles, tilt_axis=flags.tilt_axis)
+    motion, picture = described_motion(flags, scan), _claim_result(flags.out, flags.force)
+    with _progress_bar(flags.quiet) as callback:
+        result = reconstruction.reconstruct(
+            scan, motion, method=flags.method, axis_column=flags.axis_column, iterations=flags.iterations, callback=callback
+        )
+    _deliver(result, scan, flags.out, picture)
+
+
+def simulate(flags: Namespace) -> None:
+    if flags.out.suffix != ".npz":
+        raise ValueError(f"--out must end in .npz, but is {flags.out}")
+    truth = flags.out.with_suffix(".truth.npz")
+    _claim(flags.force, flags.out, truth)
+    phantom, geometry = CASES[flags.case](flags.size, flags.views)
+    scan = phantom.scan(geometry, noise=flags.noise, seed=flags.seed)
+    assert phantom.motion is not None
+    frames = torch.stack([phantom.frame(scan.grid, time) for time in FRAME_TIMES])
+    write_arrays(flags.out, projections=scan.projections, angles=geometry.angles, times=scan.times, shape=scan.grid.shape)
+    write_arrays(truth, frames=frames, frame_times=FRAME_TIMES, modes=phantom.motion.coefficients.detach())
+    print(f"wrote {flags.out} and {truth}")
+
+
+def export(flags: Namespace) -> None:
+    result = load(flags.result)
+    _claim(flags.force, flags.out)
+    frames = [result.frame(time) for time in flags.times or [result.scan.times.min()]]
+    write_frames(flags.out, torch.stack(frames).numpy(), result.scan.grid)
+    print(f"wrote {flags.out}")
+
+
+def _claim(force: bool, *paths: Path) -> None:
+    """Finds out before the work starts that its outputs can be written."""
+    for path in paths:
+        if files.require_writable(path).exists() and not force:
+            raise FileExistsError(f"{path} exists; pass --force to replace it, or choose another --out")
+
+
+def _claim_result(path: Path, force: bool) -> Path:
+    """Claims a result, and returns the path of its picture."""
+    _claim(force, path)
+    if (picture := path.with_suffix(".png")) == path:
+        raise ValueError(f"--out names the result, an HDF5 file; try {path.with_suffix('.h5')}")
+    _claim(force, picture)
+    return picture
+
+
+def _deliver(result: Result, scan: Scan, path: Path, picture: Path) -> None:
+    result.save(path)
+    report.draw(result, picture, scan=scan)
+    print(f"{result.method}: the residual is {result.relative_residual:.2%} of the projections")
+    if "axis_column" in result.diagnostics:
+        tilt = result.diagnostics.get("axis_tilt_degrees")
+        print(f"axis: column {result.diagnostics['axis_column']:.2f}" + ("" if tilt is None else f", tilted by {tilt:.2f}°"))
+    _print_notes(result.notes)
+    print(f"wrote {path} and {picture}")
+
+
+def _print_notes(notes: tuple[str, ...]) -> None:
+    for note in notes:
+        print(f"note: {note}")
+
+
+def _sizes(values: tuple[float, ...]) -> str:
+    return " × ".join(f"{value:.6g}" for value in values)
+
+
+@contextmanager
+def _progress_bar(quiet: bool) -> Iterator[Callback]:
+    """A callback that draws a bar. It appears with the first report, so that an early error stands alone."""
+    bar: tqdm | None = None
+
+    def show(progress: Progress) -> None:
+        nonlocal bar
+        if bar is None:
+            bar = tqdm(total=100, miniters=0, bar_format="{desc:<20}{percentage:3.0f}%|{bar}| {elapsed}{postfix}", leave=False)
+        bar.set_description_str(progress.stage, refresh=False)
+        bar.set_postfix_str(f"residual {progress.values['residual']:.2%}", refresh=False)
+        bar.n = round(100 * progress.fraction)
+        bar.update(0)
+
+    try:
+        yield None if quiet else show
+    finally:
+        if bar is not None:
+            bar.close()

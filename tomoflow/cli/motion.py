@@ -1,0 +1,62 @@
+"""The motion that the flags describe."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from tomoflow import checks
+from tomoflow.cli.arguments import LAWS
+from tomoflow.io.lists import read_list
+from tomoflow.methods._model import default_motion
+from tomoflow.motion import Motion, bases, laws
+from tomoflow.reconstruction import FINDING_MOTION
+from tomoflow.scan import Scan
+
+PLAIN = {"rigid": bases.Rigid, "affine": bases.Affine, "dense": bases.Dense}
+NODAL = {"mesh": bases.Mesh, "bspline": bases.BSpline, "bernstein": bases.Bernstein}
+
+
+def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
+    if not (flags.basis or flags.nodes or flags.extent or flags.law or flags.conserve_mass):
+        return None
+    if flags.method not in (None, *FINDING_MOTION):
+        raise ValueError(f"--method {flags.method} does not look for a motion of your choice; use joint or dyntomo")
+    default = default_motion(scan)
+    if flags.basis in PLAIN and (flags.nodes or flags.extent):
+        raise ValueError(f"--basis {flags.basis} has no nodes or extent; leave them out, or use {', '.join(NODAL)}")
+    if flags.basis in PLAIN:
+        basis = PLAIN[flags.basis]()
+    else:
+        nodes = flags.nodes or default.coefficients.shape[2:]
+        nodes, extent = (values and (values[0] if len(values) == 1 else tuple(values)) for values in (nodes, flags.extent))
+        basis = NODAL[flags.basis or "bspline"](nodes, extent)
+
+    parts = [_law(text.strip(), scan.times, default.law) for text in (flags.law or "linear").split(",")]
+    columns = [_column(part, index) for part in parts for index in range(len(part))]
+    law = parts[0] if len(parts) == 1 else laws.Functions(*columns)
+    return Motion(scan.grid, basis, law, conserve_mass=flags.conserve_mass)
+
+
+def _column(law: laws.Law, index: int) -> Callable[[Tensor], Tensor]:
+    return lambda times: law(times)[:, index]
+
+
+def _law(text: str, times: Tensor, linear: laws.Law) -> laws.Law:
+    name, _, value = text.partition(":")
+    distinct = times.unique()
+    # The scan lasts until one step after its last view, as it does with the default times.
+    start, duration = float(distinct[0]), float(distinct.diff().mean()) * len(distinct)
+    if text == "linear":
+        return linear
+    if text == "steps":
+        return laws.Steps(times)
+    if name == "spline" and value.isdigit():
+        return laws.Spline(start + duration * torch.linspace(0, 1, checks.count(int(value), "knots", 2), dtype=torch.float64))
+    if name == "cosine" and value.replace(".", "", 1).isdigit():
+        return laws.Functions(lambda t: 1 - torch.cos(2 * torch.pi * float(value) * (t - start) / duration))
+    if name == "samples" and value:
+        return laws.Samples(distinct, read_list(Path(value)))
+    raise ValueError(f"--law must be {LAWS}, but is {text!r}")

@@ -1,0 +1,5 @@
+"""Pictures of results."""
+
+from tomoflow.report.picture import draw
+
+__all__ = ["draw"]

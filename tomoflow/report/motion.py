@@ -1,0 +1,65 @@
+"""The panel that shows a motion."""
+
+import torch
+from matplotlib.axes import Axes
+
+from tomoflow.motion import Motion, bases
+from tomoflow.result import Result
+
+ARROWS = 20  # Along the longer side.
+
+
+def draw_motion(panel: Axes, result: Result, z: int) -> None:
+    """Curves against time for a rigid motion, and for any other the largest displacement in slice `z`."""
+    if result.motion is None:
+        column = result.diagnostics.get("axis_column")
+        axis = "" if column is None else f"\nThe axis is at column {column:.2f}."
+        panel.text(0.5, 0.5, f"The sample was taken to be still.{axis}", ha="center", va="center")
+        panel.set(title="Motion", xticks=[], yticks=[])
+    elif isinstance(result.motion.basis, bases.Rigid):
+        _draw_curves(panel, result, result.motion)
+    else:
+        _draw_field(panel, result, result.motion, z)
+
+
+def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
+    times, ndim = result.scan.times.detach().unique(), result.image.ndim
+    values = motion.law(times) @ motion.coefficients.detach().cpu().double()
+    turns, names = panel.twinx(), "zyx"[-ndim:]
+    for axis, name in enumerate(names):
+        panel.plot(times, values[:, axis], f"C{axis}", linewidth=1, label=f"along {name}")
+    for axis, angles in enumerate(values[:, ndim:].T.rad2deg()):
+        turns.plot(times, angles, f"C{axis + 3}:", linewidth=1, label=f"about {'zyx'[axis]}")
+    # At least a degree each way, so that a turn of nothing does not fill the panel.
+    limit = max(1.0, 1.1 * float(values[:, ndim:].abs().max().rad2deg()))
+    turns.set(ylabel="rotation, in degrees", ylim=(-limit, limit))
+    turns.legend(handles=[*panel.lines, *turns.lines], fontsize=8, ncols=2)
+    column = result.diagnostics.get("axis_column")
+    panel.set(title="Motion" + ("" if column is None else f" (axis at column {column:.2f})"), xlabel="time", ylabel="shift")
+
+
+@torch.no_grad()
+def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
+    grid, scanned = result.scan.grid, result.scan.times
+    times = torch.linspace(float(scanned.min()), float(scanned.max()), 25)
+    coarse = grid.binned(max(max(grid.shape) / 16, 1))
+    time = float(times[motion.displacement(times, coarse).flatten(1).norm(dim=1).argmax()])
+    cut = (z,) * (grid.ndim - 2)
+    frame, u = result.frame(time)[cut].cpu(), result.displacement(time)[(slice(None), *cut)].cpu()
+
+    step = max(max(frame.shape) // ARROWS, 1)
+    sparse = (slice(step // 2, None, step),) * 2
+    y, x = torch.meshgrid(*grid.axes()[-2:], indexing="ij")
+    # Only in and around the sample, since nothing was measured elsewhere.
+    material = torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
+    keep = material[sparse]
+    y, x, (uy, ux), size = y[sparse][keep], x[sparse][keep], u[-2:, *sparse][:, keep], u.norm(dim=0)[sparse][keep]
+
+    height, width = (length / 2 for length in grid.extent[-2:])
+    panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))
+    panel.set(title=f"Motion to t = {time:.3g}", xlabel="x", ylabel="y")
+    if keep.any() and size.max() > 0:
+        # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
+        gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
+        arrows = panel.quiver(x, y, -ux, -uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma")
+        panel.figure.colorbar(arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1))
