@@ -59,7 +59,7 @@ def random_motion(grid, name):
         return None
     basis, conserve_mass = MOTIONS[name]
     law = laws.Functions(lambda t: t + 0.2, lambda t: torch.sin(5 * t))
-    scale = {"rigid": 0.4, "affine+mass": 0.1, "dense": 0.3}.get(name, 1.0)
+    scale = {"rigid": 0.4, "affine+mass": 0.1, "dense": 0.33}.get(name, 1.0)
     generator = torch.Generator().manual_seed(2)
     coefficients = scale * torch.randn(2, *basis.shape(grid), dtype=torch.float64, generator=generator)
     return Motion(grid, basis, law, coefficients, conserve_mass=conserve_mass)

@@ -273,7 +273,7 @@ class Geometry:
 def _warn_of_degrees(angles: Tensor) -> None:
     """Many turns in radians are plausible, but not in round steps or to just 180 or 360."""
     span, twentieths = float(angles.max() - angles.min()), 20 * angles.diff()
-    round_steps = bool(((twentieths - twentieths.round()).abs() < 1e-3).all())
+    round_steps = bool(((twentieths - twentieths.round()).abs() < 1e-4).all())
     if span >= 45 and (round_steps or any(0.97 < span / degrees < 1.001 for degrees in (180, 360))):
         warnings.warn(
             f"the angles span {span:g} radians, which looks like degrees; convert them with numpy.radians", stacklevel=4

@@ -1,5 +1,7 @@
 """From a scan to a result, with as few choices as the user cares to make."""
 
+import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,7 +10,7 @@ import torch
 
 from tomoflow import checks, methods
 from tomoflow.methods import _axis
-from tomoflow.methods._model import default_motion
+from tomoflow.methods._model import Model, default_motion
 from tomoflow.methods._survey import HANDICAPS, Survey
 from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
@@ -44,6 +46,7 @@ def reconstruct(
         raise ValueError("fbp does not iterate; leave iterations out")
     options: dict[str, Any] = {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
 
+    _require_memory(scan)
     survey, notes, axis = Survey(scan, callback), [], None
     if survey.turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
@@ -53,13 +56,13 @@ def reconstruct(
         axis = survey.misplaced_axis()
     centred, found = (scan, {}) if axis is None else _axis.corrected(scan, axis)
 
+    scans = [centred] if axis is None or axis_column is not None else [scan, centred]
     chosen = centred
     if method is None:
-        method, chosen, reason = _choose(survey if axis_column is None else Survey(centred, callback), centred)
+        method, chosen, reason = _choose(survey.candidates(scans))
         notes.append(reason)
-    elif method in FINDING_MOTION and axis is not None and axis_column is None:
-        chosen = survey.deformation(centred, motion)[0]
-
+    elif method in FINDING_MOTION and len(scans) > 1:
+        chosen = survey.best_for(Model.of(motion, scan) if motion else survey.probe, scans)[1]
     if method in FINDING_MOTION or motion is not None:
         options["motion"] = motion or default_motion(scan)
     if method != "fbp":
@@ -70,11 +73,20 @@ def reconstruct(
     return replace(result, diagnostics=diagnostics, notes=(*result.notes, *notes))
 
 
-def _choose(survey: Survey, centred: Scan) -> tuple[str, Scan, str]:
+def _require_memory(scan: Scan) -> None:
+    """Refuses at once a grid of which not even a few copies fit, rather than after the search."""
+    needed = 4 * math.prod(scan.grid.shape) * scan.projections.element_size()
+    if scan.projections.is_cpu and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if needed > memory:
+            raise ValueError(
+                f"an image of shape {scan.grid.shape} needs over {needed / 1e9:.0f} GB of memory, "
+                f"and there are {memory / 1e9:.0f} GB; check the shape, or bin the scan"
+            )
+
+
+def _choose(candidates: dict[str, tuple[float, Scan]]) -> tuple[str, Scan, str]:
     """The method that suits the scan, the scan to give it, and why."""
-    residuals, scans = survey.residuals(centred), {"still": centred, "jitter": survey.scan}
-    if "jitter" in residuals:
-        scans["deformation"], residuals["deformation"] = survey.deformation(centred, None)
-    kind = min(residuals, key=lambda kind: HANDICAPS[kind] * residuals[kind])
-    listed = ", ".join(f"{name} {residual:.2%}" for name, residual in residuals.items())
-    return CHOICES[kind], scans[kind], f"chose {CHOICES[kind]}, from the residuals on binned data: {listed}"
+    kind = min(candidates, key=lambda kind: HANDICAPS[kind] * candidates[kind][0])
+    listed = ", ".join(f"{name} {residual:.2%}" for name, (residual, _) in candidates.items())
+    return CHOICES[kind], candidates[kind][1], f"chose {CHOICES[kind]}, from the residuals on binned data: {listed}"

@@ -1,6 +1,10 @@
 // The memory behind a `Slab`: planes of an array, with their axes reordered and zeros around them.
 #pragma once
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 #include <cstring>
 #include <limits>
 #include <memory>
@@ -17,6 +21,16 @@ template <class L>
 void require_indexable(int64_t elements) {
   if (elements > std::numeric_limits<typename L::Index>::max())
     throw std::length_error("float32 kernels index at most 2^31 elements; bin the scan, or use float64");
+}
+
+// Zeroes new memory. Faulting in a volume page by page would take longer than projecting a few views of it.
+inline void zero_fresh(void* memory, size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kHuge = 2 << 20;
+  const uintptr_t skipped = -reinterpret_cast<uintptr_t>(memory) % kHuge;
+  if (bytes > 2 * kHuge) madvise(static_cast<char*>(memory) + skipped, (bytes - skipped) / kHuge * kHuge, MADV_HUGEPAGE);
+#endif
+  std::memset(memory, 0, bytes);
 }
 
 template <class L, int D>
@@ -62,7 +76,8 @@ class Padded {
       elements *= slab.size[i] + (i == D - 1 ? kWindow<L> : 4);  // Neighbouring rows share their zeros.
     }
     require_indexable<L>(elements);
-    memory.reset(new T[elements + kWindow<L>]());
+    memory.reset(new T[elements + kWindow<L>]);
+    zero_fresh(memory.get(), (elements + kWindow<L>) * sizeof(T));
     slab.data = memory.get() + start;
     slab.first = first;
   }

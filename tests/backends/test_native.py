@@ -18,6 +18,8 @@ TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
 
 
 def assert_matches_reference(kernel, parameters, derivatives=True):
+    # Rounded to float32 first, so that both precisions pose the same problem.
+    parameters = [parameter.float().double() for parameter in parameters]
     x, y = (torch.rand(2, *shape, dtype=torch.float64) for shape in (kernel.domain, kernel.codomain))
     parameters = [parameter.detach().expand(2, *parameter.shape[1:]) for parameter in parameters]
     changes = [torch.randn_like(parameter) for parameter in parameters]

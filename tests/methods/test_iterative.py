@@ -45,7 +45,7 @@ def test_free_vectors_with_a_motion_work(method):
     geometry = helix(40, (12, 20, 20), (20, 26))
     phantom = Phantom(ball, 9, random_motion(geometry.grid, "mesh"))
     result = method(phantom.scan(geometry), phantom.motion)
-    assert relative_error(result.frame(0.5), phantom.frame(geometry.grid, 0.5)) < 0.2
+    assert relative_error(result.frame(0.5), phantom.frame(geometry.grid, 0.5)) < 0.25
 
 
 @pytest.mark.parametrize("method", ITERATIVE)

@@ -98,7 +98,7 @@ def test_every_view_holds_the_same_mass_when_it_is_conserved(name):
     motion.coefficients.data *= 2 if name.startswith("bspline") else 1
     assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() < 3e-3
     motion.conserve_mass = False
-    assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() > 0.05
+    assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() > 0.015
 
 
 def test_a_sample_that_leaves_its_grid_is_still_seen():

@@ -1,5 +1,6 @@
 """The `tomoflow` command."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status. Bad input ends in one line on standard error."""
     arguments = parser().parse_args(argv)
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then faults in large tensors by huge pages.
     try:
         from tomoflow.cli import commands  # After parsing, so that --help does not wait for torch.
 

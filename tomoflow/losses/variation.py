@@ -1,16 +1,32 @@
 """Total variation (Rudin, Osher and Fatemi, 1992), as a function of an image's gradient."""
 
+import torch
 from torch import Tensor
 
+from tomoflow.operators.differences import Differences
 
-def magnitude(gradient: Tensor, softness: float = 0.0) -> Tensor:
+
+def magnitude(gradient: Tensor, softness: float = 0.0, out: Tensor | None = None) -> Tensor:
     """The gradient's length in each voxel, rounded off below `softness`. Its sum is the total variation."""
-    return (gradient.square().sum(0) + softness**2).sqrt()
+    squares = torch.mul(gradient[0], gradient[0], out=out)
+    for component in gradient[1:]:
+        squares.addcmul_(component, component)
+    return (squares.add_(softness**2) if softness else squares).sqrt_()
 
 
-def clipped(dual: Tensor, weight: float) -> Tensor:
-    """The proximal map of the conjugate of weight · TV: each voxel's vector, no longer than `weight`."""
-    return dual / magnitude(dual / weight).clamp(min=1)
+class DualVariation:
+    """weight · TV as a term of the primal-dual method. It works in place: a volume is slow to allocate."""
+
+    def __init__(self, differences: Differences, weight: float, step: float, like: Tensor) -> None:
+        self.differences, self.weight, self.step = differences, weight, step
+        self.dual = like.new_zeros(like.ndim, *like.shape)  # Over the weight.
+        self.divergence, self.spare = torch.zeros_like(like), torch.empty_like(like)
+
+    def __call__(self, image: Tensor) -> Tensor:
+        self.differences.add(image, self.dual, self.step / self.weight)
+        self.dual /= magnitude(self.dual, out=self.spare).clamp_(min=1)
+        self.spare, self.divergence = self.divergence, self.differences.T(self.dual, out=self.spare)
+        return self.spare.sub_(self.divergence).mul_(-self.weight)
 
 
 class SoftVariation:
@@ -27,7 +43,8 @@ class SoftVariation:
         self.dual: Tensor = 0 * gradient
         if previous is not None:
             moved = (gradient - previous.gradient) / previous.size
-            self.dual = clipped(previous.normal + moved - previous.dual * (previous.normal * moved).sum(0), 1)
+            self.dual = previous.normal + moved - previous.dual * (previous.normal * moved).sum(0)
+            self.dual /= magnitude(self.dual).clamp_(min=1)
 
     def curvature(self, change: Tensor) -> Tensor:
         along = self.dual * (self.normal * change).sum(0) + self.normal * (self.dual * change).sum(0)

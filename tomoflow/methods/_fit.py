@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.grid import Grid
 from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
 from tomoflow.methods._level import Level
-from tomoflow.methods._model import Model
+from tomoflow.methods._model import MOST_STORED, Model
 from tomoflow.methods.sart import sweeps
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.resampling import binned, regridded, smoothed
@@ -21,9 +20,8 @@ from tomoflow.scan import Scan
 from tomoflow.solvers.gauss_newton import gauss_newton_step
 
 COARSEST = 16  # Voxels across the first level, at least.
-# The default last level is the finest whose projection takes no more samples than this, or has few voxels.
+# The default last level is the finest whose `cost` is no more than this, or has few voxels.
 AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
-STRAIGHT_SPEEDUP = 5
 INNER_ITERATIONS = 15
 TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
 
@@ -40,7 +38,7 @@ class Fit:
     """Whether the steps had become small."""
 
 
-def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str) -> Fit:
+def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str, most_steps: int = 20) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail, and the others only capture the motion."""
     if not scan.projections.any():
         raise ValueError("the projections are all zero, so they show no motion; check that the right data was read")
@@ -52,9 +50,9 @@ def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, st
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
-            level = Level(smoothed(coarse, 1.0), model, pooled, blur=0.0, strength=0.02)
+            level = Level(smoothed(coarse, 1.0), model, pooled, blur=0.0, strength=0.03)
         else:
-            level = Level(coarse, model, pooled, blur=1.2, strength=0.17)
+            level = Level(coarse, model, pooled, blur=1.2, strength=0.25)
 
         p, voxel = level.scan.projections, min(coarse.grid.voxel_size)
         if done is None:
@@ -65,16 +63,16 @@ def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, st
         x = level.join(f, c)
         x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
 
-        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / _cost(coarse, model), 5), 20))
+        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / cost(scan, model, factor), 5), most_steps))
         for step in range(most):
-            x = gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
+            before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
             previous, (f, c) = c, level.split(x)
             travel, residual = model.travel(c - previous), relative_norm(level.residual(x), p)
             fraction = (index + (step + 1) / most) / len(binning)
             history.record(stage, fraction, f, c, binning=factor, residual=residual, step=travel)
-            if travel < TOLERANCE * voxel and step > 0:
+            if x is before or (travel < TOLERANCE * voxel and step > 0):
                 break
-        done = Fit(f, coarse.grid, c, residual, settled=travel < 5 * TOLERANCE * voxel)
+        done = Fit(f, coarse.grid, c, residual, settled=x is not before and travel < 5 * TOLERANCE * voxel)
     assert done is not None
     return done
 
@@ -90,11 +88,15 @@ def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> li
     factors = [2.0 ** max(math.floor(math.log2(size / COARSEST)), 0)]
     while factors[-1] > 1:
         finer = factors[-1] / 2
-        cost = _cost(scan, model) / finer**scan.grid.ndim
-        if cost > AFFORDABLE_SAMPLES and size / finer >= FEW_VOXELS:
+        if cost(scan, model, finer) > AFFORDABLE_SAMPLES and size / finer >= FEW_VOXELS:
             break
         factors.append(finer)
     return factors
+
+
+def affordable(scan: Scan, model: Model, binning: list[float], most: float) -> list[float]:
+    """The first level, and those after it that cost no more than `most`."""
+    return binning[: max(sum(cost(scan, model, factor) <= most for factor in binning), 1)]
 
 
 def with_headroom(scan: Scan, length: float) -> Scan:
@@ -109,6 +111,10 @@ def with_headroom(scan: Scan, length: float) -> Scan:
     return Scan(scan.projections, replace(scan.geometry, grid=grid), scan.times, notes=scan.notes)
 
 
-def _cost(scan: Scan, model: Model) -> float:
-    straight = isinstance(model.deformation(model.laws[:1], model.start), Matrices)
-    return scan.projections.numel() * max(scan.grid.shape[-2:]) / (STRAIGHT_SPEEDUP if straight else 1)
+def cost(scan: Scan, model: Model, factor: float) -> float:
+    """The work of one inner iteration on a level, in units of a 2D sample through a mesh."""
+    geometry = scan.geometry.binned(factor)
+    samples = math.prod(geometry.projection_shape) * max(geometry.grid.shape[-2:])
+    if isinstance(model.deformation(model.laws[:1], model.start), Matrices):
+        return samples * (0.25 if geometry.grid.ndim == 2 else 0.5)
+    return samples * (1 if geometry.grid.ndim == 2 else 3) * (2 if model.start.shape[1] > MOST_STORED else 1)

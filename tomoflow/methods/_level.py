@@ -18,6 +18,7 @@ from tomoflow.solvers.conjugate_gradients import dot
 from tomoflow.solvers.gauss_newton import Quadratic
 
 SOFTNESS = 0.03  # Of the total variation, as a share of the image's largest value.
+VIEWS_PER_LAW = 20
 STALE = 0.5  # Voxels that the motion may change before stored sensitivities are computed again.
 
 
@@ -89,7 +90,9 @@ class Level:
         """J for the gradient, which must be current, and J for the curvature, which need only be near."""
         if c.shape[1] > MOST_STORED:
             return (current := Implicit(self.model, self.rays, f, c)), current
-        if self._stored and self.model.travel(c - self._stored[0]) < STALE * min(self.scan.grid.voxel_size):
+        # A law of few views leaves motion along their rays unseen, in directions that turn with every step.
+        well_seen = len(c) <= self.scan.geometry.views / VIEWS_PER_LAW and c.shape[1] > 6
+        if well_seen and self._stored and self.model.travel(c - self._stored[0]) < STALE * min(self.scan.grid.voxel_size):
             return Implicit(self.model, self.rays, f, c), self._stored[1]
         self._stored = c, Explicit(self.model, self.rays, f, c)
         return self._stored[1], self._stored[1]

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow.backends import reference
 from tomoflow.losses.smoothness import Smoothness
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.motion.deformation import Deformation

@@ -18,7 +18,7 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
     Also returns what the user should be told where the views cannot give an exact image.
     """
     angles, fan, lateral = geometry.angles, *_ray_positions(geometry)
-    low, high = lateral.detach().min(1).values.mean(), lateral.detach().max(1).values.mean()
+    low, high = lateral.amin(1).mean(), lateral.amax(1).mean()
     pixel = (high - low) / max(geometry.detector[-1] - 1, 1)
     widths, start, covered = _view_widths(angles, TURN)
 
@@ -28,10 +28,10 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         shares = widths[:, None].expand_as(lateral)
     else:
         # A smooth weight over its sum with the opposite ray's (Noo et al., 2002), as Parker's for any scan.
-        overlap = (torch.minimum(-low, high) / 2).clamp(min=1e-3 * float(pixel) + 1e-300)
+        overlap = torch.minimum(-low, high).maximum(pixel / 1000 + 1e-300)
 
         def weight(angle: Tensor, position: Tensor) -> Tensor:
-            across = _rise((position - low + pixel) / overlap) * _rise((high + pixel - position) / overlap)
+            across = _rise((position - low + pixel / 100) / overlap) * _rise((high + pixel / 100 - position) / overlap)
             into = (angle - start) % TURN
             return across if covered == TURN else across * _rise(into / TAPER) * _rise((covered - into) / TAPER)
 
@@ -41,7 +41,7 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
     shortfalls, needed = [], math.pi + 2 * float(fan.detach().abs().max())
     if covered < needed - math.radians(2):
         shortfalls.append(
-            f"the views cover {math.degrees(covered):.0f}°, but filtered backprojection needs "
+            f"the views cover {covered.detach().rad2deg():.0f}°, but filtered backprojection needs "
             f"{math.degrees(needed):.0f}°; expect streaks and shading, or use an iterative method such as tv"
         )
     if geometry.beam == "cone" and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4:
@@ -61,7 +61,7 @@ def _ray_positions(geometry: Geometry) -> tuple[Tensor, Tensor]:
     return fan, radius * fan.sin()
 
 
-def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, float, float]:
+def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, Tensor, Tensor]:
     """The angle that each view stands for, then where the coverage starts and how far it runs."""
     # Views at one angle, from repeated turns or from both 0° and 360°, share its width.
     ticks = 10**7
@@ -69,15 +69,15 @@ def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, float, float]:
     nudge = period / ticks / 2
     places = angles.new_zeros(len(repeats)).index_add(0, group, (angles + nudge) % period - nudge) / repeats
     gaps = torch.cat([places.diff(), places[:1] + period - places[-1:]])
-    start, covered = 0.0, period
+    start, covered = angles.new_tensor([0, period])
     widest = int(gaps.argmax())
     others = torch.cat([gaps[:widest], gaps[widest + 1 :]])
     # A gap that stands out from the rest is a missing range, and not for its neighbours to fill.
     if not len(others):
-        covered = 0.0
+        covered = 0 * covered
     elif gaps[widest] > max(2.5 * others.max(), math.radians(3)) or gaps[widest] > period / 3:
         gaps = torch.cat([gaps[:widest], others.mean()[None], gaps[widest + 1 :]])
-        start, covered = float((places[(widest + 1) % len(places)] - others.mean() / 2).detach()), float(gaps.detach().sum())
+        start, covered = places[(widest + 1) % len(places)] - others.mean() / 2, gaps.sum()
     return ((gaps + gaps.roll(1)) / 2 / repeats)[group], start, covered
 
 

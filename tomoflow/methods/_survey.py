@@ -1,38 +1,44 @@
 """Quick fits to a binned scan, which show where its axis is and what kind of motion it holds."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
 from tomoflow.methods import _axis
-from tomoflow.methods._fit import Fit, fit, plan
-from tomoflow.methods._model import Model, default_motion
-from tomoflow.methods.align import jitter_model
-from tomoflow.motion import Motion
+from tomoflow.methods._fit import Fit, affordable, fit, plan
+from tomoflow.methods._jitter import Jitter
+from tomoflow.methods._model import Model
+from tomoflow.motion import Motion, bases, laws
 from tomoflow.result import Callback, History
 from tomoflow.scan import Scan
 
-SURVEY_SAMPLES = 4e6  # In one projection of the finest level surveyed.
+SURVEY_COST, AXIS_COST = 5e6, 2e7  # Of the finest level on which to compare models, and to place the axis.
+SURVEY_STEPS = 6
 # More freedom always fits better, so each model must beat the simpler ones by these factors.
 HANDICAPS = {"still": 1.0, "deformation": 1.3, "jitter": 1.5}
 DECISIVE = 0.8  # A correction of the geometry must bring the residual down to this share.
 
 
 class Survey:
+    """Every fit is on the same levels, so that their residuals compare."""
+
     def __init__(self, scan: Scan, callback: Callback) -> None:
         self.scan, self.history = scan, History(callback)
-        samples = scan.projections.numel() * max(scan.grid.shape[-2:])
-        levels = plan(scan, _axis.axis_model(scan))
-        self.binning = [f for f in levels if samples / f**scan.grid.ndim <= SURVEY_SAMPLES] or levels[:1]
+        mesh = bases.Mesh([3 if size >= _axis.FEWEST_ROWS else 1 for size in scan.grid.shape])
+        self.probe = Model.of(Motion(scan.grid, mesh, laws.Functions(lambda t: t - scan.times.min())), scan)
+        self.binning = self._levels(self.probe, SURVEY_COST)
+
+    def fit_axis(self) -> Fit:
+        model = _axis.axis_model(self.scan)
+        return fit(self.scan, model, self._levels(model, AXIS_COST), self.history, "axis")
 
     def misplaced_axis(self) -> Tensor | None:
         """The axis's offset and tilt, if they explain the scan decisively better than none."""
-        model = _axis.axis_model(self.scan)
-        binning = plan(self.scan, model)
-        found = fit(self.scan, model, binning, self.history, "axis")
+        model, found = _axis.axis_model(self.scan), self.fit_axis()
         if model.travel(found.coefficients) < 0.1 * min(self.scan.grid.voxel_size):
             return None
-        nominal = self._still(self.scan, binning)
+        nominal = fit(self.scan, _held(model), self._levels(model, AXIS_COST), self.history, "nominal axis")
         return found.coefficients[0] if found.residual < DECISIVE * nominal.residual else None
 
     def turns_the_other_way(self) -> bool:
@@ -43,24 +49,30 @@ class Survey:
         given, other = (self._residual(scan, _axis.axis_model(scan), "sense") for scan in (self.scan, mirrored))
         return other < DECISIVE * given
 
-    def residuals(self, centred: Scan) -> dict[str, float]:
-        """What each kind of motion leaves unexplained. `centred` is the scan with its axis corrected."""
-        found = {"still": self._still(centred, self.binning).residual}
+    def candidates(self, scans: Sequence[Scan]) -> dict[str, tuple[float, Scan]]:
+        """What each kind of motion leaves unexplained, on the one of `scans` that suits it.
+
+        The last of them is the best guess at the geometry of a still sample.
+        """
+        found = {"still": (self._residual(scans[-1], _held(_axis.axis_model(scans[-1])), "trying none"), scans[-1])}
         if len(self.scan.times.unique()) > 1:
-            roomy, _, jitter = jitter_model(self.scan)
-            found["jitter"] = self._residual(roomy, jitter, "trying jitter")
+            jitter = Jitter(scans[0])
+            found["jitter"] = self._residual(jitter.scan, jitter.model(turning=False), "trying jitter"), scans[0]
+            found["deformation"] = self.best_for(self.probe, scans)
         return found
 
-    def deformation(self, centred: Scan, motion: Motion | None) -> tuple[Scan, float]:
-        """Which of the two scans a motion explains better, and its residual. A motion can pass for an offset axis."""
-        model = Model.of(motion or default_motion(self.scan), self.scan)
-        scans = [self.scan] if centred is self.scan else [self.scan, centred]
-        return min(((scan, self._residual(scan, model, "trying deformation")) for scan in scans), key=lambda pair: pair[1])
+    def best_for(self, model: Model, scans: Sequence[Scan]) -> tuple[float, Scan]:
+        """The residual of a deformation, and the scan that it explains best: it can pass for an offset axis."""
+        tried = [(self._residual(scan, model, "trying deformation"), scan) for scan in scans]
+        return min(tried, key=lambda pair: pair[0])
 
-    def _still(self, scan: Scan, binning: list[float]) -> Fit:
-        model = _axis.axis_model(scan)
-        held = replace(model, start=0 * model.start, prior=replace(model.prior, spreads=1e-9 * model.prior.spreads))
-        return fit(scan, held, binning, self.history, "trying no motion")
+    def _levels(self, model: Model, most: float) -> list[float]:
+        return affordable(self.scan, model, plan(self.scan, model), most)
 
     def _residual(self, scan: Scan, model: Model, stage: str) -> float:
-        return fit(scan, model, self.binning, self.history, stage).residual
+        return fit(scan, model, self.binning, self.history, stage, SURVEY_STEPS).residual
+
+
+def _held(model: Model) -> Model:
+    """The model with a prior that lets nothing move."""
+    return replace(model, start=0 * model.start, prior=replace(model.prior, spreads=1e-9 * model.prior.spreads))

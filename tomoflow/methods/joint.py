@@ -26,23 +26,32 @@ def joint(
     binning: Sequence[float] | None = None,
     smoothness: float = 1.0,
     strength: float = 1.0,
-    iterations: int = 10,
+    iterations: int | None = None,
     callback: Callback = None,
 ) -> Result:
     """Finds the image and the coefficients of `motion`, starting from those it has.
 
     The default motion is a B-spline of 5 nodes per axis that grows linearly in time. `binning` lists the
     levels on which the motion is fitted, and `smoothness` scales the penalty on its bending. The last
-    level is the image at full size: `iterations` of the non-negative `tv` at this `strength`.
+    level is the image at full size: `iterations` of the non-negative `tv` at this `strength`, by
+    default 10 to 30.
     """
     motion = default_motion(scan) if motion is None else motion
-    checks.positive(strength, "strength"), checks.count(iterations, "iterations")
+    checks.positive(strength, "strength")
+    iterations = image_iterations(scan, iterations)
     model, history = Model.of(motion, scan, checks.positive(smoothness, "smoothness")), History(callback)
     binning = plan(scan, model, binning)
     found = fit(scan, model, binning, history, "motion")
     result = finish(scan, found, model.motion_of(motion, found.coefficients), history, strength, iterations)
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
     return replace(result, method="joint", settings=settings)
+
+
+def image_iterations(scan: Scan, iterations: int | None) -> int:
+    """As given, or else 30, and down to 10 where the scan is large."""
+    if iterations is not None:
+        return checks.count(iterations, "iterations")
+    return int(min(max(1e9 / scan.projections.numel() / max(scan.grid.shape), 10), 30))
 
 
 def finish(scan: Scan, found: Fit, motion: Motion | None, history: History, strength: float, iterations: int) -> Result:

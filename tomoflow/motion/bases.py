@@ -108,7 +108,7 @@ class Gridded(Basis):
         for nodes, extent, voxel in zip(*self.layout(grid), grid.voxel_size, strict=True):
             cells = max(nodes - 1, 1)
             parts = self.refinement(extent / cells / voxel)
-            detail.append(extent / cells)
+            detail.append(extent / cells if nodes > 1 else math.inf)
             spacing.append(extent / cells / parts)
             axes.append(centred(cells * parts + 1, spacing[-1]))
         if coefficients.shape[-grid.ndim :] != tuple(len(axis) for axis in axes):

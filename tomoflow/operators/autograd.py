@@ -77,6 +77,8 @@ class _Linear(_Batched):
 
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
+        if getattr(torch._functorch.eager_transforms, "JVP_NESTING", 0) > 1:  # Torch would silently give zeros.
+            raise NotImplementedError("forward mode cannot be nested through tomoflow; make one level reverse mode")
         (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
         terms = []
         if changes[2] is not None:

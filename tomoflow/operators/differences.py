@@ -14,13 +14,19 @@ class Differences:
     grid: Grid
 
     def __call__(self, image: Tensor) -> Tensor:
-        out = image.new_zeros(image.ndim, *image.shape)
-        for axis, scale in enumerate(self._scales()):
-            out[axis].narrow(axis, 0, image.shape[axis] - 1).add_(image.diff(dim=axis), alpha=scale)
-        return out
+        return self.add(image, image.new_zeros(image.ndim, *image.shape), 1.0)
 
-    def T(self, gradient: Tensor) -> Tensor:
-        out = gradient.new_zeros(gradient.shape[1:])
+    def add(self, image: Tensor, to: Tensor, factor: float) -> Tensor:
+        """Adds `factor` times the gradient, without a temporary."""
+        for axis, scale in enumerate(self._scales()):
+            inner = image.shape[axis] - 1
+            part = to[axis].narrow(axis, 0, inner)
+            part.add_(image.narrow(axis, 1, inner), alpha=factor * scale)
+            part.sub_(image.narrow(axis, 0, inner), alpha=factor * scale)
+        return to
+
+    def T(self, gradient: Tensor, out: Tensor | None = None) -> Tensor:
+        out = gradient.new_zeros(gradient.shape[1:]) if out is None else out.zero_()
         for axis, scale in enumerate(self._scales()):
             inner = out.shape[axis] - 1
             flow = gradient[axis].narrow(axis, 0, inner)

@@ -83,12 +83,15 @@ class Rays:
             weights = deformation.weights
             spacing = tuple(step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True))
             layout = zip(grid.shape, spacing, fields.shape[2:], strict=True)
+            # The Jacobian jumps from cell to cell, so the cells' walls stand a hair off the symmetric
+            # places where rounding would decide which side a knot is on.
+            mass = deformation.conserve_mass
             kernel = replace(
                 kernel,
-                origin=tuple((n - 1 - step * (nodes - 1)) / 2 for n, step, nodes in layout),
+                origin=tuple((n - 1 - step * (nodes - 1)) / 2 - 1e-3 * mass for n, step, nodes in layout),
                 spacing=spacing,
                 knot_stride=_knot_stride(deformation.detail, grid.voxel_size),
-                conserve_mass=deformation.conserve_mass,
+                conserve_mass=mass,
             )
         return kernel, tuple(parameter.to(like)[None] for parameter in (rays, self.columns, fields, weights))
 

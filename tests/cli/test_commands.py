@@ -1,0 +1,112 @@
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+from matplotlib.image import imread
+
+import tomoflow
+from tomoflow import reconstruction
+from tomoflow.cli import arguments, main
+from tomoflow.metrics import relative_error
+from tomoflow.phantoms.cases import CASES
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run(line):
+    return main(line.split())
+
+
+def write_scan(**changes):
+    arrays = {"projections": np.ones((12, 16), np.float32), "angles": np.arange(12) * np.pi / 12, **changes}
+    np.savez("scan.npz", **{name: value for name, value in arrays.items() if value is not None})
+
+
+def test_the_flags_offer_what_exists():
+    assert (arguments.METHODS, arguments.CASES) == (reconstruction.METHODS, tuple(CASES))
+
+
+def test_the_demo_draws_a_picture(capsys):
+    assert run("demo --size 48 --views 40") == 0
+    printed = capsys.readouterr()
+    assert "error of the motion" in printed.out
+    assert "%|" in printed.err  # The progress bar.
+    assert imread("demo.png").std() > 0.1
+
+
+def test_simulate_reconstruct_export(capsys):
+    assert run("simulate checker_pulse --size 96 --views 80 --noise 0.005") == 0
+    assert run("info scan.npz") == 0
+    assert "parallel beam, 80 views" in capsys.readouterr().out
+    assert run("reconstruct scan.npz --basis mesh --nodes 3 --extent 77.25 --law cosine:2.35,linear --quiet") == 0
+    truth, result = np.load("scan.truth.npz"), tomoflow.load("result.h5")
+    assert relative_error(result.motion.coefficients, truth["modes"]) < 0.05
+    for name, read in {"f.tif": tifffile.imread, "f.mrc": mrcfile.read, "f.npy": np.load}.items():
+        assert run(f"export result.h5 --out {name} --times 0 0.25 0.5 0.75") == 0
+        assert relative_error(read(name), truth["frames"]) < 0.15
+
+
+@pytest.mark.parametrize("flags", [f"--method {name}" for name in arguments.METHODS] + ["--basis rigid --law spline:3"])
+@pytest.mark.parametrize("rows", [(), (2,)], ids=["2d", "3d"])
+def test_every_method_runs(flags, rows, monkeypatch):
+    monkeypatch.setattr("tomoflow.report.draw", lambda *_, **__: None)
+    profile = np.sqrt(np.clip(25 - (np.arange(16) - 7.5) ** 2, 0, None))
+    write_scan(projections=np.tile(2 * profile, (12, *rows, 1)))
+    assert run(f"reconstruct scan.npz {flags} --quiet --axis-column 7.5") == 0
+    assert tomoflow.load("result.h5").image[..., 6:10, 6:10].mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags", "message"),
+    [
+        ({"angles": np.zeros(11)}, "", "angles has 11 entries but there are 12 projections"),
+        ({"angles": None}, "", "has no angles"),
+        ({"projections": np.full((12, 16), np.nan)}, "", "projections must be finite"),
+        ({"projections": np.zeros((12, 16))}, "", "all zero"),
+        ({"projections": np.ones(12)}, "", "must be (view, column)"),
+        ({"projections": np.array([[None]])}, "", "more than plain arrays"),
+        ({"projections": np.full((12, 16), "a")}, "", "real numbers"),
+        ({"shape": (4, 16, 16)}, "", "need 2 sizes"),
+        ({"shape": (10**6, 10**6)}, "", "memory"),
+        ({"beam": "fan"}, "", "needs both source_distance"),
+        ({"beam": "pencil"}, "", "beam must be one of"),
+        ({"source_distance": 3, "detector_distance": 0}, "", "source is inside the volume"),
+        ({}, "--law wavy", "--law must be"),
+        ({}, "--basis rigid --nodes 3", "has no nodes"),
+        ({}, "--method fbp --basis mesh", "does not look for a motion"),
+        ({}, "--axis-column 99", "columns run from 0 to 15"),
+        ({}, "--out nowhere/result.h5", "there is no folder"),
+        ({}, "--out scan.npz", "is the scan itself"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_the_old_result(changes, flags, message, folder, capsys):
+    write_scan(**changes)
+    (folder / "result.h5").write_text("old")
+    assert run(f"reconstruct scan.npz --force {flags}") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert sorted(path.name for path in folder.iterdir()) == ["result.h5", "scan.npz"]
+    assert (folder / "result.h5").read_text() == "old"
+
+
+@pytest.mark.parametrize("name", ["scan.npz", "scan.h5", "scan.mrc", "scan.xyz"])
+@pytest.mark.parametrize("content", [None, b"", b"PK\x03\x04" + bytes(range(256)) * 9], ids=["absent", "empty", "foreign"])
+def test_an_unreadable_file_gets_one_line_that_names_it(name, content, folder, capsys):
+    if content is not None:
+        (folder / name).write_bytes(content)
+    assert run(f"reconstruct {name}") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert name in line
+
+
+def test_a_result_is_replaced_only_on_request(folder, capsys):
+    write_scan()
+    (folder / "result.h5").write_text("old")
+    assert run("reconstruct scan.npz --method fbp") == 1
+    assert "--force" in capsys.readouterr().err
+    assert run("reconstruct scan.npz --method fbp --force") == 0
+    assert tomoflow.load("result.h5").method == "fbp"

@@ -1,0 +1,108 @@
+import h5py
+import mrcfile
+import numpy as np
+import pytest
+
+import tomoflow
+from tests.support import angles
+from tomoflow import Geometry
+from tomoflow.io.lists import read_list
+from tomoflow.metrics import relative_error
+from tomoflow.phantoms import Phantom, shepp_logan
+
+DEGREES = np.arange(12) * 15.0
+INTEGRALS = 0.1 * Phantom(shepp_logan, 18).scan(Geometry.parallel(angles(12, 180), (22, 24, 24), (22, 24))).projections.numpy()
+
+
+def test_plain_arrays_give_their_geometry(tmp_path):
+    settings = {"source_distance": 100, "detector_distance": 50, "pixel_size": 0.3}
+    np.savez(tmp_path / "s.npz", projections=INTEGRALS, angles=np.radians(DEGREES), times=DEGREES, extra=1, **settings)
+    scan = tomoflow.read(tmp_path / "s.npz")
+    assert (scan.geometry.beam, scan.grid.shape) == ("cone", (22, 24, 24))
+    assert scan.grid.voxel_size == pytest.approx([0.2] * 3)
+    assert scan.times.tolist() == DEGREES.tolist()
+    assert scan.notes == ("ignored these arrays: extra",)
+
+
+def exchange(path, theta=DEGREES, units=None, axes=None, damage=None, flats=True):
+    counts = 100 + 5000 * np.exp(-INTEGRALS)
+    if damage is not None:
+        counts[3, 4, 0], counts[5, 6, 1] = damage
+    with h5py.File(path, "w") as file:
+        file["exchange/data"] = counts.transpose(1, 0, 2) if axes else counts
+        file["exchange/data_dark"] = np.full((2, 22, 24), 100)
+        if axes:
+            file["exchange/data"].attrs["axes"] = axes
+        if flats:
+            file["exchange/data_white"] = np.full((3, 22, 24), 5100)
+        if theta is not None:
+            file["exchange/theta"] = theta
+        if units:
+            file["exchange/theta"].attrs["units"] = units
+    return tomoflow.read(path)
+
+
+@pytest.mark.parametrize(
+    ("settings", "note"),
+    [
+        ({}, None),
+        ({"theta": np.radians(DEGREES), "units": np.bytes_("rad")}, None),
+        ({"axes": "y:theta:x"}, None),
+        ({"theta": None}, "assumed even steps"),
+        ({"damage": (0, np.nan)}, "filled 2 dead"),
+        ({"flats": False}, "look like transmission"),
+    ],
+)
+def test_data_exchange_gives_line_integrals(settings, note, tmp_path):
+    scan = exchange(tmp_path / "s.h5", **settings)
+    assert relative_error(scan.projections, INTEGRALS) < 1e-5
+    assert scan.geometry.angles.numpy() == pytest.approx(np.radians(DEGREES))
+    assert [note in text for text in scan.notes] == [True] * bool(note)
+
+
+def test_radians_taken_for_degrees_are_noted(tmp_path):
+    assert "if they are radians" in exchange(tmp_path / "s.h5", theta=np.radians(DEGREES)).notes[0]
+
+
+@pytest.mark.parametrize("axis", ["x", "y"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_tilt_series_finds_its_axis_background_and_angles(axis, sign, tmp_path):
+    images = sign * 1000 * INTEGRALS - 3000
+    mrcfile.write(tmp_path / "s.mrc", images.transpose(0, 2, 1).copy() if axis == "x" else images, voxel_size=2.5)
+    np.savetxt(tmp_path / "s.tlt", DEGREES)
+    scan = tomoflow.read(tmp_path / "s.mrc")
+    assert relative_error(scan.projections, 1000 * INTEGRALS) < 1e-5
+    assert scan.grid.voxel_size == (2.5,) * 3
+    assert tomoflow.read(tmp_path / "s.mrc", tilt_axis=axis).projections.equal(scan.projections)
+
+
+def test_the_needle_opens_as_it_is_described(data):
+    scan = tomoflow.read(data / "real/needle/HAADF.mrc")
+    assert scan.geometry.angles.rad2deg()[[0, -1]].tolist() == pytest.approx([-76, 76])
+    assert "along x" in scan.notes[0]
+    assert "-31886" in scan.notes[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b" -1.50\n0\n2e1\n",
+        b"\xef\xbb\xbf-1.5\r\n\r\n+0\r\n20\r\n",
+        "Tilt series 7\nangle (°)\n−1,5\n0\n20°".encode("utf-16"),
+        "Winkel °\r-1.5;\r0;\r20; # last".encode("cp1252"),
+        '"-1.5"\n"0"\n"20"\n'.encode("utf-16-le"),
+    ],
+)
+def test_lists_are_read_as_people_save_them(content, tmp_path):
+    (path := tmp_path / "list.txt").write_bytes(content)
+    assert read_list(path).tolist() == [-1.5, 0, 20]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("", "no numbers"), ("1 -3\n2 0\n", "line 1.*one number per line"), ("0\nnan\n", "line 2"), ("1,30\n2,45\n", "or two")],
+)
+def test_unclear_lists_are_refused(content, message, tmp_path):
+    (path := tmp_path / "list.txt").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        read_list(path)

@@ -1,0 +1,72 @@
+"""`reconstruct` with no hints."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import tomoflow
+from tests.support import angles
+from tomoflow import Geometry, Motion, Scan
+from tomoflow.metrics import relative_error
+from tomoflow.motion import bases, laws
+from tomoflow.phantoms import Phantom, shepp_drift, shepp_logan
+
+FAN = {"source_distance": 90, "detector_distance": 45, "pixel_size": 1.5}
+
+
+def lopsided(points):
+    return shepp_logan(points + torch.tensor([0.1, 0.25])[:, None, None])
+
+
+def test_a_still_sample_is_left_still():
+    geometry = Geometry.parallel(angles(60, 180), (64, 64), 80)
+    result = tomoflow.reconstruct(Phantom(shepp_logan, 56).scan(geometry, noise=0.01))
+    assert (result.method, result.motion, result.diagnostics) == ("tv", None, {})
+    assert not result.displacement(0.5).any()
+
+
+@pytest.mark.parametrize(("build", "degrees", "settings"), [(Geometry.parallel, 180, {}), (Geometry.fan, 360, FAN)])
+def test_a_misplaced_axis_is_found(build, degrees, settings):
+    nominal = build(angles(80, degrees), (64, 64), 80, **settings)
+    shifted = build(angles(80, degrees), (64, 64), 80, detector_offset=3.3 * nominal.pixel_size[0], **settings)
+    phantom = Phantom(lopsided, 48)
+    scan = Scan(phantom.scan(shifted, noise=0.01).projections, nominal)
+    result = tomoflow.reconstruct(scan)
+    assert result.method == "tv"
+    assert result.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.1)
+    told = tomoflow.reconstruct(scan, method="tv", axis_column=39.5 - 3.3)
+    assert told.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.01)
+    assert relative_error(result.image, told.image) < 0.06
+
+
+def test_a_deformation_is_found():
+    phantom, geometry = shepp_drift(96, 80)
+    scan = phantom.scan(geometry, noise=0.01)
+    result, truth = tomoflow.reconstruct(scan), phantom.frame(geometry.grid, 0.5)
+    assert result.method == "joint"
+    assert relative_error(result.frame(0.5), truth) < 0.22
+
+
+def test_jitter_is_found():
+    geometry = Geometry.parallel(angles(60), (48, 48), 64)
+    motion = Motion(geometry.grid, bases.Rigid(), laws.Steps(torch.arange(60) / 60))
+    motion.coefficients.data[:, :2].normal_()
+    assert tomoflow.reconstruct(Phantom(shepp_logan, 40, motion).scan(geometry, noise=0.01)).method == "align"
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_the_wrong_sense_of_rotation_is_reported(sense):
+    projections = Phantom(lopsided, 48).scan(Geometry.fan(angles(60), (64, 64), 80, **FAN), noise=0.01).projections
+    result = tomoflow.reconstruct(Scan(projections, Geometry.fan(sense * angles(60), (64, 64), 80, **FAN)), method="fbp")
+    assert any("opposite sense" in note for note in result.notes) == (sense == -1)
+
+
+def test_the_tooth_has_its_axis_where_it_is_known_to_be(data):
+    result = tomoflow.reconstruct(tomoflow.read(data / "real/tooth.h5"), method="fbp")
+    assert result.diagnostics["axis_column"] == pytest.approx(295.5, abs=0.5)
+
+
+def test_importing_the_package_does_not_load_torch():
+    subprocess.run([sys.executable, "-c", "import sys, tomoflow; assert 'torch' not in sys.modules"], check=True)

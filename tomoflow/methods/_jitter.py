@@ -1,0 +1,82 @@
+"""Rigid motion from view to view as an unknown, and a first guess at it."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomoflow.methods import _axis
+from tomoflow.methods._fit import with_headroom
+from tomoflow.methods._model import Model
+from tomoflow.motion import Motion, bases, laws
+from tomoflow.motion.deformation import Matrices
+from tomoflow.operators.resampling import along, gaussian
+from tomoflow.scan import Scan
+
+# What the prior expects of one view, beyond the first guess: a share of the grid's size, and a rotation.
+SHAKE, WOBBLE = 0.02, math.radians(1)
+LOCKED = 1e-6
+
+
+class Jitter:
+    """A rigid motion for each time, with its rotations taken about z, the beam, and the detector's rows."""
+
+    def __init__(self, scan: Scan) -> None:
+        geometry, self.motion = scan.geometry, Motion(scan.grid, bases.Rigid(), laws.Steps(scan.times))
+        if len(self.motion.law) < 2:
+            raise ValueError("all views have the same time, so they cannot move apart; give each view its own time")
+        self._plain, ndim, shifts = Model.of(self.motion, scan), scan.grid.ndim, _first_shifts(scan)
+        groups = self._plain.laws
+        self._start = pad(groups.T @ shifts / groups.sum(0)[:, None], (0, 2 * ndim - 3))
+        self._frames = torch.eye(3 * ndim - 3, dtype=torch.float64).repeat(len(self._start), 1, 1)
+        self._tall = _axis.is_tall(geometry)
+        self.scan = scan
+        """With room for the shifts."""
+        if self._tall:
+            angles = geometry.angles.detach()[groups.argmax(0)]
+            self._frames[:, 4:, 4:] = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], 1).view(-1, 2, 2)
+            self.scan = with_headroom(scan, float(shifts[:, 0].abs().max()) + 0.03 * max(scan.grid.extent))
+
+    def model(self, turning: bool, start: Tensor | None = None) -> Model:
+        """Without `turning`, a view moves only in ways that shift or roll its projection."""
+        frames, ndim = self._frames[self._plain.laws.argmax(1)], self.scan.grid.ndim
+
+        def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
+            return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[: len(laws)])[:, 0]))
+
+        shake, turn = SHAKE * max(self.scan.grid.extent), WOBBLE if turning else LOCKED * WOBBLE
+        if ndim == 2:
+            spreads = [shake, shake, turn]
+        elif self._tall:
+            spreads = [shake, shake, shake, turn, WOBBLE, turn]
+        else:
+            spreads = [LOCKED * shake, shake, shake, turn, LOCKED * WOBBLE, LOCKED * WOBBLE]
+        prior = replace(self._plain.prior, spreads=torch.tensor(spreads, dtype=torch.float64))
+        return Model(self._plain.laws, deformation, self._start if start is None else start, prior)
+
+    def motion_of(self, coefficients: Tensor) -> Motion:
+        return Model.motion_of(self.motion, coefficients[:, None] @ self._frames)
+
+
+def _first_shifts(scan: Scan) -> Tensor:
+    """(view, component): the translations that put the centres of mass on an orbit, and the slices level."""
+    sideways, centres = _axis.sideways(scan.geometry), _axis.centres_of_mass(scan)
+    shifts = (sideways @ _axis.split_orbit(centres, scan.geometry)[1] - centres)[:, None] * sideways
+    if _axis.is_tall(scan.geometry) and scan.geometry.beam == "parallel":
+        shifts[:, 0] = -_lags(scan.projections.sum(-1).cpu().double()) * scan.geometry.pixel_size[0]
+    return shifts
+
+
+def _lags(masses: Tensor) -> Tensor:
+    """By how many rows each view's mass per row, the same from every side, lags the others'."""
+    rows = masses.shape[1]
+    # Its slope, since the sample may run off the detector.
+    spectra = torch.fft.rfft(along(masses, [gaussian(rows, rows / 128)]).diff(), 2 * rows)
+    candidates = torch.arange(-(rows // 3), rows // 3 + 1)
+    template = spectra[len(spectra) // 2]
+    for _ in range(3):
+        lags = candidates[torch.fft.irfft(spectra * template.conj())[:, candidates].argmax(1)].double()
+        template = (spectra * (2j * torch.pi * torch.fft.rfftfreq(2 * rows) * lags[:, None]).exp()).mean(0)
+    return lags - lags.mean()
