@@ -23,7 +23,9 @@ def straightened(result: Result) -> Tensor:
     """The projections, each shifted and rolled in its own plane. Turns out of that plane are left out."""
     assert result.motion is not None
     geometry = result.scan.geometry
-    matrices = bases.Rigid().matrix(result.motion.law(result.scan.times) @ result.motion.coefficients.double())
+    matrices = bases.Rigid().matrix(
+        result.motion.law(result.scan.times) @ result.motion.coefficients.double()
+    )
     steps = geometry.steps / geometry.steps.square().sum(-1, keepdim=True)
     # A detector position d shows what the reference image has at `linear @ d + shift`.
     linear = torch.eye(2) + steps @ matrices[..., :3] @ geometry.steps.mT
@@ -40,7 +42,9 @@ def astra_residual(projections: Tensor, angles: Tensor) -> float:
     peer = astra.OpTomo(astra.create_projector("linear", detector, astra.create_vol_geom(columns, columns)))
     sinograms = np.ascontiguousarray(projections[:, ROWS].transpose(0, 1).numpy())
     images = [peer.reconstruct("SIRT", sinogram, ITERATIONS, {"MinConstraint": 0}) for sinogram in sinograms]
-    return float(np.linalg.norm(np.stack([peer.FP(image) for image in images]) - sinograms) / np.linalg.norm(sinograms))
+    return float(
+        np.linalg.norm(np.stack([peer.FP(image) for image in images]) - sinograms) / np.linalg.norm(sinograms)
+    )
 
 
 @torch.no_grad()

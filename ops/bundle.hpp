@@ -53,7 +53,8 @@ struct Bundle {
       : order(major), feature{L::all(1), L::all(row), a, b} {
     Real lead{};
     leader = L::all(-1);
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) {
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) {
       const Real size = L::abs(dot(view + (D + axis) * kFeatures, feature));
       const auto leads = size > T(kMajorLead) * lead;
       leader = leads ? L::all(axis) : leader;
@@ -66,7 +67,8 @@ struct Bundle {
     line.step = leader == T(major) ? L::abs(inverse) : Real{};
     line.start[0] = Real{};
     line.slope[0] = L::all(1);
-    TF_UNROLL for (int i = 1; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) {
       line.slope[i] = component(view, 1, i, feature) * inverse;
       line.start[i] = component(view, 0, i, feature) - point0 * line.slope[i];
     }
@@ -75,14 +77,16 @@ struct Bundle {
   // A bit for each axis that is the major one of some ray.
   TF_INLINE unsigned majors() const {
     unsigned bits = 0;
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) bits |= unsigned(L::any(leader == T(axis))) << axis;
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) bits |= unsigned(L::any(leader == T(axis))) << axis;
     return bits;
   }
 
   // The planes in which some ray lies between `low` and `high` along every axis.
   TF_NOINLINE Planes clip(const T* low, const T* high) const {
     Real enter = L::all(low[0]), leave = L::all(high[0]);
-    TF_UNROLL for (int i = 1; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) {
       const Real rate = 1 / (L::abs(line.slope[i]) > T(1e-12) ? line.slope[i] : L::all(T(1e-12)));
       // The slack keeps a ray that runs exactly along the border, where the derivative is not zero.
       const Real a = (low[i] - T(0.01) - line.start[i]) * rate, b = (high[i] - line.start[i]) * rate;
@@ -103,7 +107,8 @@ struct Bundle {
     };
     Line<L, D> out{};
     out.step = -line.step * inverse * change(1, 0);
-    TF_UNROLL for (int i = 1; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) {
       out.slope[i] = (change(1, i) - line.slope[i] * change(1, 0)) * inverse;
       out.start[i] = change(0, i) - change(0, 0) * line.slope[i] - point0 * out.slope[i];
     }
@@ -114,7 +119,8 @@ struct Bundle {
   TF_INLINE void pull(const Line<L, D>& by_line, const T* view, T* by_view, Real* by_feature) const {
     Real by[2][D] = {};
     by[1][0] = -line.step * inverse * by_line.step;
-    TF_UNROLL for (int i = 1; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) {
       by[0][i] = by_line.start[i];
       by[0][0] -= line.slope[i] * by_line.start[i];
       by[1][i] = (by_line.slope[i] - point0 * by_line.start[i]) * inverse;

@@ -49,10 +49,11 @@ TF_INLINE void spread(Real* corner, const Real* fraction, Real value, unsigned d
 // The memory offset of each of a cell's 2^D corners from its first.
 template <int D>
 TF_INLINE void corner_offsets(const int64_t* stride, int64_t* offset) {
-  TF_UNROLL for (int corner = 0; corner < 1 << D; ++corner) {
+  TF_UNROLL
+  for (int corner = 0; corner < 1 << D; ++corner) {
     offset[corner] = corner & 1;  // The last axis is contiguous.
-    TF_UNROLL for (int axis = 0; axis < D - 1; ++axis)
-      offset[corner] += (corner >> (D - 1 - axis) & 1) * stride[axis];
+    TF_UNROLL
+    for (int axis = 0; axis < D - 1; ++axis) offset[corner] += (corner >> (D - 1 - axis) & 1) * stride[axis];
   }
 }
 

@@ -41,7 +41,8 @@ struct March {
     const Real sum = knot_gradients(slopes, [&](int plane, const Point& gradient) TF_LAMBDA {
       const Point moved = path.push(plane, change, lattice_change);
       sum_change += gradient.weight * moved.weight;
-      TF_UNROLL for (int i = 0; i < D; ++i) sum_change += gradient.position[i] * moved.position[i];
+      TF_UNROLL
+      for (int i = 0; i < D; ++i) sum_change += gradient.position[i] * moved.position[i];
     });
     return sum_change * bundle.line.step + sum * change.step;
   }
@@ -52,7 +53,8 @@ struct March {
     const Real scale = value * bundle.line.step;
     const Real sum = knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
       gradient.weight *= scale;
-      TF_UNROLL for (int i = 0; i < D; ++i) gradient.position[i] *= scale;
+      TF_UNROLL
+      for (int i = 0; i < D; ++i) gradient.position[i] *= scale;
       path.pull(plane, gradient, by_line, by_lattice);
     });
     by_line.step = value * sum;
@@ -80,7 +82,8 @@ struct March {
     T along = 0;
     for (int i = 0; i < path.stride; ++i, along += pace) {
       Real position[D];
-      TF_UNROLL for (int axis = 0; axis < D; ++axis)
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis)
         position[axis] = from.position[axis] + along * (to.position[axis] - from.position[axis]);
       visit(along, Sample(slab, position), from.weight + along * (to.weight - from.weight));
     }
@@ -100,7 +103,8 @@ struct March {
         sum += weight * value;
         by_from.weight += (1 - along) * value;
         by_to.weight += along * value;
-        TF_UNROLL for (int axis = 0; axis < D; ++axis) {
+        TF_UNROLL
+        for (int axis = 0; axis < D; ++axis) {
           by_from.position[axis] += (1 - along) * weight * gradient[axis];
           by_to.position[axis] += along * weight * gradient[axis];
         }

@@ -24,7 +24,8 @@ struct StraightPath {
 
   static TF_INLINE Knot<L, D> crossing(const Line<L, D>& line, int plane, T weight) {
     Knot<L, D> knot;
-    TF_UNROLL for (int i = 0; i < D; ++i) knot.position[i] = line.start[i] + T(plane) * line.slope[i];
+    TF_UNROLL
+    for (int i = 0; i < D; ++i) knot.position[i] = line.start[i] + T(plane) * line.slope[i];
     knot.weight = L::all(weight);
     return knot;
   }
@@ -36,7 +37,8 @@ struct StraightPath {
   }
 
   TF_INLINE void pull(int plane, const Knot<L, D>& by_knot, Line<L, D>& by_line, T*) const {
-    TF_UNROLL for (int i = 1; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) {
       by_line.start[i] += by_knot.position[i];
       by_line.slope[i] += T(plane) * by_knot.position[i];
     }
@@ -74,7 +76,8 @@ struct LatticeCell {
 
   TF_INLINE auto locate(const Lattice<T, D>& lattice, const Real* position) {
     typename L::Int whole[D];
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) {
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) {
       const T last = lattice.size[axis] - 1;
       const Real free = (position[axis] - lattice.origin[axis]) * lattice.density[axis];
       const Real x = L::clamp(free, 0, last);
@@ -106,15 +109,18 @@ struct LatticeCell {
   // The determinant of the identity plus the displacement's gradient, and its cofactors.
   TF_INLINE Real jacobian(Real (&cofactor)[D][D]) const {
     Real f[D][D], determinant{};
-    TF_UNROLL for (int c = 0; c < D; ++c)
-      TF_UNROLL for (int axis = 0; axis < D; ++axis) f[c][axis] = slope(corner[c], axis) + T(c == axis);
-    TF_UNROLL for (int i = 0; i < D; ++i)
-      TF_UNROLL for (int j = 0; j < D; ++j) {
-        const int i1 = (i + 1) % D, i2 = (i + 2) % D, j1 = (j + 1) % D, j2 = (j + 2) % D;
-        if constexpr (D == 2) cofactor[i][j] = i == j ? f[i1][j1] : -f[i1][j1];
-        else cofactor[i][j] = f[i1][j1] * f[i2][j2] - f[i1][j2] * f[i2][j1];
-      }
-    TF_UNROLL for (int j = 0; j < D; ++j) determinant += f[0][j] * cofactor[0][j];
+    TF_UNROLL
+    for (int c = 0; c < D; ++c) TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) f[c][axis] = slope(corner[c], axis) + T(c == axis);
+    TF_UNROLL
+    for (int i = 0; i < D; ++i) TF_UNROLL
+    for (int j = 0; j < D; ++j) {
+      const int i1 = (i + 1) % D, i2 = (i + 2) % D, j1 = (j + 1) % D, j2 = (j + 2) % D;
+      if constexpr (D == 2) cofactor[i][j] = i == j ? f[i1][j1] : -f[i1][j1];
+      else cofactor[i][j] = f[i1][j1] * f[i2][j2] - f[i1][j2] * f[i2][j1];
+    }
+    TF_UNROLL
+    for (int j = 0; j < D; ++j) determinant += f[0][j] * cofactor[0][j];
     return determinant;
   }
 };
@@ -134,7 +140,8 @@ struct BentPath {
   TF_INLINE Knot<L, D> at(int plane) const {
     Knot<L, D> knot = straight.at(plane);
     const LatticeCell<L, D> cell(lattice, knot.position);
-    TF_UNROLL for (int c = 0; c < D; ++c) knot.position[c] += blend<D>(cell.corner[c], cell.fraction);
+    TF_UNROLL
+    for (int c = 0; c < D; ++c) knot.position[c] += blend<D>(cell.corner[c], cell.fraction);
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       knot.weight = cell.jacobian(cofactor);
@@ -148,21 +155,24 @@ struct BentPath {
     Corners corner_change;
     cell.read(lattice_change, corner_change);
     Knot<L, D> out = moved;
-    TF_UNROLL for (int c = 0; c < D; ++c) {
+    TF_UNROLL
+    for (int c = 0; c < D; ++c) {
       out.position[c] += blend<D>(corner_change[c], cell.fraction);
-      TF_UNROLL for (int axis = 0; axis < D; ++axis)
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis)
         out.position[c] += cell.slope(cell.corner[c], axis) * moved.position[axis];
     }
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
-      for (int c = 0; c < D; ++c)
-        TF_UNROLL for (int axis = 0; axis < D; ++axis) {
-          Real strain = cell.slope(corner_change[c], axis);
-          TF_UNROLL for (int other = 0; other < D; ++other)
-            strain += cell.twist(cell.corner[c], axis, other) * moved.position[other];
-          out.weight += cofactor[c][axis] * strain;
-        }
+      for (int c = 0; c < D; ++c) TF_UNROLL
+      for (int axis = 0; axis < D; ++axis) {
+        Real strain = cell.slope(corner_change[c], axis);
+        TF_UNROLL
+        for (int other = 0; other < D; ++other)
+          strain += cell.twist(cell.corner[c], axis, other) * moved.position[other];
+        out.weight += cofactor[c][axis] * strain;
+      }
     }
     return out;
   }
@@ -171,21 +181,24 @@ struct BentPath {
     const LatticeCell<L, D> cell(lattice, straight.at(plane).position);
     Knot<L, D> by_crossing = by;
     Corners by_corner = {};
-    TF_UNROLL for (int c = 0; c < D; ++c) {
+    TF_UNROLL
+    for (int c = 0; c < D; ++c) {
       spread<D>(by_corner[c], cell.fraction, by.position[c]);
-      TF_UNROLL for (int axis = 0; axis < D; ++axis)
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis)
         by_crossing.position[axis] += cell.slope(cell.corner[c], axis) * by.position[c];
     }
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
-      for (int c = 0; c < D; ++c)
-        TF_UNROLL for (int axis = 0; axis < D; ++axis) {
-          const Real by_strain = cofactor[c][axis] * by.weight;
-          spread<D>(by_corner[c], cell.fraction, by_strain * cell.rate[axis], 1u << axis);
-          TF_UNROLL for (int other = 0; other < D; ++other)
-            by_crossing.position[other] += cell.twist(cell.corner[c], axis, other) * by_strain;
-        }
+      for (int c = 0; c < D; ++c) TF_UNROLL
+      for (int axis = 0; axis < D; ++axis) {
+        const Real by_strain = cofactor[c][axis] * by.weight;
+        spread<D>(by_corner[c], cell.fraction, by_strain * cell.rate[axis], 1u << axis);
+        TF_UNROLL
+        for (int other = 0; other < D; ++other)
+          by_crossing.position[other] += cell.twist(cell.corner[c], axis, other) * by_strain;
+      }
     }
     cell.add(by_lattice, by_corner);
     straight.pull(plane, by_crossing, by_line, nullptr);

@@ -21,14 +21,16 @@ class Stencil {
     if constexpr (Axis == D) {
       out[0] = L::gather(image, at);
     } else {
-      TF_UNROLL for (int i = 0; i <= (Gradient ? D - Axis : 0); ++i) out[i] = Real{};
+      TF_UNROLL
+      for (int i = 0; i <= (Gradient ? D - Axis : 0); ++i) out[i] = Real{};
       for (int tap = 0; tap < Taps; ++tap) {
         Real inner[D + 1];
         reduce<Axis + 1, Gradient>(image, at + offset[Axis][tap], inner);
         out[0] += weight[Axis][tap] * inner[0];
         if constexpr (Gradient) {
           out[1] += slope[Axis][tap] * inner[0];
-          TF_UNROLL for (int i = 1; i < D - Axis; ++i) out[i + 1] += weight[Axis][tap] * inner[i];
+          TF_UNROLL
+          for (int i = 1; i < D - Axis; ++i) out[i + 1] += weight[Axis][tap] * inner[i];
         }
       }
     }
@@ -38,7 +40,8 @@ class Stencil {
   // Only planes [first, end) of axis 0 count as the image, so that threads can share a transpose.
   TF_INLINE Stencil(const int* shape, const Real* position, int first, int end) {
     typename L::Index stride = 1;
-    TF_UNROLL for (int axis = D - 1; axis >= 0; --axis) {
+    TF_UNROLL
+    for (int axis = D - 1; axis >= 0; --axis) {
       const Real x = L::clamp(position[axis], -Taps, shape[axis] + Taps);
       const Real whole = L::real(L::floor(x)), t = x - whole;
       Real *w = weight[axis], *s = slope[axis];
@@ -51,7 +54,8 @@ class Stencil {
         w[2] = ((4 - 3 * t) * t + 1) * t / 2, s[2] = ((8 - 9 * t) * t + 1) / 2;
         w[3] = (t - 1) * t * t / 2, s[3] = (3 * t - 2) * t / 2;
       }
-      TF_UNROLL for (int tap = 0; tap < Taps; ++tap) {
+      TF_UNROLL
+      for (int tap = 0; tap < Taps; ++tap) {
         const Real index = whole + T(tap + 1 - Taps / 2);
         const Real inside = L::clamp(index, axis ? 0 : first, (axis ? shape[axis] : end) - 1);
         w[tap] = inside == index ? w[tap] : Real{};
@@ -71,7 +75,8 @@ class Stencil {
   TF_INLINE void gradient(const T* image, Real* by_position) const {
     Real out[D + 1];
     reduce<0, true>(image, Int{}, out);
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) by_position[axis] = out[axis + 1];
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) by_position[axis] = out[axis + 1];
   }
 
   // The transpose of `value`.

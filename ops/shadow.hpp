@@ -15,12 +15,15 @@ struct Shadow {
 
   // `matrix`, (D, D + 1), takes (*voxel, 1) to depth * (1, [row,] column).
   TF_INLINE Shadow(const T* matrix, int view, const Real* voxel) {
-    TF_UNROLL for (int i = 0; i < D; ++i) {
+    TF_UNROLL
+    for (int i = 0; i < D; ++i) {
       position[i] = L::all(matrix[i * (D + 1) + D]);
-      TF_UNROLL for (int axis = 0; axis < D; ++axis) position[i] += matrix[i * (D + 1) + axis] * voxel[axis];
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis) position[i] += matrix[i * (D + 1) + axis] * voxel[axis];
     }
     const Real nearness = 1 / position[0];
-    TF_UNROLL for (int i = 1; i < D; ++i) position[i] *= nearness;
+    TF_UNROLL
+    for (int i = 1; i < D; ++i) position[i] *= nearness;
     position[0] = L::all(view);
     weight = nearness * nearness;
   }

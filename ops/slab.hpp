@@ -32,7 +32,8 @@ struct Cell {
 
   TF_INLINE auto locate(const Slab<T, D>& slab, const Real* position) {
     typename L::Int whole[D];
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) {
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) {
       const int first = axis == 0 ? slab.first : 0;
       const Real x = L::clamp(position[axis], T(first - 2), T(first + slab.size[axis]));
       whole[axis] = L::floor(x);
@@ -57,8 +58,10 @@ struct Cell {
     Real corner[corners];
     access.read(data + plane, corner);
     gradient[0] = Real{};
-    TF_UNROLL for (int axis = 0; axis < axes; ++axis)
-      gradient[axis + OnPlane] = slopes ? value(slopes[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
+    TF_UNROLL
+    for (int axis = 0; axis < axes; ++axis)
+      gradient[axis + OnPlane] =
+          slopes ? value(slopes[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
     return blend<axes>(corner, fraction + OnPlane);
   }
 

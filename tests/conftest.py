@@ -6,6 +6,9 @@ import torch
 
 from tomoflow import backends
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    torch.set_num_threads(1)
+
 
 @pytest.fixture(autouse=True)
 def seeded():

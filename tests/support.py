@@ -15,28 +15,40 @@ def angles(views, degrees=360):
 def helix(views, shape, detector):
     """A helical cone beam whose detector is offset and rolled."""
     turns = angles(views, 500)
-    circle = Geometry.cone(turns, shape, detector, source_distance=3 * max(shape), detector_distance=max(shape))
+    circle = Geometry.cone(
+        turns, shape, detector, source_distance=3 * max(shape), detector_distance=max(shape)
+    )
     lift = torch.linspace(-3, 3, views, dtype=torch.float64)[:, None] * torch.tensor([1.0, 0, 0])
     roll = torch.tensor([[1.3, 0.2], [-0.2, 1.3]], dtype=torch.float64)
     return Geometry.from_vectors(
-        shape, detector, source=circle.emitter + lift, centre=circle.centre + lift + 0.7, steps=roll @ circle.steps
+        shape,
+        detector,
+        source=circle.emitter + lift,
+        centre=circle.centre + lift + 0.7,
+        steps=roll @ circle.steps,
     )
 
 
 def tumbling(views, shape, detector):
     """A parallel beam from random directions, so that every axis is some view's major one."""
     frames = torch.linalg.qr(torch.randn(views, 3, 3, generator=torch.Generator().manual_seed(1)).double()).Q
-    return Geometry.from_vectors(shape, detector, direction=2 * frames[:, 0], centre=frames[:, 1], steps=frames[:, 1:])
+    return Geometry.from_vectors(
+        shape, detector, direction=2 * frames[:, 0], centre=frames[:, 1], steps=frames[:, 1:]
+    )
 
 
 # Small, truncated and with unequal voxels, yet wide enough to fill the widest lanes twice.
 UNEVEN = angles(7) + 0.1
 FAN = {"source_distance": 60, "detector_distance": 30}
 GEOMETRIES = {
-    "parallel": Geometry.parallel(UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=0.83, detector_offset=1.3),
+    "parallel": Geometry.parallel(
+        UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=0.83, detector_offset=1.3
+    ),
     "fan": Geometry.fan(UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=1.41, **FAN),
     "arc": Geometry.fan(UNEVEN, (29, 34), 37, pixel_size=1.41, arc=True, detector_offset=2.1, **FAN),
-    "parallel3d": Geometry.parallel(UNEVEN[:4], (5, 17, 20), (4, 19), voxel_size=(1.27, 1, 0.9), detector_offset=0.1),
+    "parallel3d": Geometry.parallel(
+        UNEVEN[:4], (5, 17, 20), (4, 19), voxel_size=(1.27, 1, 0.9), detector_offset=0.1
+    ),
     "cone": Geometry.cone(UNEVEN[:4], (6, 17, 20), (5, 19), pixel_size=(1.7, 1.41), **FAN),
     "helix": helix(4, (6, 17, 20), (5, 19)),
     "tumbling": tumbling(6, (9, 8, 11), (5, 18)),

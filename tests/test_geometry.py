@@ -47,9 +47,18 @@ def test_picking_views_picks_their_projections(name):
         (lambda: Geometry.cone([0], (4, 4), 4, **FAN), "use Geometry.fan"),
         (lambda: Geometry.fan([0], (4, 4), 4, source_distance=9, detector_distance=-9), "must be positive"),
         (lambda: Geometry.from_vectors((4, 4), 4, centre=[[0, 0]], steps=[[[0, 1]]]), "either source"),
-        (lambda: Geometry.from_vectors((4, 4), 4, centre=[[0, 0]], steps=[[0, 1]], direction=[[1, 0]]), "steps must"),
-        (lambda: Geometry.from_vectors((4, 4), 4, centre=[[0, 0]], steps=[[[1, 0]]], direction=[[1, 0]]), "do not span"),
-        (lambda: Scan(np.zeros((8, 37)), GEOMETRIES["fan"]), "angles has 7 entries but there are 8 projections"),
+        (
+            lambda: Geometry.from_vectors((4, 4), 4, centre=[[0, 0]], steps=[[0, 1]], direction=[[1, 0]]),
+            "steps must",
+        ),
+        (
+            lambda: Geometry.from_vectors((4, 4), 4, centre=[[0, 0]], steps=[[[1, 0]]], direction=[[1, 0]]),
+            "do not span",
+        ),
+        (
+            lambda: Scan(np.zeros((8, 37)), GEOMETRIES["fan"]),
+            "angles has 7 entries but there are 8 projections",
+        ),
         (lambda: Scan(np.zeros((37, 7)), GEOMETRIES["fan"]), "order the axes"),
         (lambda: Scan(np.full((7, 37), np.inf), GEOMETRIES["fan"]), "projections must be finite"),
         (lambda: Scan(np.zeros((7, 37)), GEOMETRIES["fan"], [0, 1]), "times has 2 entries"),

@@ -27,10 +27,14 @@ def test_a_still_sample_is_left_still():
     assert not result.displacement(0.5).any()
 
 
-@pytest.mark.parametrize(("build", "degrees", "settings"), [(Geometry.parallel, 180, {}), (Geometry.fan, 360, FAN)])
+@pytest.mark.parametrize(
+    ("build", "degrees", "settings"), [(Geometry.parallel, 180, {}), (Geometry.fan, 360, FAN)]
+)
 def test_a_misplaced_axis_is_found(build, degrees, settings):
     nominal = build(angles(80, degrees), (64, 64), 80, **settings)
-    shifted = build(angles(80, degrees), (64, 64), 80, detector_offset=3.3 * nominal.pixel_size[0], **settings)
+    shifted = build(
+        angles(80, degrees), (64, 64), 80, detector_offset=3.3 * nominal.pixel_size[0], **settings
+    )
     phantom = Phantom(lopsided, 48)
     scan = Scan(phantom.scan(shifted, noise=0.01).projections, nominal)
     result = tomoflow.reconstruct(scan)
@@ -58,8 +62,12 @@ def test_jitter_is_found():
 
 @pytest.mark.parametrize("sense", [1, -1])
 def test_the_wrong_sense_of_rotation_is_reported(sense):
-    projections = Phantom(lopsided, 48).scan(Geometry.fan(angles(60), (64, 64), 80, **FAN), noise=0.01).projections
-    result = tomoflow.reconstruct(Scan(projections, Geometry.fan(sense * angles(60), (64, 64), 80, **FAN)), method="fbp")
+    projections = (
+        Phantom(lopsided, 48).scan(Geometry.fan(angles(60), (64, 64), 80, **FAN), noise=0.01).projections
+    )
+    result = tomoflow.reconstruct(
+        Scan(projections, Geometry.fan(sense * angles(60), (64, 64), 80, **FAN)), method="fbp"
+    )
     assert any("opposite sense" in note for note in result.notes) == (sense == -1)
 
 
@@ -69,4 +77,6 @@ def test_the_tooth_has_its_axis_where_it_is_known_to_be(data):
 
 
 def test_importing_the_package_does_not_load_torch():
-    subprocess.run([sys.executable, "-c", "import sys, tomoflow; assert 'torch' not in sys.modules"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", "import sys, tomoflow; assert 'torch' not in sys.modules"], check=True
+    )

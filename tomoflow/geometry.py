@@ -40,7 +40,11 @@ class Geometry:
 
     def __post_init__(self) -> None:
         views, ndim = len(self.emitter), self.grid.ndim
-        expected = {"source or direction": (views, ndim), "centre": (views, ndim), "steps": (views, ndim - 1, ndim)}
+        expected = {
+            "source or direction": (views, ndim),
+            "centre": (views, ndim),
+            "steps": (views, ndim - 1, ndim),
+        }
         for (name, shape), vectors in zip(expected.items(), self._vectors(), strict=True):
             if vectors.shape != shape or not views:
                 raise ValueError(
@@ -183,7 +187,10 @@ class Geometry:
             emitter = source_distance * outward
             if arc:
                 cos, sin = (offset / radius).cos(), (offset / radius).sin()
-                centre, across = emitter + radius * (sin * across - cos * outward), cos * across + sin * outward
+                centre, across = (
+                    emitter + radius * (sin * across - cos * outward),
+                    cos * across + sin * outward,
+                )
             else:
                 centre = emitter - radius * outward + offset * across
         upward = torch.eye(3, dtype=torch.float64)[:1].expand(len(angles), 3)
@@ -232,7 +239,10 @@ class Geometry:
         columns = torch.stack([index, torch.zeros_like(index)])
         if self.arc:
             pitch = (self.steps[:, -1].norm(dim=-1) / self.direction.norm(dim=-1)).mean()
-            columns, bend = torch.stack([(index * pitch).sin() / pitch, 1 - (index * pitch).cos()]), -self.direction
+            columns, bend = (
+                torch.stack([(index * pitch).sin() / pitch, 1 - (index * pitch).cos()]),
+                -self.direction,
+            )
         row_step = self.steps[:, 0] if self.grid.ndim == 3 else zero
         pixel = torch.stack([self.centre, row_step, self.steps[:, -1], bend], -1)
         emitter = pad(self.emitter[..., None], (0, 3))
@@ -240,7 +250,9 @@ class Geometry:
             return torch.stack([pixel, emitter], 1), columns
         # A point near the axis, since a far one would lose its precision in float32.
         nearest = (-(self.emitter * self.direction).sum(-1) / self.direction.square().sum(-1)).detach()
-        return torch.stack([emitter + nearest[:, None, None] * (pixel - emitter), pixel - emitter], 1), columns
+        return torch.stack(
+            [emitter + nearest[:, None, None] * (pixel - emitter), pixel - emitter], 1
+        ), columns
 
     def __getitem__(self, views: Any) -> Self:
         """The geometry of some views, picked by a slice, indices or a mask."""
@@ -251,7 +263,9 @@ class Geometry:
         """The same volume and detector, in voxels and pixels about `factor` times as large."""
         detector = tuple(max(round(n / factor), 1) for n in self.detector)
         growth = torch.tensor(self.detector, dtype=torch.float64) / torch.tensor(detector)
-        return replace(self, grid=self.grid.binned(factor), detector=detector, steps=self.steps * growth[:, None])
+        return replace(
+            self, grid=self.grid.binned(factor), detector=detector, steps=self.steps * growth[:, None]
+        )
 
     def displaced(self, matrices: Tensor) -> Self:
         """The geometry after each view's points x move by `matrices[view] @ (x, 1)`, a rigid motion."""
@@ -276,7 +290,8 @@ def _warn_of_degrees(angles: Tensor) -> None:
     round_steps = bool(((twentieths - twentieths.round()).abs() < 1e-4).all())
     if span >= 45 and (round_steps or any(0.97 < span / degrees < 1.001 for degrees in (180, 360))):
         warnings.warn(
-            f"the angles span {span:g} radians, which looks like degrees; convert them with numpy.radians", stacklevel=4
+            f"the angles span {span:g} radians, which looks like degrees; convert them with numpy.radians",
+            stacklevel=4,
         )
 
 

@@ -19,5 +19,7 @@ def relative_error(result: Array, truth: Array) -> float:
 def nodal_error(found: Motion, truth: Motion) -> float:
     """The standard deviation of the coefficients' error, as Jailin and Roux (2018) report it."""
     if found.coefficients.shape != truth.coefficients.shape:
-        raise ValueError(f"cannot compare the coefficients of {found} and {truth}; compare displacements instead")
+        raise ValueError(
+            f"cannot compare the coefficients of {found} and {truth}; compare displacements instead"
+        )
     return float((found.coefficients - truth.coefficients).detach().std())

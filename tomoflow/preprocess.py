@@ -5,7 +5,9 @@ import numpy as np
 MOST_BAD = 0.05  # The share of unusable pixels beyond which filling them in would invent the data.
 
 
-def from_counts(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float) -> tuple[np.ndarray, list[str]]:
+def from_counts(
+    counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float
+) -> tuple[np.ndarray, list[str]]:
     """−log((counts − dark) / (flat − dark)), with dead and non-finite pixels filled from their row."""
     with np.errstate(all="ignore"):
         integrals = -np.log((counts - dark) / (flat - dark), dtype=np.float32)
@@ -20,7 +22,9 @@ def from_counts(counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float) 
     for *view, row in np.argwhere(bad.any(-1)):
         values, lost = integrals[(*view, row)], bad[(*view, row)]
         if lost.all():
-            raise ValueError(f"row {row} of projection {view[0]} has no usable pixel; leave that view or row out")
+            raise ValueError(
+                f"row {row} of projection {view[0]} has no usable pixel; leave that view or row out"
+            )
         values[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), values[~lost])
     return integrals, [f"filled {bad.sum()} dead or non-finite pixels from their neighbours"]
 
@@ -30,11 +34,18 @@ def from_images(images: np.ndarray) -> tuple[np.ndarray, list[str]]:
     margin = max(images.shape[-1] // 32, 1)
     empty = float(np.nanmedian(np.concatenate([images[..., :margin], images[..., -margin:]], -1)))
     if not np.nanmean(images) < empty:
-        return images - np.float32(empty), [f"took the signal as linear, and subtracted a background of {empty:g}"]
+        return images - np.float32(empty), [
+            f"took the signal as linear, and subtracted a background of {empty:g}"
+        ]
     if np.nanmin(images) < 0:
-        return np.float32(empty) - images, [f"the sample is dark on a background of {empty:g}: took the difference"]
+        return np.float32(empty) - images, [
+            f"the sample is dark on a background of {empty:g}: took the difference"
+        ]
     integrals, notes = from_counts(images, np.asarray(empty, np.float32), 0.0)
-    return integrals, [f"the images look like transmission: took −log of them over a background of {empty:g}", *notes]
+    return integrals, [
+        f"the images look like transmission: took −log of them over a background of {empty:g}",
+        *notes,
+    ]
 
 
 def axis_is_horizontal(images: np.ndarray) -> bool:

@@ -38,13 +38,17 @@ def reconstruct(
     still methods take it as known. `axis_column` puts the axis there, instead of looking for it.
     """
     if not isinstance(scan, Scan):
-        raise TypeError(f"reconstruct takes a Scan, not a {type(scan).__name__}; open a file with tomoflow.read")
+        raise TypeError(
+            f"reconstruct takes a Scan, not a {type(scan).__name__}; open a file with tomoflow.read"
+        )
     method = checks.one_of(method, METHODS, "method") if method else motion and "joint"
     if motion is not None and method in ("align", "fbp"):
         raise ValueError(f"{method} takes no motion; leave it out, or use joint")
     if iterations is not None and method == "fbp":
         raise ValueError("fbp does not iterate; leave iterations out")
-    options: dict[str, Any] = {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
+    options: dict[str, Any] = (
+        {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
+    )
 
     _require_memory(scan)
     survey, notes, axis = Survey(scan, callback), [], None
@@ -89,4 +93,8 @@ def _choose(candidates: dict[str, tuple[float, Scan]]) -> tuple[str, Scan, str]:
     """The method that suits the scan, the scan to give it, and why."""
     kind = min(candidates, key=lambda kind: HANDICAPS[kind] * candidates[kind][0])
     listed = ", ".join(f"{name} {residual:.2%}" for name, (residual, _) in candidates.items())
-    return CHOICES[kind], candidates[kind][1], f"chose {CHOICES[kind]}, from the residuals on binned data: {listed}"
+    return (
+        CHOICES[kind],
+        candidates[kind][1],
+        f"chose {CHOICES[kind]}, from the residuals on binned data: {listed}",
+    )

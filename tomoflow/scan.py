@@ -19,7 +19,9 @@ def view_times(times: Array | None, views: int) -> Tensor:
         return torch.arange(views, dtype=torch.float64) / views
     times = checks.as_list(times, "times")
     if len(times) != views:
-        raise ValueError(f"times has {len(times)} entries but there are {views} views; pass one time per view")
+        raise ValueError(
+            f"times has {len(times)} entries but there are {views} views; pass one time per view"
+        )
     return times
 
 

@@ -24,10 +24,12 @@ struct Picks {
 
   // `x` is each lane's position in the window.
   TF_INLINE Picks(Real x, T lead, T density) {
-    TF_UNROLL for (int half = 0; half < 2; ++half) {
+    TF_UNROLL
+    for (int half = 0; half < 2; ++half) {
       const Real voxel = L::iota() + T(half * L::count);
       const auto first = L::truncate(L::clamp(lead + voxel * density, 0, L::count - Taps));
-      TF_UNROLL for (int tap = 0; tap < Taps; ++tap) {
+      TF_UNROLL
+      for (int tap = 0; tap < Taps; ++tap) {
         lane[half][tap] = first + tap;
         weight[half][tap] = L::hat(L::pick(x, lane[half][tap]) - voxel);
       }
@@ -35,9 +37,11 @@ struct Picks {
   }
 
   TF_INLINE void add(T* window, Real amount) const {
-    TF_UNROLL for (int half = 0; half < 2; ++half) {
+    TF_UNROLL
+    for (int half = 0; half < 2; ++half) {
       Real sum = L::load(window + half * L::count);
-      TF_UNROLL for (int tap = 0; tap < Taps; ++tap) sum += weight[half][tap] * L::pick(amount, lane[half][tap]);
+      TF_UNROLL
+      for (int tap = 0; tap < Taps; ++tap) sum += weight[half][tap] * L::pick(amount, lane[half][tap]);
       L::store(window + half * L::count, sum);
     }
   }
@@ -72,7 +76,8 @@ class Access {
         Real next[half];
         select<Axis + 1>(data += stride[Axis], next);
         const auto beyond = whole[Axis] > row;
-        TF_UNROLL for (int i = 0; i < half; ++i) {
+        TF_UNROLL
+        for (int i = 0; i < half; ++i) {
           corner[i] = beyond ? corner[half + i] : corner[i];
           corner[half + i] = beyond ? next[i] : corner[half + i];
         }
@@ -104,31 +109,36 @@ class Access {
 
   TF_INLINE Int offsets() const {
     Int at = whole[kFast];
-    TF_UNROLL for (int axis = 0; axis < kFast; ++axis) at += whole[axis] * typename L::Index(stride[axis]);
+    TF_UNROLL
+    for (int axis = 0; axis < kFast; ++axis) at += whole[axis] * typename L::Index(stride[axis]);
     return at;
   }
 
   static TF_NOINLINE void gather(const T* data, const int64_t* stride, Int at, Real* corner) {
     int64_t offset[kCorners];
     corner_offsets<D>(stride, offset);
-    TF_UNROLL for (int i = 0; i < kCorners; ++i) corner[i] = L::gather(data + offset[i], at);
+    TF_UNROLL
+    for (int i = 0; i < kCorners; ++i) corner[i] = L::gather(data + offset[i], at);
   }
 
   static TF_NOINLINE void scatter(T* data, const int64_t* stride, Int at, const Real* corner) {
     int64_t offset[kCorners];
     corner_offsets<D>(stride, offset);
     if (L::any(at ^ at[0])) return L::template scatter<kCorners>(data, at, offset, corner);
-    TF_UNROLL for (int i = 0; i < kCorners; ++i) data[at[0] + offset[i]] += L::sum(corner[i]);
+    TF_UNROLL
+    for (int i = 0; i < kCorners; ++i) data[at[0] + offset[i]] += L::sum(corner[i]);
   }
 
  public:
   // `cell` is the index of each lane's first corner. The last axis is contiguous.
   TF_INLINE Access(const int64_t* stride, const Int* cell) : stride(stride) {
-    TF_UNROLL for (int axis = 0; axis < D; ++axis) whole[axis] = cell[axis];
+    TF_UNROLL
+    for (int axis = 0; axis < D; ++axis) whole[axis] = cell[axis];
     if constexpr (L::permutes) {
       Int outside{};  // Negative where a lane is out of bounds.
       bool compact = true;
-      TF_UNROLL for (int axis = 0; axis < D; ++axis) {
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis) {
         low[axis] = lesser(whole[axis][0], whole[axis][kEnd]);
         high[axis] = axis == kFast ? low[axis] + kWindow<L> - 2 : greater(whole[axis][0], whole[axis][kEnd]);
         compact &= axis == kFast || high[axis] - low[axis] < kMostRows;
@@ -143,7 +153,8 @@ class Access {
       if (__builtin_expect(windowed, true)) return select<0>(data, corner);
     Real gathered[kCorners];  // So that `corner` can stay in registers.
     gather(data, stride, offsets(), gathered);
-    TF_UNROLL for (int i = 0; i < kCorners; ++i) corner[i] = gathered[i];
+    TF_UNROLL
+    for (int i = 0; i < kCorners; ++i) corner[i] = gathered[i];
   }
 
   // The transpose of `read`.

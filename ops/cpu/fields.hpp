@@ -69,13 +69,14 @@ class Fields {
     T* out = mixed.data();
     for (int64_t law = 0, size = this->size(); law < laws; ++law) {
       const T weight = weights[law], *field = &fields[law * size];
-      for (int64_t i = 0; weight != 0 && i < size; i += L::count) L::add(out + i, weight * L::load(field + i, size - i));
+      for (int64_t i = 0; weight != 0 && i < size; i += L::count)
+        L::add(out + i, weight * L::load(field + i, size - i));
     }
   }
 
   // The transpose of `mix`, by the fields and by the weights.
-  void unmix(const std::vector<T>& by_mixed, const std::vector<T>& fields, const T* weights, std::vector<T>& by_fields,
-             T* by_weights) const {
+  void unmix(const std::vector<T>& by_mixed, const std::vector<T>& fields, const T* weights,
+             std::vector<T>& by_fields, T* by_weights) const {
     for (int64_t law = 0, size = this->size(); law < laws; ++law) {
       Real dot{};
       for (int64_t i = 0; i < size; i += L::count) {

@@ -63,7 +63,9 @@ struct Lanes {
     std::memcpy(&out, from, size * sizeof(T));
     return out;
   }
-  static TF_NOINLINE void store_part(T* to, Real value, int64_t size) { std::memcpy(to, &value, size * sizeof(T)); }
+  static TF_NOINLINE void store_part(T* to, Real value, int64_t size) {
+    std::memcpy(to, &value, size * sizeof(T));
+  }
   static TF_INLINE void add(T* to, Real value, int64_t size = count) {
     store(to, load(to, size) + value, size);
   }
@@ -152,7 +154,8 @@ struct Lanes {
     std::memcpy(index, &at, sizeof index);
     keep_in_memory(index);
     T values[count];
-    TF_UNROLL for (int lane = 0; lane < count; ++lane) values[lane] = base[index[lane]];
+    TF_UNROLL
+    for (int lane = 0; lane < count; ++lane) values[lane] = base[index[lane]];
     if constexpr (permutes) keep_in_memory(values);
     return load(values);
   }
@@ -168,7 +171,8 @@ struct Lanes {
     keep_in_memory(values);
     for (int lane = 0; lane < count; ++lane) {
       T* to = base + index[lane];
-      TF_UNROLL for (int i = 0; i < Size; ++i) to[offset[i]] += values[i][lane];
+      TF_UNROLL
+      for (int i = 0; i < Size; ++i) to[offset[i]] += values[i][lane];
     }
   }
 

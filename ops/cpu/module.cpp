@@ -37,7 +37,8 @@ T* item(const Array<T>& array, size_t index) {
 
 template <class T, class U>
 Parameters<T> parameters_of(const Arrays<U>& arrays, size_t i) {
-  return {item(arrays[0], i), item(arrays[1], i), item(arrays[2], i), item(arrays[3], i), int(arrays[2].shape(1))};
+  return {item(arrays[0], i), item(arrays[1], i), item(arrays[2], i), item(arrays[3], i),
+          int(arrays[2].shape(1))};
 }
 
 // The array's shape without its batch axis.
@@ -53,7 +54,8 @@ template <class T>
 void require_finite(const Array<T>& array) {
   using L = Lanes<T>;
   typename L::Real zero{};  // Stays zero unless it meets NaN or infinity.
-  for (int64_t i = 0, size = array.size(); i < size; i += L::count) zero += 0 * L::load(array.data() + i, size - i);
+  for (int64_t i = 0, size = array.size(); i < size; i += L::count)
+    zero += 0 * L::load(array.data() + i, size - i);
   if (L::sum(zero) != 0)
     throw std::invalid_argument(
         "the motion or the geometry holds NaN or infinity; if it is being optimised, take smaller steps");
@@ -103,7 +105,8 @@ void each_projector(const Array<T>& image, const Array<T>& projections, const Ar
 }
 
 template <class T, class Work>
-void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Team team, size_t batch, Work work) {
+void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Team team, size_t batch,
+                  Work work) {
   require_finite(points);
   require_indexable<Lanes<T>>(image.size() / image.shape(0));
   const auto shape = shape_of(image);
@@ -118,8 +121,8 @@ void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Tea
 }
 
 template <class T, class Work>
-void each_backprojector(const Array<T>& image, const Array<T>& projections, const Array<T>& matrices, Team team,
-                        size_t batch, Work work) {
+void each_backprojector(const Array<T>& image, const Array<T>& projections, const Array<T>& matrices,
+                        Team team, size_t batch, Work work) {
   require_finite(matrices);
   const auto shape = shape_of(image), stack = shape_of(projections);
   const Threads threads = Threads{team.first, team.second}.limited_to(double(image.size()) * stack[0]);
@@ -134,15 +137,18 @@ void define(nb::module_& module) {
   using A = const Array<T>&;
   using P = const Arrays<T>&;
   using B = const Bending&;
-  auto def = [&](const char* name, auto kernel) { module.def(name, kernel, nb::call_guard<nb::gil_scoped_release>()); };
+  auto def = [&](const char* name, auto kernel) {
+    module.def(name, kernel, nb::call_guard<nb::gil_scoped_release>());
+  };
 
   def("project", [](A image, P parameters, A out, B bending, Team team) {
     each_projector(image, out, parameters, bending, team, out.shape(0),
                    [&](const auto& kernel, size_t i) { kernel.project(item(image, i), item(out, i)); });
   });
   def("project_transpose", [](A projections, P parameters, A out, B bending, Team team) {
-    each_projector(out, projections, parameters, bending, team, out.shape(0),
-                   [&](const auto& kernel, size_t i) { kernel.transpose(item(projections, i), item(out, i)); });
+    each_projector(
+        out, projections, parameters, bending, team, out.shape(0),
+        [&](const auto& kernel, size_t i) { kernel.transpose(item(projections, i), item(out, i)); });
   });
   def("project_push", [](A image, A slopes, P parameters, P changes, A out, B bending, Team team) {
     each_projector(image, out, parameters, bending, team, out.shape(0), [&](const auto& kernel, size_t i) {
@@ -150,9 +156,10 @@ void define(nb::module_& module) {
     });
   });
   def("project_pull", [](A image, A slopes, A cotangent, P parameters, P out, B bending, Team team) {
-    each_projector(image, cotangent, parameters, bending, team, out[0].shape(0), [&](const auto& kernel, size_t i) {
-      kernel.pull(item(image, i), item(slopes, i), item(cotangent, i), parameters_of<T>(out, i));
-    });
+    each_projector(
+        image, cotangent, parameters, bending, team, out[0].shape(0), [&](const auto& kernel, size_t i) {
+          kernel.pull(item(image, i), item(slopes, i), item(cotangent, i), parameters_of<T>(out, i));
+        });
   });
 
   def("sample", [](A image, One<T> points, A out, bool cubic, Team team) {
@@ -169,8 +176,9 @@ void define(nb::module_& module) {
   });
 
   def("backproject", [](A projections, One<T> matrices, A out, Team team) {
-    each_backprojector(out, projections, matrices[0], team, out.shape(0),
-                       [&](const auto& kernel, size_t i) { kernel.backproject(item(projections, i), item(out, i)); });
+    each_backprojector(out, projections, matrices[0], team, out.shape(0), [&](const auto& kernel, size_t i) {
+      kernel.backproject(item(projections, i), item(out, i));
+    });
   });
   def("backproject_transpose", [](A image, One<T> matrices, A out, Team team) {
     each_backprojector(image, out, matrices[0], team, out.shape(0),
@@ -182,8 +190,8 @@ void define(nb::module_& module) {
 int widest_lanes() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 16;
-  const bool avx512 =
-      __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+  const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl");
   return avx512 ? 64 : 32;
 #else
   return 16;

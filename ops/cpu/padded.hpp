@@ -28,7 +28,8 @@ inline void zero_fresh(void* memory, size_t bytes) {
 #if defined(MADV_HUGEPAGE)
   constexpr uintptr_t kHuge = 2 << 20;
   const uintptr_t skipped = -reinterpret_cast<uintptr_t>(memory) % kHuge;
-  if (bytes > 2 * kHuge) madvise(static_cast<char*>(memory) + skipped, (bytes - skipped) / kHuge * kHuge, MADV_HUGEPAGE);
+  if (bytes > 2 * kHuge)
+    madvise(static_cast<char*>(memory) + skipped, (bytes - skipped) / kHuge * kHuge, MADV_HUGEPAGE);
 #endif
   std::memset(memory, 0, bytes);
 }
@@ -77,14 +78,15 @@ class Padded {
     }
     require_indexable<L>(elements);
     memory.reset(new T[elements + kWindow<L>]);
-    zero_fresh(memory.get(), (elements + kWindow<L>) * sizeof(T));
+    zero_fresh(memory.get(), (elements + kWindow<L>)*sizeof(T));
     slab.data = memory.get() + start;
     slab.first = first;
   }
 
   void fill_from(const T* array, Threads threads) {
     threads.each(divide_up(slab.size[0], kBlock), [&](int64_t index) {
-      block(index, [array](T* run, int64_t at, int size) TF_LAMBDA { std::memcpy(run, array + at, size * sizeof(T)); });
+      block(index, [array](T* run, int64_t at, int size)
+                       TF_LAMBDA { std::memcpy(run, array + at, size * sizeof(T)); });
     });
   }
 
@@ -99,13 +101,16 @@ class Padded {
 };
 
 // A transpose gives each task a slab of its own, so that no two threads write one voxel.
-// Calls `work(slab)` on zeroed slabs of about `thickest` planes at most that together cover `array`, and adds them to it.
+// Calls `work(slab)` on zeroed slabs of about `thickest` planes at most that together cover `array`, and adds
+// them to it.
 template <class L, int D, class Work>
-void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, int thickest, Threads threads, Work work) {
+void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, int thickest,
+                         Threads threads, Work work) {
   const int64_t rounds = divide_up(shape[major], int64_t(thickest) * threads.count);
   const int64_t parts = lesser(rounds * threads.count, divide_up(shape[major], 4));
   threads.each(parts, [&](int64_t part) {
-    const Padded<L, D> padded(shape, major, cut(shape[major], parts, part), cut(shape[major], parts, part + 1));
+    const Padded<L, D> padded(shape, major, cut(shape[major], parts, part),
+                              cut(shape[major], parts, part + 1));
     work(padded.slab);
     padded.add_to(array);
   });

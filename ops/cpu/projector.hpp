@@ -89,8 +89,8 @@ class Projector : Setup<typename L::Scalar, D> {
 
   // Calls `visit(march, place)` for each of a view's bundles in [begin, end) that meets the slab.
   template <class Visit>
-  void bundles(const Pass& pass, const Slab<T, D>& slab, int view, int begin, int end, Displacement& displacement,
-               Visit visit) const {
+  void bundles(const Pass& pass, const Slab<T, D>& slab, int view, int begin, int end,
+               Displacement& displacement, Visit visit) const {
     if (!takes_part(view, pass)) return;
     displace(pass, view, displacement);
     Lattice<T, D> displaced = pass.layout.lattice;
@@ -106,14 +106,16 @@ class Projector : Setup<typename L::Scalar, D> {
       const Bundle<L, D> bundle = bundle_at(view, index, pass.major, place);
       const Planes planes = bundle.clip(low, high);
       if (planes.first > planes.last) continue;
-      if (parameters.laws) visit(March<L, D, BentPath<L, D>>{slab, bundle, {{bundle}, displaced}, planes}, place);
+      if (parameters.laws)
+        visit(March<L, D, BentPath<L, D>>{slab, bundle, {{bundle}, displaced}, planes}, place);
       else visit(March<L, D, StraightPath<L, D>>{slab, bundle, {bundle}, planes}, place);
     }
   }
 
   // One task is one band of one view's bundles; the views of a band follow each other.
   template <class Visit>
-  void band(const Pass& pass, const Slab<T, D>& slab, int64_t task, Displacement& displacement, Visit visit) const {
+  void band(const Pass& pass, const Slab<T, D>& slab, int64_t task, Displacement& displacement,
+            Visit visit) const {
     const int begin = task / views * band_bundles;
     bundles(pass, slab, task % views, begin, lesser(begin + band_bundles, view_bundles), displacement, visit);
   }
@@ -121,7 +123,8 @@ class Projector : Setup<typename L::Scalar, D> {
   template <class Work>
   void passes(Work work) const {
     for (int major = 0; major < D; ++major) {
-      if (std::none_of(majors.begin(), majors.end(), [=](unsigned bits) { return bits >> major & 1; })) continue;
+      if (std::none_of(majors.begin(), majors.end(), [=](unsigned bits) { return bits >> major & 1; }))
+        continue;
       const Fields<L, D> layout(lattice, parameters.laws, major);
       work(Pass{major, layout, layout.reordered(parameters.fields)});
     }
@@ -139,7 +142,8 @@ class Projector : Setup<typename L::Scalar, D> {
         return copies.back().slab;
       };
       const T* laid_out[D] = {};
-      for (int i = 0; slopes && i < D; ++i) laid_out[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
+      for (int i = 0; slopes && i < D; ++i)
+        laid_out[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
       work(pass, lay_out(image), slopes ? laid_out : nullptr);
     });
   }
@@ -175,9 +179,11 @@ class Projector : Setup<typename L::Scalar, D> {
                                    divide_up(view_bundles, divide_up(4 * threads.count, views)));
     bands = divide_up(view_bundles, band_bundles);
     // Straight rays also cross the image a block of planes at a time. Blocks end on knots.
-    const int64_t plane_bytes = (greater(shape[D - 1], shape[D - 2]) + kWindow<L>)*sizeof(T) * (D == 3 ? 4 : 1);
+    const int64_t plane_bytes =
+        (greater(shape[D - 1], shape[D - 2]) + kWindow<L>)*sizeof(T) * (D == 3 ? 4 : 1);
     constexpr int knots = StraightPath<L, D>::stride;
-    block_planes = parameters.laws ? kAllPlanes : greater<int64_t>(kBlockBytes / plane_bytes / knots, 4) * knots;
+    block_planes =
+        parameters.laws ? kAllPlanes : greater<int64_t>(kBlockBytes / plane_bytes / knots, 4) * knots;
 
     // The table runs on in a line past the last column, so that the last bundle is even too.
     table.resize(2 * padded_columns());
@@ -235,12 +241,14 @@ class Projector : Setup<typename L::Scalar, D> {
           pass.layout.clear(lattice_change);
           pass.layout.mix(field_changes, weights_of(view), lattice_change);
           pass.layout.mix(pass.fields, change.weights + view * parameters.laws, lattice_change);
-          bundles(pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
-            const T* a = change.columns + place.column;
-            const auto line = march.bundle.push(rays_of(view), change.rays + view * kView, L::load(a, place.size),
-                                                L::load(a + columns, place.size));
-            L::add(projections + place.offset, march.push(laid_out, line, lattice_change.data()), place.size);
-          });
+          bundles(
+              pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
+                const T* a = change.columns + place.column;
+                const auto line = march.bundle.push(rays_of(view), change.rays + view * kView,
+                                                    L::load(a, place.size), L::load(a + columns, place.size));
+                L::add(projections + place.offset, march.push(laid_out, line, lattice_change.data()),
+                       place.size);
+              });
         }
       });
     });
@@ -259,14 +267,17 @@ class Projector : Setup<typename L::Scalar, D> {
         for (int64_t view = part; view < views; view += parts) {
           if (!takes_part(view, pass)) continue;
           pass.layout.clear(by_lattice);
-          bundles(pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
-            Real by_feature[kFeatures] = {};
-            const auto by_line = march.pull(laid_out, L::load(cotangent + place.offset, place.size), by_lattice.data());
-            march.bundle.pull(by_line, rays_of(view), by.rays + view * kView, by_feature);
-            L::add(&by_columns[part][place.column], by_feature[2], place.size);
-            L::add(&by_columns[part][columns + place.column], by_feature[3], place.size);
-          });
-          pass.layout.unmix(by_lattice, pass.fields, weights_of(view), by_fields[part], by.weights + view * parameters.laws);
+          bundles(
+              pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
+                Real by_feature[kFeatures] = {};
+                const auto by_line =
+                    march.pull(laid_out, L::load(cotangent + place.offset, place.size), by_lattice.data());
+                march.bundle.pull(by_line, rays_of(view), by.rays + view * kView, by_feature);
+                L::add(&by_columns[part][place.column], by_feature[2], place.size);
+                L::add(&by_columns[part][columns + place.column], by_feature[3], place.size);
+              });
+          pass.layout.unmix(by_lattice, pass.fields, weights_of(view), by_fields[part],
+                            by.weights + view * parameters.laws);
         }
       });
       for (int64_t part = 0; part < parts; ++part) {

@@ -18,7 +18,8 @@ struct Sampler {
   Threads threads;
 
   void sample(const T* image, T* values) const {
-    stencils([&](const auto& stencil, int64_t at) { L::store(values + at, stencil.value(image), count - at); });
+    stencils(
+        [&](const auto& stencil, int64_t at) { L::store(values + at, stencil.value(image), count - at); });
   }
 
   // The image's gradient at each point, (D, count): the derivative of `sample` by the points.
@@ -26,7 +27,8 @@ struct Sampler {
     stencils([&](const auto& stencil, int64_t at) {
       Real gradient[D];
       stencil.gradient(image, gradient);
-      for (int axis = 0; axis < D; ++axis) L::store(gradients + axis * count + at, gradient[axis], count - at);
+      for (int axis = 0; axis < D; ++axis)
+        L::store(gradients + axis * count + at, gradient[axis], count - at);
     });
   }
 

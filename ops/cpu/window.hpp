@@ -54,7 +54,8 @@ class Window {
         run.first_row = L::floor(L::clamp(low[1].at(run.along), 0, slab.size[1]));
         run.last_row = -L::floor(-L::clamp(high[1].at(run.along), -1, slab.size[1] - 1));
       }
-      visit(run, slab.data + (first - slab.first) * slab.stride[0], lesser(planes.last + 1 - first, L::count));
+      visit(run, slab.data + (first - slab.first) * slab.stride[0],
+            lesser(planes.last + 1 - first, L::count));
     }
   }
 
@@ -87,7 +88,8 @@ class Window {
  public:
   TF_INLINE Window(const Slab<T, D>& slab, const Line<L, D>& line, Planes planes)
       : slab(slab), line(line), planes(planes) {
-    TF_UNROLL for (int axis = 1; axis < D; ++axis) {
+    TF_UNROLL
+    for (int axis = 1; axis < D; ++axis) {
       const Real first = position(axis, planes.first), last = position(axis, planes.last);
       low[axis] = {L::lowest(first), L::lowest(last)};
       high[axis] = {L::highest(first), L::highest(last)};

@@ -43,7 +43,9 @@ def assert_matches_reference(kernel, parameters, derivatives=True):
 @cache
 def march(geometry, motion):
     geometry = GEOMETRIES[geometry]
-    return Projector(geometry, random_motion(geometry.grid, motion))._bind(torch.zeros((), dtype=torch.float64))
+    return Projector(geometry, random_motion(geometry.grid, motion))._bind(
+        torch.zeros((), dtype=torch.float64)
+    )
 
 
 @pytest.mark.parametrize("motion", MOTIONS)
@@ -53,7 +55,9 @@ def test_march_matches_reference(geometry, motion):
     assert_matches_reference(bound.kernel, bound.parameters)
 
 
-@pytest.mark.parametrize(("geometry", "motion"), [("fan", "rigid"), ("parallel", "mesh+mass"), ("helix", "mesh")])
+@pytest.mark.parametrize(
+    ("geometry", "motion"), [("fan", "rigid"), ("parallel", "mesh+mass"), ("helix", "mesh")]
+)
 def test_smooth_derivative_matches_reference(geometry, motion):
     bound = march(geometry, motion)
     assert_matches_reference(replace(bound.kernel, smooth_derivative=True), bound.parameters)
@@ -64,12 +68,16 @@ def test_smooth_derivative_matches_reference(geometry, motion):
 def test_every_density_of_rays_matches_reference(pixel_size, motion):
     """The density decides between windows of 2 to 6 taps and gathers. Views include 0° and 45°."""
     geometry = Geometry.parallel(angles(16), (40, 45), math.ceil(50 / pixel_size), pixel_size=pixel_size)
-    bound = Projector(geometry, random_motion(geometry.grid, motion))._bind(torch.zeros((), dtype=torch.float64))
+    bound = Projector(geometry, random_motion(geometry.grid, motion))._bind(
+        torch.zeros((), dtype=torch.float64)
+    )
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
 def test_an_image_of_several_cache_blocks_matches_reference():
-    geometry = Geometry.fan(angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300)
+    geometry = Geometry.fan(
+        angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300
+    )
     bound = Projector(geometry)._bind(torch.zeros((), dtype=torch.float64))
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
@@ -99,7 +107,9 @@ def test_the_number_of_threads_does_not_change_the_result(threads, motion):
         for count in (1, threads):
             torch.set_num_threads(count)
             normal = A.T(A(image))
-            found.append([normal, *(torch.autograd.grad(normal.sum(), A.motion.coefficients) if A.motion else ())])
+            found.append(
+                [normal, *(torch.autograd.grad(normal.sum(), A.motion.coefficients) if A.motion else ())]
+            )
     finally:
         torch.set_num_threads(before)
     assert max(map(relative_error, *found)) < 1e-13

@@ -42,7 +42,10 @@ def test_simulate_reconstruct_export(capsys):
     assert run("simulate checker_pulse --size 96 --views 80 --noise 0.005") == 0
     assert run("info scan.npz") == 0
     assert "parallel beam, 80 views" in capsys.readouterr().out
-    assert run("reconstruct scan.npz --basis mesh --nodes 3 --extent 77.25 --law cosine:2.35,linear --quiet") == 0
+    assert (
+        run("reconstruct scan.npz --basis mesh --nodes 3 --extent 77.25 --law cosine:2.35,linear --quiet")
+        == 0
+    )
     truth, result = np.load("scan.truth.npz"), tomoflow.load("result.h5")
     assert relative_error(result.motion.coefficients, truth["modes"]) < 0.05
     for name, read in {"f.tif": tifffile.imread, "f.mrc": mrcfile.read, "f.npy": np.load}.items():
@@ -50,7 +53,9 @@ def test_simulate_reconstruct_export(capsys):
         assert relative_error(read(name), truth["frames"]) < 0.15
 
 
-@pytest.mark.parametrize("flags", [f"--method {name}" for name in arguments.METHODS] + ["--basis rigid --law spline:3"])
+@pytest.mark.parametrize(
+    "flags", [f"--method {name}" for name in arguments.METHODS] + ["--basis rigid --law spline:3"]
+)
 @pytest.mark.parametrize("rows", [(), (2,)], ids=["2d", "3d"])
 def test_every_method_runs(flags, rows, monkeypatch):
     monkeypatch.setattr("tomoflow.report.draw", lambda *_, **__: None)
@@ -94,7 +99,9 @@ def test_bad_input_gets_one_line_and_leaves_the_old_result(changes, flags, messa
 
 
 @pytest.mark.parametrize("name", ["scan.npz", "scan.h5", "scan.mrc", "scan.xyz"])
-@pytest.mark.parametrize("content", [None, b"", b"PK\x03\x04" + bytes(range(256)) * 9], ids=["absent", "empty", "foreign"])
+@pytest.mark.parametrize(
+    "content", [None, b"", b"PK\x03\x04" + bytes(range(256)) * 9], ids=["absent", "empty", "foreign"]
+)
 def test_an_unreadable_file_gets_one_line_that_names_it(name, content, folder, capsys):
     if content is not None:
         (folder / name).write_bytes(content)

@@ -11,12 +11,24 @@ from tomoflow.metrics import relative_error
 from tomoflow.phantoms import Phantom, shepp_logan
 
 DEGREES = np.arange(12) * 15.0
-INTEGRALS = 0.1 * Phantom(shepp_logan, 18).scan(Geometry.parallel(angles(12, 180), (22, 24, 24), (22, 24))).projections.numpy()
+INTEGRALS = (
+    0.1
+    * Phantom(shepp_logan, 18)
+    .scan(Geometry.parallel(angles(12, 180), (22, 24, 24), (22, 24)))
+    .projections.numpy()
+)
 
 
 def test_plain_arrays_give_their_geometry(tmp_path):
     settings = {"source_distance": 100, "detector_distance": 50, "pixel_size": 0.3}
-    np.savez(tmp_path / "s.npz", projections=INTEGRALS, angles=np.radians(DEGREES), times=DEGREES, extra=1, **settings)
+    np.savez(
+        tmp_path / "s.npz",
+        projections=INTEGRALS,
+        angles=np.radians(DEGREES),
+        times=DEGREES,
+        extra=1,
+        **settings,
+    )
     scan = tomoflow.read(tmp_path / "s.npz")
     assert (scan.geometry.beam, scan.grid.shape) == ("cone", (22, 24, 24))
     assert scan.grid.voxel_size == pytest.approx([0.2] * 3)
@@ -68,7 +80,9 @@ def test_radians_taken_for_degrees_are_noted(tmp_path):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_tilt_series_finds_its_axis_background_and_angles(axis, sign, tmp_path):
     images = sign * 1000 * INTEGRALS - 3000
-    mrcfile.write(tmp_path / "s.mrc", images.transpose(0, 2, 1).copy() if axis == "x" else images, voxel_size=2.5)
+    mrcfile.write(
+        tmp_path / "s.mrc", images.transpose(0, 2, 1).copy() if axis == "x" else images, voxel_size=2.5
+    )
     np.savetxt(tmp_path / "s.tlt", DEGREES)
     scan = tomoflow.read(tmp_path / "s.mrc")
     assert relative_error(scan.projections, 1000 * INTEGRALS) < 1e-5
@@ -100,7 +114,12 @@ def test_lists_are_read_as_people_save_them(content, tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("", "no numbers"), ("1 -3\n2 0\n", "line 1.*one number per line"), ("0\nnan\n", "line 2"), ("1,30\n2,45\n", "or two")],
+    [
+        ("", "no numbers"),
+        ("1 -3\n2 0\n", "line 1.*one number per line"),
+        ("0\nnan\n", "line 2"),
+        ("1,30\n2,45\n", "or two"),
+    ],
 )
 def test_unclear_lists_are_refused(content, message, tmp_path):
     (path := tmp_path / "list.txt").write_text(content)

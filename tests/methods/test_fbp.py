@@ -35,7 +35,9 @@ def geometry_of(beam, theta, columns=80, **settings):
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan", "arc", "cone"])
-@pytest.mark.parametrize(("degrees", "offset"), [(360, 0), (-360, 0), (205, 0), (-205, 0), (205, 6), (300, 0), (360, 30), (720, 0)])
+@pytest.mark.parametrize(
+    ("degrees", "offset"), [(360, 0), (-360, 0), (205, 0), (-205, 0), (205, 6), (300, 0), (360, 30), (720, 0)]
+)
 def test_a_flat_cylinder_stays_flat(beam, degrees, offset):
     assert unevenness(geometry_of(beam, angles(180, degrees) + 1, detector_offset=offset)) < 0.02
 
@@ -66,7 +68,9 @@ def test_each_filter_keeps_the_scale_and_lets_less_noise_through():
     assert [centre.std() for centre in centres] == sorted((centre.std() for centre in centres), reverse=True)
 
 
-@pytest.mark.parametrize(("views", "degrees", "message"), [(60, 60, "cover 60°"), (1, 0, "cover 0°"), (180, 180, "cover 180°")])
+@pytest.mark.parametrize(
+    ("views", "degrees", "message"), [(60, 60, "cover 60°"), (1, 0, "cover 0°"), (180, 180, "cover 180°")]
+)
 def test_too_little_coverage_is_finite_and_named(views, degrees, message):
     with pytest.warns(UserWarning, match=message):
         result = methods.fbp(Phantom(ball, 44).scan(geometry_of("fan", angles(views, degrees))))
@@ -91,7 +95,11 @@ def test_gradients_pass_through(beam):
     geometry = geometry_of(beam, angles(12) + 0.1, columns=48).binned(8)
     projections = torch.rand(geometry.projection_shape, dtype=torch.float64, requires_grad=True)
     centre = (geometry.centre + 0.37).requires_grad_()
-    assert torch.autograd.gradcheck(lambda p: methods.fbp(Scan(p, geometry)).image, projections, fast_mode=True)
     assert torch.autograd.gradcheck(
-        lambda centre: methods.fbp(Scan(projections, replace(geometry, centre=centre))).image, centre, fast_mode=True
+        lambda p: methods.fbp(Scan(p, geometry)).image, projections, fast_mode=True
+    )
+    assert torch.autograd.gradcheck(
+        lambda centre: methods.fbp(Scan(projections, replace(geometry, centre=centre))).image,
+        centre,
+        fast_mode=True,
     )

@@ -19,7 +19,9 @@ def disc(beam, unit):
     if beam == "parallel":
         return Phantom(ball, 24 * unit).scan(Geometry.parallel(angles(48, 180), (32, 32), 44, **sizes))
     distances = {"source_distance": 150 * unit, "detector_distance": 20 * unit}
-    return Phantom(ball, 16 * unit).scan(Geometry.cone(angles(32), (20, 20, 20), (28, 28), **sizes, **distances))
+    return Phantom(ball, 16 * unit).scan(
+        Geometry.cone(angles(32), (20, 20, 20), (28, 28), **sizes, **distances)
+    )
 
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])

@@ -36,9 +36,13 @@ def test_joint_does_not_depend_on_units():
     found = []
     for length, intensity in ((1, 1), (1e-6, 1e3)):
         sizes = {"voxel_size": length, "pixel_size": 1.5 * length}
-        geometry = Geometry.fan(angles(50), (32, 32), 44, source_distance=90 * length, detector_distance=45 * length, **sizes)
+        geometry = Geometry.fan(
+            angles(50), (32, 32), 44, source_distance=90 * length, detector_distance=45 * length, **sizes
+        )
         drift = torch.tensor([[[0.1, 0, length], [0.03, -0.08, -2 * length]]])
-        phantom = Phantom(checkerboard, 22 * length, Motion(geometry.grid, bases.Affine(), laws.Linear(), drift))
+        phantom = Phantom(
+            checkerboard, 22 * length, Motion(geometry.grid, bases.Affine(), laws.Linear(), drift)
+        )
         scan = phantom.scan(geometry, noise=0.005)
         result = methods.joint(Scan(intensity * scan.projections, geometry), zeroed(phantom.motion))
         assert relative_error(result.displacement(1), phantom.motion.displacement(1)) < 0.1
@@ -60,7 +64,9 @@ def test_joint_finds_a_compression_in_cone_beam_with_many_coefficients(conserve_
 
 def test_joint_says_when_the_model_cannot_explain_the_scan():
     _, scan = case(checker_pulse)
-    result = methods.joint(scan, Motion(scan.grid, bases.Rigid(), laws.Linear()), binning=(8, 4), iterations=5)
+    result = methods.joint(
+        scan, Motion(scan.grid, bases.Rigid(), laws.Linear()), binning=(8, 4), iterations=5
+    )
     assert any("times the noise" in note for note in result.notes)
 
 
@@ -85,14 +91,18 @@ def test_pdvc_finds_the_motion_of_a_known_image():
 def test_dyntomo_finds_the_motion():
     phantom, scan = case(shepp_drift)
     result = methods.dyntomo(scan, zeroed(phantom.motion), iterations=8)
-    assert nodal_error(result.motion, phantom.motion) < 3.1 / 4  # The paper's error, at a quarter of its size.
+    assert (
+        nodal_error(result.motion, phantom.motion) < 3.1 / 4
+    )  # The paper's error, at a quarter of its size.
     assert relative_error(result.image, phantom.frame(scan.grid)) < 0.25
-    assert [entry["binning"] for entry in result.history][:: 8] == [4, 2, 1]
+    assert [entry["binning"] for entry in result.history][::8] == [4, 2, 1]
 
 
 def jittered(geometry, spreads):
     law = laws.Steps(torch.arange(geometry.views) / geometry.views)
-    return Motion(geometry.grid, bases.Rigid(), law, torch.randn(geometry.views, len(spreads)) * torch.tensor(spreads))
+    return Motion(
+        geometry.grid, bases.Rigid(), law, torch.randn(geometry.views, len(spreads)) * torch.tensor(spreads)
+    )
 
 
 def seen_shifts(motion, geometry):
@@ -123,8 +133,12 @@ def test_align_reports_the_axis_of_a_rod_that_leaves_the_detector():
     tilt, outward = math.radians(2), -nominal.emitter
     up, across = nominal.steps.unbind(1)
     # The axis is 2.5 columns past the middle, and runs towards higher columns as the rows go up.
-    steps = torch.stack([math.cos(tilt) * up - math.sin(tilt) * across, math.sin(tilt) * up + math.cos(tilt) * across], 1)
-    real = Geometry.from_vectors((48, 32, 32), (32, 32), direction=-outward, centre=-2.5 * across, steps=steps)
+    steps = torch.stack(
+        [math.cos(tilt) * up - math.sin(tilt) * across, math.sin(tilt) * up + math.cos(tilt) * across], 1
+    )
+    real = Geometry.from_vectors(
+        (48, 32, 32), (32, 32), direction=-outward, centre=-2.5 * across, steps=steps
+    )
 
     def rod(points):
         return shepp_logan(points[1:]) + shepp_logan(points)

@@ -19,10 +19,14 @@ def field(basis, coefficients, grid=GRID):
 def test_nodes_on_a_linear_field_reproduce_it_and_hold_it_beyond_the_extent(kind, nodes):
     grid = Grid((7, 9, 11)[-len(nodes) :], 1.5)
     positions = torch.stack(torch.meshgrid(*(centred(n, 8 / (n - 1)) for n in nodes), indexing="ij"))
-    assert torch.allclose(field(kind(nodes, extent=8), 0.3 * positions + 1, grid), 0.3 * grid.points().clamp(-4, 4) + 1)
+    assert torch.allclose(
+        field(kind(nodes, extent=8), 0.3 * positions + 1, grid), 0.3 * grid.points().clamp(-4, 4) + 1
+    )
 
 
-@pytest.mark.parametrize(("kind", "weights"), [(bases.Mesh, [0, 1, 0]), (bases.BSpline, [1 / 6, 2 / 3, 1 / 6])])
+@pytest.mark.parametrize(
+    ("kind", "weights"), [(bases.Mesh, [0, 1, 0]), (bases.BSpline, [1 / 6, 2 / 3, 1 / 6])]
+)
 def test_one_node_has_the_basis_own_shape(kind, weights):
     coefficients = torch.zeros(2, 1, 5)
     coefficients[1, 0, 2] = 1
@@ -43,7 +47,9 @@ def test_dense_coefficients_are_the_displacement():
 
 def test_a_positive_angle_turns_y_towards_x():
     y, x = GRID.points()
-    assert torch.allclose(GRID.points() + field(bases.Rigid(), [1, 2, math.pi / 2]), torch.stack([1 - x, 2 + y]), atol=1e-6)
+    assert torch.allclose(
+        GRID.points() + field(bases.Rigid(), [1, 2, math.pi / 2]), torch.stack([1 - x, 2 + y]), atol=1e-6
+    )
 
 
 def test_a_rotation_vector_gives_a_rotation_about_itself():

@@ -6,7 +6,9 @@ from tomoflow.motion import laws
 
 def test_a_spline_starts_at_zero_and_passes_through_its_coefficients():
     knots = [0.0, 0.1, 0.5, 0.6, 2.0]
-    assert torch.allclose(laws.Spline(knots)([-1, *knots, 3]), torch.eye(5).double()[[0, 0, 1, 2, 3, 4, 4], 1:])
+    assert torch.allclose(
+        laws.Spline(knots)([-1, *knots, 3]), torch.eye(5).double()[[0, 0, 1, 2, 3, 4, 4], 1:]
+    )
 
 
 @pytest.mark.parametrize("knots", [2, 3, 6])
@@ -17,7 +19,9 @@ def test_a_spline_reproduces_a_line(knots):
 
 def test_a_spline_follows_a_sine_closely():
     law, times = laws.Spline(9), torch.linspace(0, 1, 99, dtype=torch.float64)
-    assert (law(times) @ (2 * torch.pi * law.knots[1:]).sin() - (2 * torch.pi * times).sin()).abs().max() < 2e-3
+    assert (
+        law(times) @ (2 * torch.pi * law.knots[1:]).sin() - (2 * torch.pi * times).sin()
+    ).abs().max() < 2e-3
 
 
 def test_each_time_finds_its_own_step_even_in_float32():

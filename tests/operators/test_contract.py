@@ -62,11 +62,17 @@ def by_geometry(geometry, motion):
     motion = random_motion(geometry.grid, motion)
 
     def projector(vectors):
-        return Projector(replace(geometry, emitter=vectors[:, 0], centre=vectors[:, 1], steps=vectors[:, 2:]), motion)
+        return Projector(
+            replace(geometry, emitter=vectors[:, 0], centre=vectors[:, 1], steps=vectors[:, 2:]), motion
+        )
 
     vectors = torch.cat([geometry.emitter[:, None], geometry.centre[:, None], geometry.steps], 1)
     return Operator(
-        lambda x, v: projector(v)(x), lambda y, v: projector(v).T(y), geometry.grid.shape, geometry.projection_shape, vectors
+        lambda x, v: projector(v)(x),
+        lambda y, v: projector(v).T(y),
+        geometry.grid.shape,
+        geometry.projection_shape,
+        vectors,
     )
 
 
@@ -81,7 +87,9 @@ def backprojection(name):
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape)
     return Operator(
         lambda y, centre: backproject(y, replace(geometry, centre=centre)),
-        lambda x, centre: run(kernel, x, shadow_matrices(replace(geometry, centre=centre)).to(x)[None], transpose=True),
+        lambda x, centre: run(
+            kernel, x, shadow_matrices(replace(geometry, centre=centre)).to(x)[None], transpose=True
+        ),
         kernel.domain,
         kernel.codomain,
         geometry.centre,
@@ -130,7 +138,9 @@ def test_the_transpose_is_exact(operator, backend, dtype, tolerance):
     x, y = (values - 0.3 for values in operator.random(dtype=dtype))
     forward, back = operator.apply(x, operator.parameter), operator.transpose(y, operator.parameter)
     assert forward.dtype == back.dtype == dtype
-    assert (forward.double() * y).sum().item() == pytest.approx((back.double() * x).sum().item(), rel=tolerance)
+    assert (forward.double() * y).sum().item() == pytest.approx(
+        (back.double() * x).sum().item(), rel=tolerance
+    )
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -151,7 +161,9 @@ def test_any_layout_in_memory_gives_the_same(kind):
         assert torch.equal(kind.apply(awkward, kind.parameter), kind.apply(plain, kind.parameter))
     inputs = (x.requires_grad_(), kind.parameter.clone().requires_grad_())
     for cotangent in (y.mT.contiguous().mT, y[..., :1].expand_as(y)):
-        found, expected = (torch.autograd.grad(kind.apply(*inputs), inputs, c) for c in (cotangent, cotangent.contiguous()))
+        found, expected = (
+            torch.autograd.grad(kind.apply(*inputs), inputs, c) for c in (cotangent, cotangent.contiguous())
+        )
         assert max(map(relative_error, found, expected)) < 1e-14
 
 
@@ -232,7 +244,9 @@ def test_compiled_code_gives_the_same(name):
         return operator.transpose(operator.apply(2 * x, parameter).sin(), parameter).sum()
 
     inputs = (operator.random()[0].requires_grad_(), operator.parameter.clone().requires_grad_())
-    found, expected = (torch.autograd.grad(f(*inputs), inputs) for f in (torch.compile(loss, backend="aot_eager"), loss))
+    found, expected = (
+        torch.autograd.grad(f(*inputs), inputs) for f in (torch.compile(loss, backend="aot_eager"), loss)
+    )
     assert max(map(relative_error, found, expected)) < 1e-12
 
 
@@ -260,7 +274,10 @@ def test_a_huge_displacement_stays_within_memory(name, lanes):
     x, y = operator.random(dtype=torch.float32)
     with backends.use(lanes):
         for scale in (30, 1e4, 1e9):
-            forward, back = operator.apply(x, scale * operator.parameter), operator.transpose(y, scale * operator.parameter)
+            forward, back = (
+                operator.apply(x, scale * operator.parameter),
+                operator.transpose(y, scale * operator.parameter),
+            )
             assert (forward * y).sum().item() == pytest.approx((back * x).sum().item(), rel=1e-2, abs=1e-2)
 
 

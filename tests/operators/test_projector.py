@@ -26,7 +26,11 @@ def gaussian_image(grid, centre, width):
 @pytest.mark.parametrize("beam", ["parallel", "fan", "arc", "parallel3d", "cone"])
 def test_a_gaussian_projects_to_its_exact_integrals(beam):
     theta, ndim = angles(12) + 0.05, 3 if beam in ("parallel3d", "cone") else 2
-    shape, detector, centre = (60, 70, 64)[-ndim:], (14, 41)[1 - ndim :], torch.tensor([1.0, -3.0, 2.0])[-ndim:]
+    shape, detector, centre = (
+        (60, 70, 64)[-ndim:],
+        (14, 41)[1 - ndim :],
+        torch.tensor([1.0, -3.0, 2.0])[-ndim:],
+    )
     settings = {"pixel_size": 1.2, "voxel_size": (0.45, 0.5, 0.55)[-ndim:], "detector_offset": 1.5}
     if beam.startswith("parallel"):
         geometry = Geometry.parallel(theta, shape, detector, **settings)
@@ -36,7 +40,9 @@ def test_a_gaussian_projects_to_its_exact_integrals(beam):
         geometry = Geometry.fan(theta, shape, detector, arc=beam == "arc", **settings, **FAN)
 
     cos, sin, zero = theta.cos(), theta.sin(), 0 * theta
-    outward, across = (torch.stack(parts, -1)[:, None, None] for parts in ([zero, cos, sin], [zero, -sin, cos]))
+    outward, across = (
+        torch.stack(parts, -1)[:, None, None] for parts in ([zero, cos, sin], [zero, -sin, cos])
+    )
     u = centred(41, 1.2)[:, None] + 1.5
     v = centred(14 if ndim == 3 else 1, 1.2)[:, None, None] * torch.tensor([1.0, 0, 0])
     if beam.startswith("parallel"):
@@ -59,7 +65,9 @@ def test_a_point_projects_where_the_formula_says_at_every_size(size, backend):
     y, x = (size - 1) / 2, -size / 2
     found = Projector(geometry)(image)
     assert found.sum(1).tolist() == pytest.approx([1] * 4, abs=1e-5)
-    assert (found.double() @ centred(2 * size + 3)).tolist() == pytest.approx(x * theta.cos() - y * theta.sin(), abs=1e-4)
+    assert (found.double() @ centred(2 * size + 3)).tolist() == pytest.approx(
+        x * theta.cos() - y * theta.sin(), abs=1e-4
+    )
 
 
 def test_one_voxel_on_one_pixel_gives_its_thickness(backend):
@@ -72,18 +80,25 @@ def test_one_voxel_on_one_pixel_gives_its_thickness(backend):
 def test_the_central_plane_of_a_cone_is_the_fan():
     volume = torch.rand(5, 20, 20, dtype=torch.float64)
     cone = Projector(Geometry.cone(angles(9), (5, 20, 20), (7, 31), **FAN))(volume)
-    assert relative_error(cone[:, 3], Projector(Geometry.fan(angles(9), (20, 20), 31, **FAN))(volume[2])) < 1e-14
+    assert (
+        relative_error(cone[:, 3], Projector(Geometry.fan(angles(9), (20, 20), 31, **FAN))(volume[2])) < 1e-14
+    )
 
 
 @pytest.mark.parametrize("conserve_mass", [False, True])
 @pytest.mark.parametrize("ndim", [2, 3])
-@pytest.mark.parametrize("basis", [bases.Rigid(), bases.Affine(), bases.Mesh(3), bases.BSpline(4), bases.Bernstein(4)], ids=repr)
+@pytest.mark.parametrize(
+    "basis", [bases.Rigid(), bases.Affine(), bases.Mesh(3), bases.BSpline(4), bases.Bernstein(4)], ids=repr
+)
 def test_projecting_through_a_motion_is_projecting_the_deformed_object(basis, ndim, conserve_mass):
     shape = (40, 64, 64)[-ndim:]
     geometry = Geometry.parallel(angles(3) + 0.3, shape, (44, 70)[1 - ndim :], voxel_size=0.5, pixel_size=0.5)
     grid = geometry.grid
     coefficients = torch.randn(1, *basis.shape(grid)) * (0.1 if isinstance(basis, bases.Global) else 1.0)
-    motion, times = Motion(grid, basis, laws.Linear(), coefficients, conserve_mass=conserve_mass), [1.0, 0.3, -0.8]
+    motion, times = (
+        Motion(grid, basis, laws.Linear(), coefficients, conserve_mass=conserve_mass),
+        [1.0, 0.3, -0.8],
+    )
     found = Projector(geometry, motion, times)(blob(grid.points() / 12))
     for view, time in enumerate(times):
         u = motion.displacement(time)
@@ -116,7 +131,9 @@ def test_the_geometry_is_differentiable_in_its_own_terms():
         settings = {"source_distance": source_distance, "detector_distance": 30, "detector_offset": offset}
         return Projector(Geometry.fan(theta, image.shape, 20, pixel_size=2.1, arc=True, **settings))(image)
 
-    inputs = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in ([0.2, 1.1], 60.0, 0.3)]
+    inputs = [
+        torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in ([0.2, 1.1], 60.0, 0.3)
+    ]
     assert torch.autograd.gradcheck(project, inputs, eps=1e-8)
 
 

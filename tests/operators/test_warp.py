@@ -32,7 +32,9 @@ def test_a_whole_shift_is_exact_and_brings_in_zeros(interpolation):
 @pytest.mark.parametrize("grid", GRIDS, ids=["2d", "3d"])
 def test_mass_is_conserved_on_request(grid):
     image, u = blob(grid.points() / 9), 0.1 * grid.points() + smooth_field(grid, 0.5)
-    assert Warp(grid, interpolation="cubic", conserve_mass=True)(image, u).sum() / image.sum() == pytest.approx(1, abs=0.01)
+    assert Warp(grid, interpolation="cubic", conserve_mass=True)(
+        image, u
+    ).sum() / image.sum() == pytest.approx(1, abs=0.01)
     assert Warp(grid)(image, u).sum() / image.sum() < 0.9
 
 

@@ -54,7 +54,11 @@ def test_a_result_comes_back_whole(name, basis, law, tmp_path):
 
 def test_format_version_1_opens():
     result = tomoflow.load(Path(__file__).with_name("version-1.h5"))
-    assert (result.method, result.scan.geometry.beam, result.motion.basis) == ("sirt", "fan", bases.Mesh((2, 3), 6.0))
+    assert (result.method, result.scan.geometry.beam, result.motion.basis) == (
+        "sirt",
+        "fan",
+        bases.Mesh((2, 3), 6.0),
+    )
     assert result.displacement(0.5)[:, 0, 0].tolist() == pytest.approx([0.5, 0.5])
     assert torch.allclose(replace(result).residual, result.residual, atol=1e-4)
 

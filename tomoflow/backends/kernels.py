@@ -125,7 +125,9 @@ class March(Kernel):
         ndim, nodes = len(knots), lattices.shape[3:]
         free = [(knots[i] - self.origin[i]) * (1 / self.spacing[i]) for i in range(ndim)]
         inside = [(q >= 0) & (q < n - 1) for q, n in zip(free, nodes, strict=True)]
-        held = [q.where(keep, q.detach().clamp(0, n - 1)) for q, keep, n in zip(free, inside, nodes, strict=True)]
+        held = [
+            q.where(keep, q.detach().clamp(0, n - 1)) for q, keep, n in zip(free, inside, nodes, strict=True)
+        ]
         components = lattices.flatten(0, 1).unbind(1)
         knots = knots + torch.stack([interpolate(component, held) for component in components])
         weight = torch.ones_like(knots[0])
@@ -153,7 +155,12 @@ def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, 
         whole = x.detach().floor()
         t = x - whole
         if cubic:  # Keys (1981)
-            doubled = [((2 - t) * t - 1) * t, (3 * t - 5) * t * t + 2, ((4 - 3 * t) * t + 1) * t, (t - 1) * t * t]
+            doubled = [
+                ((2 - t) * t - 1) * t,
+                (3 * t - 5) * t * t + 2,
+                ((4 - 3 * t) * t + 1) * t,
+                (t - 1) * t * t,
+            ]
             weights = [weight / 2 for weight in doubled]
         else:
             weights = [-torch.ones_like(t), torch.ones_like(t)] if axis == along else [1 - t, t]
@@ -175,7 +182,9 @@ def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, 
 def slopes(images: Tensor) -> Tensor:
     """(batch, axis, *shape): central differences, and one-sided ones at the edges."""
     axes = range(1, images.ndim)
-    return torch.stack([torch.gradient(images, dim=i)[0] if images.shape[i] > 1 else 0 * images for i in axes], 1)
+    return torch.stack(
+        [torch.gradient(images, dim=i)[0] if images.shape[i] > 1 else 0 * images for i in axes], 1
+    )
 
 
 def plus_identity(gradient: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:

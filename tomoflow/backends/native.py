@@ -30,7 +30,9 @@ def lanes() -> tuple[str, ...]:
         )
     widest = _module("portable").widest_lanes()
     return tuple(
-        name for name, size in LANE_BYTES.items() if size <= widest and find_spec(f"tomoflow.backends._{name}")
+        name
+        for name, size in LANE_BYTES.items()
+        if size <= widest and find_spec(f"tomoflow.backends._{name}")
     )
 
 
@@ -85,10 +87,19 @@ class NativeMarch(Native):
 
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
         out = x.new_zeros(len(x), *self.kernel.codomain)
-        return self._run("_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:])
+        return self._run(
+            "_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:]
+        )
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
-        return self._run("_pull", tuple(x.new_zeros(parameter.shape) for parameter in parameters), x, self._slopes(x), y, parameters)
+        return self._run(
+            "_pull",
+            tuple(x.new_zeros(parameter.shape) for parameter in parameters),
+            x,
+            self._slopes(x),
+            y,
+            parameters,
+        )
 
     def _slopes(self, x: Tensor) -> Tensor:
         return slopes(x) if self.kernel.smooth_derivative else x.new_empty(len(x), 0)

@@ -46,7 +46,9 @@ class Runner:
         """The change of y under a change of each parameter."""
         half = len(parameters_then_changes) // 2
         parameters, changes = parameters_then_changes[:half], parameters_then_changes[half:]
-        parts = [forward(partial(self.kernel.formula, part, x), parameters, changes) for part in self._parts(x)]
+        parts = [
+            forward(partial(self.kernel.formula, part, x), parameters, changes) for part in self._parts(x)
+        ]
         return torch.cat(parts, 1)
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:

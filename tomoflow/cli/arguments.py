@@ -11,7 +11,9 @@ LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
 
 
 def parser() -> ArgumentParser:
-    top = ArgumentParser(prog="tomoflow", description="Reconstructs samples that move while they are scanned.")
+    top = ArgumentParser(
+        prog="tomoflow", description="Reconstructs samples that move while they are scanned."
+    )
     top.add_argument("--version", action="version", version=version("tomoflow-ct"))
     commands = top.add_subparsers(dest="command", required=True)
 
@@ -34,7 +36,13 @@ def parser() -> ArgumentParser:
     add("--quiet", action="store_true", help="show no progress bar")
     add = reconstruct.add_argument_group("the motion that joint or dyntomo looks for").add_argument
     add("--basis", choices=BASES, help="how it varies in space; default: bspline")
-    add("--nodes", type=int, nargs="+", metavar="N", help="of a mesh, bspline or bernstein basis, per axis; default: 5")
+    add(
+        "--nodes",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="of a mesh, bspline or bernstein basis, per axis; default: 5",
+    )
     add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
     add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear")
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
@@ -52,18 +60,28 @@ def parser() -> ArgumentParser:
 
 
 def _scan(command: ArgumentParser) -> None:
-    command.add_argument("scan", type=Path, help="a plain-array .npz, a Data Exchange .h5, or an MRC tilt series")
-    command.add_argument("--angles", type=Path, metavar="FILE", help="for MRC: a list of degrees; default: .tlt or .rawtlt")
-    command.add_argument("--tilt-axis", choices=("x", "y"), help="for MRC: its direction in the images; default: found")
+    command.add_argument(
+        "scan", type=Path, help="a plain-array .npz, a Data Exchange .h5, or an MRC tilt series"
+    )
+    command.add_argument(
+        "--angles", type=Path, metavar="FILE", help="for MRC: a list of degrees; default: .tlt or .rawtlt"
+    )
+    command.add_argument(
+        "--tilt-axis", choices=("x", "y"), help="for MRC: its direction in the images; default: found"
+    )
 
 
 def _output(command: ArgumentParser, default: str, meaning: str) -> None:
-    command.add_argument("--out", type=Path, default=Path(default), metavar="FILE", help=f"{meaning} (default: {default})")
+    command.add_argument(
+        "--out", type=Path, default=Path(default), metavar="FILE", help=f"{meaning} (default: {default})"
+    )
     command.add_argument("--force", action="store_true", help="replace files that exist")
 
 
 def _phantom(command: ArgumentParser, size: int, views: int) -> None:
     command.add_argument("--size", type=int, default=size, help=f"pixels across the image (default: {size})")
     command.add_argument("--views", type=int, default=views, help=f"over one turn (default: {views})")
-    command.add_argument("--noise", type=float, default=0.01, help="over the largest projection (default: 0.01)")
+    command.add_argument(
+        "--noise", type=float, default=0.01, help="over the largest projection (default: 0.01)"
+    )
     command.add_argument("--seed", type=int, default=0, help="of the noise")

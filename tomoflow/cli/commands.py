@@ -55,7 +55,12 @@ def reconstruct(flags: Namespace) -> None:
     motion, picture = described_motion(flags, scan), _claim_result(flags.out, flags.force)
     with _progress_bar(flags.quiet) as callback:
         result = reconstruction.reconstruct(
-            scan, motion, method=flags.method, axis_column=flags.axis_column, iterations=flags.iterations, callback=callback
+            scan,
+            motion,
+            method=flags.method,
+            axis_column=flags.axis_column,
+            iterations=flags.iterations,
+            callback=callback,
         )
     _deliver(result, scan, flags.out, picture)
 
@@ -69,7 +74,13 @@ def simulate(flags: Namespace) -> None:
     scan = phantom.scan(geometry, noise=flags.noise, seed=flags.seed)
     assert phantom.motion is not None
     frames = torch.stack([phantom.frame(scan.grid, time) for time in FRAME_TIMES])
-    write_arrays(flags.out, projections=scan.projections, angles=geometry.angles, times=scan.times, shape=scan.grid.shape)
+    write_arrays(
+        flags.out,
+        projections=scan.projections,
+        angles=geometry.angles,
+        times=scan.times,
+        shape=scan.grid.shape,
+    )
     write_arrays(truth, frames=frames, frame_times=FRAME_TIMES, modes=phantom.motion.coefficients.detach())
     print(f"wrote {flags.out} and {truth}")
 
@@ -104,7 +115,10 @@ def _deliver(result: Result, scan: Scan, path: Path, picture: Path) -> None:
     print(f"{result.method}: the residual is {result.relative_residual:.2%} of the projections")
     if "axis_column" in result.diagnostics:
         tilt = result.diagnostics.get("axis_tilt_degrees")
-        print(f"axis: column {result.diagnostics['axis_column']:.2f}" + ("" if tilt is None else f", tilted by {tilt:.2f}°"))
+        print(
+            f"axis: column {result.diagnostics['axis_column']:.2f}"
+            + ("" if tilt is None else f", tilted by {tilt:.2f}°")
+        )
     _print_notes(result.notes)
     print(f"wrote {path} and {picture}")
 
@@ -126,7 +140,12 @@ def _progress_bar(quiet: bool) -> Iterator[Callback]:
     def show(progress: Progress) -> None:
         nonlocal bar
         if bar is None:
-            bar = tqdm(total=100, miniters=0, bar_format="{desc:<20}{percentage:3.0f}%|{bar}| {elapsed}{postfix}", leave=False)
+            bar = tqdm(
+                total=100,
+                miniters=0,
+                bar_format="{desc:<20}{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
+                leave=False,
+            )
         bar.set_description_str(progress.stage, refresh=False)
         bar.set_postfix_str(f"residual {progress.values['residual']:.2%}", refresh=False)
         bar.n = round(100 * progress.fraction)

@@ -23,15 +23,21 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
     if not (flags.basis or flags.nodes or flags.extent or flags.law or flags.conserve_mass):
         return None
     if flags.method not in (None, *FINDING_MOTION):
-        raise ValueError(f"--method {flags.method} does not look for a motion of your choice; use joint or dyntomo")
+        raise ValueError(
+            f"--method {flags.method} does not look for a motion of your choice; use joint or dyntomo"
+        )
     default = default_motion(scan)
     if flags.basis in PLAIN and (flags.nodes or flags.extent):
-        raise ValueError(f"--basis {flags.basis} has no nodes or extent; leave them out, or use {', '.join(NODAL)}")
+        raise ValueError(
+            f"--basis {flags.basis} has no nodes or extent; leave them out, or use {', '.join(NODAL)}"
+        )
     if flags.basis in PLAIN:
         basis = PLAIN[flags.basis]()
     else:
         nodes = flags.nodes or default.coefficients.shape[2:]
-        nodes, extent = (values and (values[0] if len(values) == 1 else tuple(values)) for values in (nodes, flags.extent))
+        nodes, extent = (
+            values and (values[0] if len(values) == 1 else tuple(values)) for values in (nodes, flags.extent)
+        )
         basis = NODAL[flags.basis or "bspline"](nodes, extent)
 
     parts = [_law(text.strip(), scan.times, default.law) for text in (flags.law or "linear").split(",")]
@@ -54,7 +60,9 @@ def _law(text: str, times: Tensor, linear: laws.Law) -> laws.Law:
     if text == "steps":
         return laws.Steps(times)
     if name == "spline" and value.isdigit():
-        return laws.Spline(start + duration * torch.linspace(0, 1, checks.count(int(value), "knots", 2), dtype=torch.float64))
+        return laws.Spline(
+            start + duration * torch.linspace(0, 1, checks.count(int(value), "knots", 2), dtype=torch.float64)
+        )
     if name == "cosine" and value.replace(".", "", 1).isdigit():
         return laws.Functions(lambda t: 1 - torch.cos(2 * torch.pi * float(value) * (t - start) / duration))
     if name == "samples" and value:

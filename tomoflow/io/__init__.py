@@ -16,7 +16,10 @@ MRC = (".mrc", ".mrcs", ".st", ".ali")
 
 
 def read(
-    path: str | os.PathLike[str], *, angles: str | os.PathLike[str] | None = None, tilt_axis: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    angles: str | os.PathLike[str] | None = None,
+    tilt_axis: str | None = None,
 ) -> Scan:
     """Opens a plain-array `.npz`, a Data Exchange `.h5` or an MRC tilt series. `notes` say what was assumed.
 
@@ -25,7 +28,9 @@ def read(
     """
     path = Path(path)
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is a folder; name a scan file" if path.is_dir() else f"there is no file {path}")
+        raise FileNotFoundError(
+            f"{path} is a folder; name a scan file" if path.is_dir() else f"there is no file {path}"
+        )
     suffix = path.suffix.lower()
     if suffix in MRC:
         tilt_axis = tilt_axis and checks.one_of(tilt_axis, ("x", "y"), "tilt_axis")
@@ -33,5 +38,7 @@ def read(
     if suffix != ".npz" and suffix not in HDF5:
         raise ValueError(f"cannot tell the format of {path}; scans end in {', '.join(('.npz', *HDF5, *MRC))}")
     if angles or tilt_axis:
-        raise ValueError(f"{path} holds its own geometry; an angle list and a tilt axis are only for MRC files")
+        raise ValueError(
+            f"{path} holds its own geometry; an angle list and a tilt axis are only for MRC files"
+        )
     return read_arrays(path) if suffix == ".npz" else read_exchange(path)

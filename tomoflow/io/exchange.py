@@ -29,7 +29,9 @@ def read_exchange(path: Path) -> Scan:
 
     for name, frames in (("data_white", flats), ("data_dark", darks)):
         if frames is not None and frames.shape[1:] != data.shape[1:]:
-            raise ValueError(f"{name} has frames of shape {frames.shape[1:]}, but those of data are {data.shape[1:]}")
+            raise ValueError(
+                f"{name} has frames of shape {frames.shape[1:]}, but those of data are {data.shape[1:]}"
+            )
     dark = 0.0 if darks is None else darks.mean(0)
     if flats is None:
         projections, steps = preprocess.from_images(data - dark)
@@ -45,13 +47,17 @@ def _frames(dataset: Any) -> np.ndarray | None:
     if dataset is None or not dataset.size:
         return None
     if dataset.ndim not in (2, 3) or dataset.dtype.kind not in "iuf":
-        raise ValueError(f"{dataset.name} must be a stack of images, but is {dataset.dtype} of shape {dataset.shape}")
+        raise ValueError(
+            f"{dataset.name} must be a stack of images, but is {dataset.dtype} of shape {dataset.shape}"
+        )
     frames = dataset[()].astype(np.float32)
     if frames.ndim == 2:  # A sinogram, or a single flat or dark frame.
         return frames[:, None] if dataset.name.endswith("/data") else frames[None]
     axes = _text(dataset.attrs.get("axes", "theta:y:x")).split(":")
     if len(axes) != 3 or not {"y", "x"} < set(axes):
-        raise ValueError(f"{dataset.name} has the axes {':'.join(axes)}; they must be y, x and an angle, in any order")
+        raise ValueError(
+            f"{dataset.name} has the axes {':'.join(axes)}; they must be y, x and an angle, in any order"
+        )
     return np.moveaxis(frames, (axes.index("y"), axes.index("x")), (1, 2))
 
 

@@ -14,7 +14,10 @@ SUFFIXES = (".tif", ".tiff", ".mrc", ".npy")
 
 def write_frames(path: Path, frames: np.ndarray, grid: Grid) -> None:
     """Writes frames (time, *shape) as float32, with the voxel size where the format has a place for it."""
-    suffix, frames = checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending"), frames.astype(np.float32)
+    suffix, frames = (
+        checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending"),
+        frames.astype(np.float32),
+    )
     z, y, x = (grid.voxel_size[0], *grid.voxel_size)[-3:]
     with files.replacing(path) as draft:
         if suffix == ".npy":

@@ -19,11 +19,17 @@ def read_tilt_series(path: Path, angles: Path | None, tilt_axis: str | None) -> 
     notes = suspect_degrees(degrees)
     if tilt_axis is None:
         tilt_axis = "x" if preprocess.axis_is_horizontal(images) else "y"
-        notes.append(f"took the tilt axis to run along {tilt_axis} in the images; if it does not, give the tilt axis")
+        notes.append(
+            f"took the tilt axis to run along {tilt_axis} in the images; if it does not, give the tilt axis"
+        )
     projections, steps = preprocess.from_images(images.transpose(0, 2, 1) if tilt_axis == "x" else images)
     rows, columns = projections.shape[1:]
     geometry = Geometry.parallel(
-        np.radians(degrees), (rows, columns, columns), (rows, columns), pixel_size=pixel_size, voxel_size=pixel_size
+        np.radians(degrees),
+        (rows, columns, columns),
+        (rows, columns),
+        pixel_size=pixel_size,
+        voxel_size=pixel_size,
     )
     return Scan(projections, geometry, notes=notes + steps)
 

@@ -39,7 +39,12 @@ class Smoothness:
             return prior
         cells = [extent / max(nodes - 1, 1) for nodes, extent in zip(*basis.layout(grid), strict=True)]
         spreads = TRAVEL * torch.tensor(grid.extent, dtype=torch.float64).repeat_interleave(levers[0].numel())
-        return replace(prior, spreads=spreads, shape=shape, bending=tuple(strength / (BENDING * cell) ** 2 for cell in cells))
+        return replace(
+            prior,
+            spreads=spreads,
+            shape=shape,
+            bending=tuple(strength / (BENDING * cell) ** 2 for cell in cells),
+        )
 
     def __call__(self, coefficients: Tensor) -> Tensor:
         out = coefficients / self.spreads.square()

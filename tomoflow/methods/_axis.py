@@ -43,12 +43,19 @@ def axis_model(scan: Scan) -> Model:
     levers = torch.tensor([1.0, size / 2], dtype=torch.float64)[: patterns.shape[1]]
     start = torch.zeros_like(levers)[None]
     start[0, 0] = split_orbit(centres_of_mass(scan), scan.geometry)[0]
-    return Model(torch.ones(len(patterns), 1, dtype=torch.float64), deformation, start, Smoothness(levers, size / levers))
+    return Model(
+        torch.ones(len(patterns), 1, dtype=torch.float64),
+        deformation,
+        start,
+        Smoothness(levers, size / levers),
+    )
 
 
 def centres_of_mass(scan: Scan) -> Tensor:
     """Each view's centre of mass along the rows, as a length at the axis. Zero if the sample is cut off."""
-    profiles = scan.projections.reshape(scan.geometry.views, -1, scan.geometry.detector[-1]).sum(1).cpu().double()
+    profiles = (
+        scan.projections.reshape(scan.geometry.views, -1, scan.geometry.detector[-1]).sum(1).cpu().double()
+    )
     if profiles[:, [0, -1]].mean(0).max() > 0.1 * profiles.mean(0).max():
         return profiles.new_zeros(len(profiles))
     columns = (profiles * torch.arange(profiles.shape[1])).sum(1) / profiles.sum(1)
@@ -81,6 +88,8 @@ def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
 def axis_at(geometry: Geometry, column: float) -> Tensor:
     """The offset, and no tilt, that puts the axis on a column."""
     if not -0.5 <= column <= geometry.detector[-1] - 0.5:
-        raise ValueError(f"axis_column is {column:g}, but the columns run from 0 to {geometry.detector[-1] - 1}")
+        raise ValueError(
+            f"axis_column is {column:g}, but the columns run from 0 to {geometry.detector[-1] - 1}"
+        )
     now, width = axis_shadow(geometry)
     return pad(((column - now) * width).mean()[None], (0, int(is_tall(geometry))))

@@ -38,15 +38,21 @@ class Fit:
     """Whether the steps had become small."""
 
 
-def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str, most_steps: int = 20) -> Fit:
+def fit(
+    scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str, most_steps: int = 20
+) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail, and the others only capture the motion."""
     if not scan.projections.any():
-        raise ValueError("the projections are all zero, so they show no motion; check that the right data was read")
+        raise ValueError(
+            "the projections are all zero, so they show no motion; check that the right data was read"
+        )
     noise, peak = estimate_noise(scan.projections), float(scan.projections.abs().max())
     c, done = model.start, None
     for index, factor in enumerate(binning):
         coarse = binned(scan, factor)
-        pooled = max(noise * (coarse.projections.numel() / scan.projections.numel()) ** 0.5, MODEL_ERROR * peak)
+        pooled = max(
+            noise * (coarse.projections.numel() / scan.projections.numel()) ** 0.5, MODEL_ERROR * peak
+        )
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
@@ -56,7 +62,9 @@ def fit(scan: Scan, model: Model, binning: Sequence[float], history: History, st
 
         p, voxel = level.scan.projections, min(coarse.grid.voxel_size)
         if done is None:
-            f, _ = next(sweeps(model.operator(level.rays, c, p), p, p.new_zeros(coarse.grid.shape), 10, 1, False))
+            f, _ = next(
+                sweeps(model.operator(level.rays, c, p), p, p.new_zeros(coarse.grid.shape), 10, 1, False)
+            )
         else:
             f = regridded(done.image, done.grid, coarse.grid)
         # The image catches up first: against a blurred one, the motion would step the wrong way.
@@ -104,7 +112,10 @@ def with_headroom(scan: Scan, length: float) -> Scan:
 
     Rays that meet material beyond the grid could otherwise be explained only by a false motion.
     """
-    if scan.grid.ndim == 2 or scan.projections[:, [0, -1]].mean((0, 2)).max() < 0.05 * scan.projections.mean():
+    if (
+        scan.grid.ndim == 2
+        or scan.projections[:, [0, -1]].mean((0, 2)).max() < 0.05 * scan.projections.mean()
+    ):
         return scan
     depth, *plane = scan.grid.shape
     grid = Grid((depth + 2 * math.ceil(length / scan.grid.voxel_size[0]), *plane), scan.grid.voxel_size)

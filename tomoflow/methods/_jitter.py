@@ -26,7 +26,9 @@ class Jitter:
     def __init__(self, scan: Scan) -> None:
         geometry, self.motion = scan.geometry, Motion(scan.grid, bases.Rigid(), laws.Steps(scan.times))
         if len(self.motion.law) < 2:
-            raise ValueError("all views have the same time, so they cannot move apart; give each view its own time")
+            raise ValueError(
+                "all views have the same time, so they cannot move apart; give each view its own time"
+            )
         self._plain, ndim, shifts = Model.of(self.motion, scan), scan.grid.ndim, _first_shifts(scan)
         groups = self._plain.laws
         self._start = pad(groups.T @ shifts / groups.sum(0)[:, None], (0, 2 * ndim - 3))
@@ -36,7 +38,9 @@ class Jitter:
         """With room for the shifts."""
         if self._tall:
             angles = geometry.angles.detach()[groups.argmax(0)]
-            self._frames[:, 4:, 4:] = torch.stack([angles.cos(), angles.sin(), -angles.sin(), angles.cos()], 1).view(-1, 2, 2)
+            self._frames[:, 4:, 4:] = torch.stack(
+                [angles.cos(), angles.sin(), -angles.sin(), angles.cos()], 1
+            ).view(-1, 2, 2)
             self.scan = with_headroom(scan, float(shifts[:, 0].abs().max()) + 0.03 * max(scan.grid.extent))
 
     def model(self, turning: bool, start: Tensor | None = None) -> Model:
@@ -44,7 +48,9 @@ class Jitter:
         frames, ndim = self._frames[self._plain.laws.argmax(1)], self.scan.grid.ndim
 
         def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
-            return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[: len(laws)])[:, 0]))
+            return Matrices(
+                bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[: len(laws)])[:, 0])
+            )
 
         shake, turn = SHAKE * max(self.scan.grid.extent), WOBBLE if turning else LOCKED * WOBBLE
         if ndim == 2:

@@ -51,7 +51,10 @@ class Level:
         """G(A(c) f − p). The last one is kept, since a step's trial is the next step's start."""
         if self._residual is None or self._residual[0] is not x:
             f, c = self.split(x)
-            self._residual = x, along(self.model.operator(self.rays, c, f)(f) - self.scan.projections, self.blurs)
+            self._residual = (
+                x,
+                along(self.model.operator(self.rays, c, f)(f) - self.scan.projections, self.blurs),
+            )
         return self._residual[1]
 
     def quadratic(self, x: Tensor, hold_motion: bool) -> Quadratic:
@@ -92,7 +95,11 @@ class Level:
             return (current := Implicit(self.model, self.rays, f, c)), current
         # A law of few views leaves motion along their rays unseen, in directions that turn with every step.
         well_seen = len(c) <= self.scan.geometry.views / VIEWS_PER_LAW and c.shape[1] > 6
-        if well_seen and self._stored and self.model.travel(c - self._stored[0]) < STALE * min(self.scan.grid.voxel_size):
+        if (
+            well_seen
+            and self._stored
+            and self.model.travel(c - self._stored[0]) < STALE * min(self.scan.grid.voxel_size)
+        ):
             return Implicit(self.model, self.rays, f, c), self._stored[1]
         self._stored = c, Explicit(self.model, self.rays, f, c)
         return self._stored[1], self._stored[1]
@@ -107,7 +114,9 @@ class Level:
         # Linear interpolation blurs too, with a variance of 1/6.
         spectrum *= (-((2 * math.pi * k) ** 2) * (self.blur**2 + 1 / 6)).exp()
         laplacian = 4 * (math.pi * k.clamp(max=0.5)).sin() ** 2 + grid.ndim - 2
-        symbol = self.stiffness * spectrum + self.weight * float(variation.size.reciprocal().mean()) * laplacian
+        symbol = (
+            self.stiffness * spectrum + self.weight * float(variation.size.reciprocal().mean()) * laplacian
+        )
         inverse = symbol.reciprocal().to(variation.size)
         return lambda gradient: torch.fft.irfft2(torch.fft.rfft2(gradient) * inverse, plane)
 

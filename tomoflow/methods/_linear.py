@@ -41,13 +41,17 @@ class Problem:
             raise ValueError(f"{name} must have the grid's shape {shape}, but has shape {tuple(image.shape)}")
         return image.detach().to(self.scan.projections, copy=True)
 
-    def solve(self, method: str, iterates: Iterates, iterations: int, callback: Callback, **settings: Any) -> Result:
+    def solve(
+        self, method: str, iterates: Iterates, iterations: int, callback: Callback, **settings: Any
+    ) -> Result:
         """Takes `iterations` iterates, and makes the last one a result."""
         history = History(callback)
         with torch.no_grad():
             for done in range(1, checks.count(iterations, "iterations") + 1):
                 image, residual = next(iterates)
-                history.record(method, done / iterations, image, residual=relative_norm(residual, self.scan.projections))
+                history.record(
+                    method, done / iterations, image, residual=relative_norm(residual, self.scan.projections)
+                )
         return Result(
             scan=self.scan,
             image=image,

@@ -25,7 +25,9 @@ def default_motion(scan: Scan) -> Motion:
     nodes = [5 if size >= 16 else 1 for size in scan.grid.shape]
     first, last = float(scan.times.min()), float(scan.times.max())
     if first == last:
-        raise ValueError(f"all views have the time {first:g}, so they show no motion; give each view its own time")
+        raise ValueError(
+            f"all views have the time {first:g}, so they show no motion; give each view its own time"
+        )
     law = laws.Linear() if first == 0 else laws.Functions(lambda t: t - first)
     return Motion(scan.grid, bases.BSpline(nodes), law)
 
@@ -54,7 +56,9 @@ class Model:
     @staticmethod
     def motion_of(motion: Motion, coefficients: Tensor) -> Motion:
         """A copy of the motion that the model was made of, with fitted coefficients."""
-        return motion.with_coefficients(coefficients.reshape(motion.coefficients.shape).to(motion.coefficients))
+        return motion.with_coefficients(
+            coefficients.reshape(motion.coefficients.shape).to(motion.coefficients)
+        )
 
     def travel(self, change: Tensor) -> float:
         """About how far a change of the coefficients moves the sample: the root mean square, as a length."""
@@ -86,7 +90,9 @@ class Derivative(Protocol):
 class Implicit:
     """J through the projector's derivative kernels."""
 
-    def __init__(self, model: Model, rays: Rays, image: Tensor, coefficients: Tensor, laws: Tensor | None = None) -> None:
+    def __init__(
+        self, model: Model, rays: Rays, image: Tensor, coefficients: Tensor, laws: Tensor | None = None
+    ) -> None:
         def parameters(coefficients: Tensor) -> tuple[Tensor, ...]:
             return rays.march(model.deformation(weights, coefficients), image)[1]
 
@@ -119,7 +125,9 @@ class Explicit:
         extended = pad(coefficients, (0, 0, 0, 1))
         derivative = Implicit(model, rays, image, extended, pad(model.laws, (0, 1), value=1))
         self.model, self.shape = model, derivative.operator.kernel.codomain
-        self.sensitivities = image.new_empty(self.shape[0], extended.shape[1], torch.Size(self.shape[1:]).numel())
+        self.sensitivities = image.new_empty(
+            self.shape[0], extended.shape[1], torch.Size(self.shape[1:]).numel()
+        )
         for parameter in range(extended.shape[1]):
             change = torch.zeros_like(extended)
             change[-1, parameter] = 1
@@ -130,12 +138,19 @@ class Explicit:
         return (per_view[:, None] @ self.sensitivities).reshape(self.shape)
 
     def T(self, projections: Tensor) -> Tensor:
-        return self.model.laws.T @ (self.sensitivities @ projections.flatten(1)[..., None])[..., 0].cpu().double()
+        return (
+            self.model.laws.T
+            @ (self.sensitivities @ projections.flatten(1)[..., None])[..., 0].cpu().double()
+        )
 
     def normal(self) -> Tensor:
         """JᵀJ, (law · parameter, law · parameter)."""
         laws = self.model.laws
-        return torch.einsum("vkl,vij->kilj", laws[:, :, None] * laws[:, None], self._grams()).flatten(2).flatten(0, 1)
+        return (
+            torch.einsum("vkl,vij->kilj", laws[:, :, None] * laws[:, None], self._grams())
+            .flatten(2)
+            .flatten(0, 1)
+        )
 
     def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
         model = self.model

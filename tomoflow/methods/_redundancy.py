@@ -31,11 +31,18 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         overlap = torch.minimum(-low, high).maximum(pixel / 1000 + 1e-300)
 
         def weight(angle: Tensor, position: Tensor) -> Tensor:
-            across = _rise((position - low + pixel / 100) / overlap) * _rise((high + pixel / 100 - position) / overlap)
+            across = _rise((position - low + pixel / 100) / overlap) * _rise(
+                (high + pixel / 100 - position) / overlap
+            )
             into = (angle - start) % TURN
-            return across if covered == TURN else across * _rise(into / TAPER) * _rise((covered - into) / TAPER)
+            return (
+                across if covered == TURN else across * _rise(into / TAPER) * _rise((covered - into) / TAPER)
+            )
 
-        own, opposite = weight(angles[:, None], lateral), weight(angles[:, None] + math.pi - 2 * fan, -lateral)
+        own, opposite = (
+            weight(angles[:, None], lateral),
+            weight(angles[:, None] + math.pi - 2 * fan, -lateral),
+        )
         shares = widths[:, None] * (own + 1e-12) / (own + opposite + 1e-12)
 
     shortfalls, needed = [], math.pi + 2 * float(fan.detach().abs().max())
@@ -44,14 +51,19 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
             f"the views cover {covered.detach().rad2deg():.0f}°, but filtered backprojection needs "
             f"{math.degrees(needed):.0f}°; expect streaks and shading, or use an iterative method such as tv"
         )
-    if geometry.beam == "cone" and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4:
+    if (
+        geometry.beam == "cone"
+        and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4
+    ):
         shortfalls.append("the source does not stay in one plane, which FDK assumes; use an iterative method")
     return shares, shortfalls
 
 
 def _ray_positions(geometry: Geometry) -> tuple[Tensor, Tensor]:
     """(view, column): each ray's angle from the line to the axis, and its signed distance from the axis."""
-    pixels = geometry.centre[:, None, -2:] + centred(geometry.detector[-1])[:, None] * geometry.steps[:, -1:, -2:]
+    pixels = (
+        geometry.centre[:, None, -2:] + centred(geometry.detector[-1])[:, None] * geometry.steps[:, -1:, -2:]
+    )
     angles = geometry.angles[:, None]
     across = pixels[..., 1] * angles.cos() - pixels[..., 0] * angles.sin()
     if geometry.beam == "parallel":
@@ -65,7 +77,9 @@ def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, Tensor, Tensor]
     """The angle that each view stands for, then where the coverage starts and how far it runs."""
     # Views at one angle, from repeated turns or from both 0° and 360°, share its width.
     ticks = 10**7
-    _, group, repeats = ((angles.detach() / period * ticks).round() % ticks).unique(return_inverse=True, return_counts=True)
+    _, group, repeats = ((angles.detach() / period * ticks).round() % ticks).unique(
+        return_inverse=True, return_counts=True
+    )
     nudge = period / ticks / 2
     places = angles.new_zeros(len(repeats)).index_add(0, group, (angles + nudge) % period - nudge) / repeats
     gaps = torch.cat([places.diff(), places[:1] + period - places[-1:]])

@@ -46,7 +46,9 @@ class Survey:
         if self.scan.geometry.beam == "parallel":
             return False
         mirrored = Scan(self.scan.projections.flip(-1), self.scan.geometry, self.scan.times)
-        given, other = (self._residual(scan, _axis.axis_model(scan), "sense") for scan in (self.scan, mirrored))
+        given, other = (
+            self._residual(scan, _axis.axis_model(scan), "sense") for scan in (self.scan, mirrored)
+        )
         return other < DECISIVE * given
 
     def candidates(self, scans: Sequence[Scan]) -> dict[str, tuple[float, Scan]]:
@@ -54,10 +56,15 @@ class Survey:
 
         The last of them is the best guess at the geometry of a still sample.
         """
-        found = {"still": (self._residual(scans[-1], _held(_axis.axis_model(scans[-1])), "trying none"), scans[-1])}
+        found = {
+            "still": (self._residual(scans[-1], _held(_axis.axis_model(scans[-1])), "trying none"), scans[-1])
+        }
         if len(self.scan.times.unique()) > 1:
             jitter = Jitter(scans[0])
-            found["jitter"] = self._residual(jitter.scan, jitter.model(turning=False), "trying jitter"), scans[0]
+            found["jitter"] = (
+                self._residual(jitter.scan, jitter.model(turning=False), "trying jitter"),
+                scans[0],
+            )
             found["deformation"] = self.best_for(self.probe, scans)
         return found
 
@@ -75,4 +82,6 @@ class Survey:
 
 def _held(model: Model) -> Model:
     """The model with a prior that lets nothing move."""
-    return replace(model, start=0 * model.start, prior=replace(model.prior, spreads=1e-9 * model.prior.spreads))
+    return replace(
+        model, start=0 * model.start, prior=replace(model.prior, spreads=1e-9 * model.prior.spreads)
+    )

@@ -41,7 +41,10 @@ def align(
 
     # Turns out of the detector's plane barely show, and would soak up whatever else the model lacks.
     trial = affordable(roomy, jitter.model(turning=False), binning, TRIAL_COST)
-    level, turned = (fit(roomy, jitter.model(turning), trial, history, "alignment", TRIAL_STEPS) for turning in (False, True))
+    level, turned = (
+        fit(roomy, jitter.model(turning), trial, history, "alignment", TRIAL_STEPS)
+        for turning in (False, True)
+    )
     turning = turned.residual < DECISIVE * level.residual
     model = jitter.model(turning, (turned if turning else level).coefficients)
     found = fit(roomy, model, binning[max(min(len(trial), len(binning) - 2), 0) :], history, "alignment")

@@ -25,5 +25,7 @@ def art(
     `seed` picks the order of the views.
     """
     problem = Problem(scan, motion)
-    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative, seed)
+    iterates = sweeps(
+        problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative, seed
+    )
     return problem.solve("art", iterates, iterations, callback, nonnegative=nonnegative, seed=seed)

@@ -86,12 +86,16 @@ def dyntomo(
         most = affordable if iterations is None else checks.count(iterations, "iterations")
         for done in range(1, most + 1):
             # ART favours the views that it saw last. In one fixed order, that would bias every step alike.
-            volume = art(blurred, model.motion_of(motion, alpha), iterations=sweeps, seed=len(history.entries))
+            volume = art(
+                blurred, model.motion_of(motion, alpha), iterations=sweeps, seed=len(history.entries)
+            )
             f, rho = volume.image, volume.residual
             step = _newton_step(model, rays, f, alpha, rho)
             alpha, travel = alpha + step, model.travel(step)
             fraction = (scales - scale + done / most) / (scales + 1)
-            history.record("dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p), step=travel)
+            history.record(
+                "dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p), step=travel
+            )
             if travel < tolerance * voxel:
                 break
     return Result(

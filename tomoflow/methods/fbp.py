@@ -37,7 +37,9 @@ def fbp(scan: Scan, *, filter: str = "ram-lak") -> Result:
     wide = replace(geometry, detector=(*geometry.detector[:-1], p.shape[-1] + 2 * margin))
     image = backproject(ramp_filtered(extended(p, margin), filter), wide)
     notes = (*scan.notes, *shortfalls)
-    return Result(scan=scan, image=image, method="fbp", converged=True, settings={"filter": filter}, notes=notes)
+    return Result(
+        scan=scan, image=image, method="fbp", converged=True, settings={"filter": filter}, notes=notes
+    )
 
 
 def _margin(geometry: Geometry) -> int:
@@ -74,7 +76,9 @@ def _flattened(scan: Scan) -> tuple[Tensor, Geometry]:
     pitch = (geometry.steps[:, 0].norm(dim=-1) / geometry.direction.norm(dim=-1)).mean()
     half = float(pitch.detach()) * (columns - 1) / 2
     if half > math.radians(80):
-        raise ValueError(f"fbp takes arcs of up to 160°, but this one spans {math.degrees(2 * half):.0f}°; use cgls")
+        raise ValueError(
+            f"fbp takes arcs of up to 160°, but this one spans {math.degrees(2 * half):.0f}°; use cgls"
+        )
     flat = columns + 2 * int((math.tan(half) - half) / float(pitch.detach()))
     points = (centred(flat) * pitch).atan() / pitch + (columns - 1) / 2 + 1
     points = torch.stack([torch.zeros_like(points), points]).to(scan.projections)

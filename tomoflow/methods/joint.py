@@ -54,7 +54,9 @@ def image_iterations(scan: Scan, iterations: int | None) -> int:
     return int(min(max(1e9 / scan.projections.numel() / max(scan.grid.shape), 10), 30))
 
 
-def finish(scan: Scan, found: Fit, motion: Motion | None, history: History, strength: float, iterations: int) -> Result:
+def finish(
+    scan: Scan, found: Fit, motion: Motion | None, history: History, strength: float, iterations: int
+) -> Result:
     """The image at full size for a fitted motion, with a verdict on the fit."""
     start = regridded(found.image, found.grid, scan.grid)
     image = tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=history.callback)

@@ -30,19 +30,34 @@ def sart(
         raise ValueError(f"relaxation must lie between 0 and 2, but is {relaxation}")
     subsets = scan.geometry.views if subsets is None else checks.count(subsets, "subsets")
     problem = Problem(scan, motion)
-    iterates = sweeps(problem.operator(), scan.projections, problem.start(start), subsets, relaxation, nonnegative)
+    iterates = sweeps(
+        problem.operator(), scan.projections, problem.start(start), subsets, relaxation, nonnegative
+    )
     return problem.solve(
-        "sart", iterates, iterations, callback, relaxation=relaxation, subsets=subsets, nonnegative=nonnegative
+        "sart",
+        iterates,
+        iterations,
+        callback,
+        relaxation=relaxation,
+        subsets=subsets,
+        nonnegative=nonnegative,
     )
 
 
-def sweeps(A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0) -> Iterates:
+def sweeps(
+    A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
+) -> Iterates:
     """Updates `f` in place, visiting the subsets in an order that keeps successive ones far apart.
 
     `seed` picks where that order starts.
     """
     groups = interleaved(len(p), subsets)
-    order = ((torch.arange(len(groups), dtype=torch.float64) * GOLDEN + seed * 2**0.5) % 1).argsort().argsort().tolist()
+    order = (
+        ((torch.arange(len(groups), dtype=torch.float64) * GOLDEN + seed * 2**0.5) % 1)
+        .argsort()
+        .argsort()
+        .tolist()
+    )
     blocks = [(groups[index], A[groups[index]]) for index in order]
     R, residual = ray_weights(A), torch.empty_like(p)
     while True:

@@ -128,7 +128,9 @@ class Dense(Gridded):
     """One displacement per voxel, multilinear in between."""
 
     def layout(self, grid: Grid) -> tuple[tuple[int, ...], tuple[float, ...]]:
-        return grid.shape, tuple(max(n - 1, 1) * size for n, size in zip(grid.shape, grid.voxel_size, strict=True))
+        return grid.shape, tuple(
+            max(n - 1, 1) * size for n, size in zip(grid.shape, grid.voxel_size, strict=True)
+        )
 
 
 @dataclass(frozen=True)

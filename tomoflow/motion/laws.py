@@ -92,7 +92,11 @@ class Spline(Law):
         left, b = _locate(self.knots, times)
         a = 1 - b
         bend = (a**3 - a) * self._curvatures[left] + (b**3 - b) * self._curvatures[left + 1]
-        return a * self._values[left] + b * self._values[left + 1] + bend * self.knots.diff()[left, None] ** 2 / 6
+        return (
+            a * self._values[left]
+            + b * self._values[left + 1]
+            + bend * self.knots.diff()[left, None] ** 2 / 6
+        )
 
 
 class Steps(Law):

@@ -39,7 +39,9 @@ class Motion(nn.Module):
         shape = (len(law), *basis.shape(grid))
         start = torch.zeros(shape) if coefficients is None else checks.as_tensor(coefficients, "coefficients")
         if start.shape != shape:
-            raise ValueError(f"{basis} with {law} needs coefficients of shape {shape}, not {tuple(start.shape)}")
+            raise ValueError(
+                f"{basis} with {law} needs coefficients of shape {shape}, not {tuple(start.shape)}"
+            )
         self.coefficients = nn.Parameter(checks.finite(start, "coefficients").detach().clone())
 
     def displacement(self, time: Array, grid: Grid | None = None) -> Tensor:

@@ -77,14 +77,20 @@ class _Linear(_Batched):
 
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
-        if getattr(torch._functorch.eager_transforms, "JVP_NESTING", 0) > 1:  # Torch would silently give zeros.
-            raise NotImplementedError("forward mode cannot be nested through tomoflow; make one level reverse mode")
+        if (
+            getattr(torch._functorch.eager_transforms, "JVP_NESTING", 0) > 1
+        ):  # Torch would silently give zeros.
+            raise NotImplementedError(
+                "forward mode cannot be nested through tomoflow; make one level reverse mode"
+            )
         (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
         terms = []
         if changes[2] is not None:
             terms.append(_Linear.apply(runner, transpose, changes[2], *parameters))
         if any(change is not None for change in changes[3:]):
-            moves = [torch.zeros_like(p) if c is None else c for p, c in zip(parameters, changes[3:], strict=True)]
+            moves = [
+                torch.zeros_like(p) if c is None else c for p, c in zip(parameters, changes[3:], strict=True)
+            ]
             plain = Runner(runner.kernel)
             if transpose:
                 terms.append(reference.forward(partial(plain.transpose, x), parameters, moves))

@@ -35,10 +35,17 @@ class Projection:
         rays, columns, fields, weights = self.parameters
         lengths = self.lengths[views]
         kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]))
-        return replace(self, kernel=kernel, parameters=(rays[:, views], columns, fields, weights[:, views]), lengths=lengths)
+        return replace(
+            self,
+            kernel=kernel,
+            parameters=(rays[:, views], columns, fields, weights[:, views]),
+            lengths=lengths,
+        )
 
     def detach(self) -> Self:
-        return replace(self, parameters=tuple(part.detach() for part in self.parameters), lengths=self.lengths.detach())
+        return replace(
+            self, parameters=tuple(part.detach() for part in self.parameters), lengths=self.lengths.detach()
+        )
 
     def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
         """The change of one image's projections under `changes` of the parameters, by the smooth derivative."""
@@ -81,7 +88,9 @@ class Rays:
         if isinstance(deformation, Lattice):
             fields = deformation.fields.to(like) * scale.to(like).reshape(-1, *[1] * ndim)
             weights = deformation.weights
-            spacing = tuple(step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True))
+            spacing = tuple(
+                step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True)
+            )
             layout = zip(grid.shape, spacing, fields.shape[2:], strict=True)
             # The Jacobian jumps from cell to cell, so the cells' walls stand a hair off the symmetric
             # places where rounding would decide which side a knot is on.

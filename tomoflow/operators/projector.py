@@ -42,7 +42,9 @@ class Projector(nn.Module):
 
 def require_compatible(motion: Motion | None, geometry: Geometry) -> None:
     if motion is not None and not isinstance(motion, Motion):
-        raise TypeError(f"motion must be a Motion, such as a result's .motion, but is {type(motion).__name__}")
+        raise TypeError(
+            f"motion must be a Motion, such as a result's .motion, but is {type(motion).__name__}"
+        )
     if motion is not None and motion.grid.ndim != geometry.grid.ndim:
         raise ValueError(
             f"the motion is {motion.grid.ndim}D but the geometry is {geometry.grid.ndim}D; "

@@ -112,7 +112,10 @@ class Warp(nn.Module):
         """Central differences, [component][axis]."""
         axes = list(zip(range(-self.grid.ndim, 0), self.grid.shape, self.grid.voxel_size, strict=True))
         return [
-            [torch.gradient(u, spacing=size, dim=axis)[0] if n > 1 else torch.zeros_like(u) for axis, n, size in axes]
+            [
+                torch.gradient(u, spacing=size, dim=axis)[0] if n > 1 else torch.zeros_like(u)
+                for axis, n, size in axes
+            ]
             for u in displacement.unbind(-self.grid.ndim - 1)
         ]
 
@@ -123,7 +126,9 @@ class Warp(nn.Module):
             n = self.grid.shape[axis]
             index = torch.arange(n, dtype=u.dtype, device=u.device).reshape(-1, *[1] * (ndim - 1 - axis))
             point = torch.add(index, u, alpha=1 / self.grid.voxel_size[axis])
-            points.append(point.where((point >= 0) & (point < n - 1), point.detach().clamp(0, n - 1)) if held else point)
+            points.append(
+                point.where((point >= 0) & (point < n - 1), point.detach().clamp(0, n - 1)) if held else point
+            )
         return torch.stack(points, -ndim - 1).flatten(-ndim)
 
     def _carry(self, field: Tensor, displacement: Tensor) -> Tensor:

@@ -39,12 +39,16 @@ class Phantom:
         return self._averaged(self._render(fine, displacement) * density, grid.ndim)
 
     @torch.no_grad()
-    def scan(self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0) -> Scan:
+    def scan(
+        self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
+    ) -> Scan:
         """Its projections, with Gaussian noise whose standard deviation is `noise` times their largest value."""
         if not noise >= 0:
             raise ValueError(f"noise must be zero or positive, but is {noise}")
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
-        clean = self._averaged(Projector(fine, self.motion, times)(self._render(fine.grid)), len(geometry.detector))
+        clean = self._averaged(
+            Projector(fine, self.motion, times)(self._render(fine.grid)), len(geometry.detector)
+        )
         draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
         return Scan(clean + noise * clean.max() * draw, geometry, times)
 

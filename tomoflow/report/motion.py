@@ -35,7 +35,11 @@ def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
     turns.set(ylabel="rotation, in degrees", ylim=(-limit, limit))
     turns.legend(handles=[*panel.lines, *turns.lines], fontsize=8, ncols=2)
     column = result.diagnostics.get("axis_column")
-    panel.set(title="Motion" + ("" if column is None else f" (axis at column {column:.2f})"), xlabel="time", ylabel="shift")
+    panel.set(
+        title="Motion" + ("" if column is None else f" (axis at column {column:.2f})"),
+        xlabel="time",
+        ylabel="shift",
+    )
 
 
 @torch.no_grad()
@@ -51,9 +55,16 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
     sparse = (slice(step // 2, None, step),) * 2
     y, x = torch.meshgrid(*grid.axes()[-2:], indexing="ij")
     # Only in and around the sample, since nothing was measured elsewhere.
-    material = torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
+    material = (
+        torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
+    )
     keep = material[sparse]
-    y, x, (uy, ux), size = y[sparse][keep], x[sparse][keep], u[-2:, *sparse][:, keep], u.norm(dim=0)[sparse][keep]
+    y, x, (uy, ux), size = (
+        y[sparse][keep],
+        x[sparse][keep],
+        u[-2:, *sparse][:, keep],
+        u.norm(dim=0)[sparse][keep],
+    )
 
     height, width = (length / 2 for length in grid.extent[-2:])
     panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))
@@ -61,5 +72,9 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
     if keep.any() and size.max() > 0:
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
         gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
-        arrows = panel.quiver(x, y, -ux, -uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma")
-        panel.figure.colorbar(arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1))
+        arrows = panel.quiver(
+            x, y, -ux, -uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
+        )
+        panel.figure.colorbar(
+            arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1)
+        )

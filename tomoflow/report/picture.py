@@ -25,26 +25,38 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
     corrected = result.frame(time).detach()
     # In 3D: the slice that holds most, and the upright plane through the most of that slice.
     z = int(corrected.square().sum((1, 2)).argmax()) if grid.ndim == 3 else 0
-    planes: list[tuple[str, Any, tuple[int, int]]] = [(f", z = {z}", z, (1, 2)) if grid.ndim == 3 else ("", ..., (0, 1))]
+    planes: list[tuple[str, Any, tuple[int, int]]] = [
+        (f", z = {z}", z, (1, 2)) if grid.ndim == 3 else ("", ..., (0, 1))
+    ]
     if is_tall(result.scan.geometry):
         y = _centroid(corrected[z].square().sum(1))
         planes.append((f", y = {y}", (slice(None), y), (0, 2)))
 
     figure = Figure(figsize=(5.2 * (len(planes) + 1), 10.4), layout="constrained")
     panels = figure.subplots(2, len(planes) + 1)
-    image_panels, (motion_panel, residual_panel) = (panels[:1], panels[1]) if len(planes) == 1 else (panels[:, :2], panels[:, 2])
+    image_panels, (motion_panel, residual_panel) = (
+        (panels[:1], panels[1]) if len(planes) == 1 else (panels[:, :2], panels[:, 2])
+    )
     high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
-    name = f"Corrected ({result.method})" if result.motion or result.diagnostics else f"Result ({result.method})"
+    name = (
+        f"Corrected ({result.method})" if result.motion or result.diagnostics else f"Result ({result.method})"
+    )
     for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
         height, width = (grid.extent[axis] / 2 for axis in axes)
-        for panel, title, image in zip(row, (f"Uncorrected ({label})", name), (uncorrected, corrected), strict=True):
-            shown = panel.imshow(image[cut].cpu(), "gray", vmin=0, vmax=abs(high), extent=(-width, width, height, -height))
+        for panel, title, image in zip(
+            row, (f"Uncorrected ({label})", name), (uncorrected, corrected), strict=True
+        ):
+            shown = panel.imshow(
+                image[cut].cpu(), "gray", vmin=0, vmax=abs(high), extent=(-width, width, height, -height)
+            )
             panel.set(title=title + where, xlabel="x", ylabel="zyx"[-grid.ndim :][axes[0]])
         figure.colorbar(shown, ax=row[1], shrink=0.7, label="attenuation")
     draw_motion(motion_panel, result, z)
     _draw_residual(residual_panel, result, z)
     if result.notes:
-        figure.supxlabel("\n".join(textwrap.fill(note, 130) for note in result.notes), fontsize=9, parse_math=False)
+        figure.supxlabel(
+            "\n".join(textwrap.fill(note, 130) for note in result.notes), fontsize=9, parse_math=False
+        )
     if path is not None:
         with files.replacing(path) as draft:
             figure.savefig(draft, dpi=110)
@@ -73,5 +85,9 @@ def _draw_residual(panel: Axes, result: Result, z: int) -> None:
         residual, where = residual[:, row], f", row {row}"
     limit = float(np.percentile(residual.abs(), 99.5)) or 1.0
     shown = panel.imshow(residual, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    panel.set(title=f"Residual{where} ({result.relative_residual:.1%} of the data in all)", xlabel="column", ylabel="view")
+    panel.set(
+        title=f"Residual{where} ({result.relative_residual:.1%} of the data in all)",
+        xlabel="column",
+        ylabel="view",
+    )
     panel.figure.colorbar(shown, ax=panel, shrink=0.7)

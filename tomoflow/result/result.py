@@ -44,7 +44,9 @@ class Result:
     def residual(self) -> Tensor:
         """The measured projections minus those of the result."""
         with torch.no_grad():
-            return self.scan.projections - Projector(self.scan.geometry, self.motion, self.scan.times)(self.image)
+            return self.scan.projections - Projector(self.scan.geometry, self.motion, self.scan.times)(
+                self.image
+            )
 
     @property
     def relative_residual(self) -> float:
@@ -69,7 +71,9 @@ class Result:
         """Writes an HDF5 file. One that exists is replaced only once the new one is whole."""
         with files.replacing(path) as draft, storage.opened(draft, "w") as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
-            file["description"] = json.dumps({name: getattr(self, name) for name in DESCRIPTION}, default=float)
+            file["description"] = json.dumps(
+                {name: getattr(self, name) for name in DESCRIPTION}, default=float
+            )
             storage.write_tensors(file, image=self.image, residual=self.residual)
             storage.write_scan(file.create_group("scan"), self.scan)
             if self.motion is not None:
@@ -103,4 +107,6 @@ def load(path: str | os.PathLike[str]) -> Result:
 def relative_norm(values: Tensor, reference: Tensor) -> float:
     """‖values‖ / ‖reference‖, and 0 where both are zero."""
     size = float(torch.linalg.vector_norm(values.detach(), dtype=torch.float64))
-    return size and size / max(float(torch.linalg.vector_norm(reference.detach(), dtype=torch.float64)), 1e-300)
+    return size and size / max(
+        float(torch.linalg.vector_norm(reference.detach(), dtype=torch.float64)), 1e-300
+    )

@@ -19,7 +19,10 @@ from tomoflow.scan import Scan
 
 Group = Any  # h5py has no type information.
 
-BASES = {kind.__name__: kind for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)}
+BASES = {
+    kind.__name__: kind
+    for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)
+}
 # Each law with the attributes that are also its arguments.
 LAWS = {laws.Linear: (), laws.Spline: ("knots",), laws.Steps: ("times",), laws.Samples: ("times", "values")}
 TABULATED_TIMES = 4097
@@ -53,7 +56,9 @@ def read_tensor(group: Group, name: str) -> Tensor:
 
 def write_scan(group: Group, scan: Scan) -> None:
     geometry = scan.geometry
-    group.attrs.update(dataclasses.asdict(scan.grid), beam=geometry.beam, arc=geometry.arc, notes=json.dumps(scan.notes))
+    group.attrs.update(
+        dataclasses.asdict(scan.grid), beam=geometry.beam, arc=geometry.arc, notes=json.dumps(scan.notes)
+    )
     write_tensors(group, projections=scan.projections, times=scan.times)
     write_tensors(group, emitter=geometry.emitter, centre=geometry.centre, steps=geometry.steps)
 
@@ -72,7 +77,9 @@ def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
     if type(basis) not in BASES.values():
         raise ValueError(f"a file cannot hold the basis {basis}; save a motion in one of {', '.join(BASES)}")
     group.attrs.update(dataclasses.asdict(motion.grid), conserve_mass=motion.conserve_mass)
-    arguments = {item.name: np.asarray(getattr(basis, item.name)).tolist() for item in dataclasses.fields(basis)}
+    arguments = {
+        item.name: np.asarray(getattr(basis, item.name)).tolist() for item in dataclasses.fields(basis)
+    }
     group.create_group("basis").attrs.update(kind=type(basis).__name__, arguments=json.dumps(arguments))
     law = motion.law if type(motion.law) in LAWS else _tabulated(motion.law, times)
     group.create_group("law").attrs["kind"] = type(law).__name__
@@ -82,7 +89,9 @@ def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
 
 def read_motion(group: Group) -> Motion:
     arguments = json.loads(group["basis"].attrs["arguments"])
-    arguments = {name: tuple(value) if isinstance(value, list) else value for name, value in arguments.items()}
+    arguments = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in arguments.items()
+    }
     basis = BASES[group["basis"].attrs["kind"]](**arguments)
     kind = {law.__name__: law for law in LAWS}[group["law"].attrs["kind"]]
     law = kind(*(read_tensor(group["law"], name) for name in LAWS[kind]))

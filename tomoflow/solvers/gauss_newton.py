@@ -25,7 +25,9 @@ class Quadratic(NamedTuple):
 def gauss_newton_step(model: Quadratic, x: Tensor, inner_iterations: int) -> Tensor:
     """The next point, or `x` itself if every step along the model's direction raises the objective."""
     ceiling = model.value(x) * (1 + RIPPLE)
-    step = conjugate_gradients(model.curvature, -model.gradient, model.precondition, inner_iterations, INNER_TOLERANCE)
+    step = conjugate_gradients(
+        model.curvature, -model.gradient, model.precondition, inner_iterations, INNER_TOLERANCE
+    )
     for halving in range(HALVINGS + 1):
         trial = x + step / 2**halving
         if model.value(trial) <= ceiling:
