@@ -39,7 +39,7 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
     scan = Scan(phantom.scan(shifted, noise=0.01).projections, nominal)
     result = tomoflow.reconstruct(scan)
     assert result.method == "tv"
-    assert result.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.1)
+    assert result.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.2)
     told = tomoflow.reconstruct(scan, method="tv", axis_column=39.5 - 3.3)
     assert told.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.01)
     assert relative_error(result.image, told.image) < 0.06

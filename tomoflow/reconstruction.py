@@ -41,7 +41,7 @@ def reconstruct(
         raise TypeError(
             f"reconstruct takes a Scan, not a {type(scan).__name__}; open a file with tomoflow.read"
         )
-    method = checks.one_of(method, METHODS, "method") if method else motion and "joint"
+    method = checks.one_of(method, METHODS, "method") if method else "joint" if motion else None
     if motion is not None and method in ("align", "fbp"):
         raise ValueError(f"{method} takes no motion; leave it out, or use joint")
     if iterations is not None and method == "fbp":

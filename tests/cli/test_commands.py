@@ -27,7 +27,7 @@ def write_scan(**changes):
 
 
 def test_the_flags_offer_what_exists():
-    assert (arguments.METHODS, arguments.CASES) == (reconstruction.METHODS, tuple(CASES))
+    assert (reconstruction.METHODS, tuple(CASES)) == (arguments.METHODS, arguments.CASES)
 
 
 def test_the_demo_draws_a_picture(capsys):

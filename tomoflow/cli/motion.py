@@ -15,7 +15,11 @@ from tomoflow.motion import Motion, bases, laws
 from tomoflow.reconstruction import FINDING_MOTION
 from tomoflow.scan import Scan
 
-PLAIN = {"rigid": bases.Rigid, "affine": bases.Affine, "dense": bases.Dense}
+PLAIN: dict[str, Callable[[], bases.Basis]] = {
+    "rigid": bases.Rigid,
+    "affine": bases.Affine,
+    "dense": bases.Dense,
+}
 NODAL = {"mesh": bases.Mesh, "bspline": bases.BSpline, "bernstein": bases.Bernstein}
 
 

@@ -17,7 +17,7 @@ from tomoflow.scan import Scan
 
 # What the prior expects of one view, beyond the first guess: a share of the grid's size, and a rotation.
 SHAKE, WOBBLE = 0.02, math.radians(1)
-LOCKED = 1e-6
+LOCKED = 1e5
 
 
 class Jitter:
@@ -43,8 +43,11 @@ class Jitter:
             ).view(-1, 2, 2)
             self.scan = with_headroom(scan, float(shifts[:, 0].abs().max()) + 0.03 * max(scan.grid.extent))
 
-    def model(self, turning: bool, start: Tensor | None = None) -> Model:
-        """Without `turning`, a view moves only in ways that shift or roll its projection."""
+    def model(self, freedom: str, start: Tensor | None = None) -> Model:
+        """Every view may 'shift'; or also 'roll' in the detector's plane; or also 'turn' out of it.
+
+        A last law, shared by all views, is the tilt of the axis.
+        """
         frames, ndim = self._frames[self._plain.laws.argmax(1)], self.scan.grid.ndim
 
         def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
@@ -52,18 +55,26 @@ class Jitter:
                 bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[: len(laws)])[:, 0])
             )
 
-        shake, turn = SHAKE * max(self.scan.grid.extent), WOBBLE if turning else LOCKED * WOBBLE
-        if ndim == 2:
-            spreads = [shake, shake, turn]
-        elif self._tall:
-            spreads = [shake, shake, shake, turn, WOBBLE, turn]
-        else:
-            spreads = [LOCKED * shake, shake, shake, turn, LOCKED * WOBBLE, LOCKED * WOBBLE]
-        prior = replace(self._plain.prior, spreads=torch.tensor(spreads, dtype=torch.float64))
-        return Model(self._plain.laws, deformation, self._start if start is None else start, prior)
+        spreads = torch.full_like(self._start[0], WOBBLE)
+        spreads[:ndim] = SHAKE * max(self.scan.grid.extent)
+        start = pad(self._start, (0, 0, 0, 1)) if start is None else start
+        free = torch.zeros_like(start, dtype=torch.bool)
+        free[:-1, ndim - 2 : ndim], free[:-1, ndim] = True, freedom == "turn"
+        if self._tall:
+            free[:-1, 0], free[:-1, 5], free[:-1, 4], free[-1, 4] = (
+                True,
+                freedom == "turn",
+                freedom != "shift",
+                True,
+            )
+        prior, stiffness = (
+            replace(self._plain.prior, spreads=spreads),
+            torch.where(free, 1.0, LOCKED).double(),
+        )
+        return Model(pad(self._plain.laws, (0, 1), value=1), deformation, start, prior, stiffness)
 
     def motion_of(self, coefficients: Tensor) -> Motion:
-        return Model.motion_of(self.motion, coefficients[:, None] @ self._frames)
+        return Model.motion_of(self.motion, (coefficients[:-1] + coefficients[-1])[:, None] @ self._frames)
 
 
 def _first_shifts(scan: Scan) -> Tensor:

@@ -42,6 +42,8 @@ class Model:
     start: Tensor
     prior: Smoothness
     """On the departure from `start`, at each law's largest amplitude."""
+    stiffness: Tensor | float = 1.0
+    """(law, parameter): by how much to narrow the prior of each coefficient, where the prior is diagonal."""
 
     @classmethod
     def of(cls, motion: Motion, scan: Scan, smoothness: float = 1.0) -> "Model":
@@ -73,7 +75,7 @@ class Model:
     def amplitudes(self) -> Tensor:
         """(law, 1). A law that the scan never excites counts as 1, so that the prior still holds it."""
         largest = self.laws.abs().amax(0)[:, None]
-        return largest.where(largest > 0, 1)
+        return largest.where(largest > 0, 1) * self.stiffness
 
 
 class Derivative(Protocol):

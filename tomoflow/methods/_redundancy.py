@@ -89,7 +89,7 @@ def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, Tensor, Tensor]
     # A gap that stands out from the rest is a missing range, and not for its neighbours to fill.
     if not len(others):
         covered = 0 * covered
-    elif gaps[widest] > max(2.5 * others.max(), math.radians(3)) or gaps[widest] > period / 3:
+    elif gaps[widest] > (2.5 * others.max()).clamp(min=math.radians(3)) or gaps[widest] > period / 3:
         gaps = torch.cat([gaps[:widest], others.mean()[None], gaps[widest + 1 :]])
         start, covered = places[(widest + 1) % len(places)] - others.mean() / 2, gaps.sum()
     return ((gaps + gaps.roll(1)) / 2 / repeats)[group], start, covered

@@ -62,7 +62,7 @@ class Survey:
         if len(self.scan.times.unique()) > 1:
             jitter = Jitter(scans[0])
             found["jitter"] = (
-                self._residual(jitter.scan, jitter.model(turning=False), "trying jitter"),
+                self._residual(jitter.scan, jitter.model("shift"), "trying jitter"),
                 scans[0],
             )
             found["deformation"] = self.best_for(self.probe, scans)

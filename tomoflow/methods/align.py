@@ -16,7 +16,7 @@ from tomoflow.operators.resampling import regridded
 from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
-TRIAL_COST, TRIAL_STEPS = 1.5e7, 5
+TRIAL_COST, TRIAL_STEPS = 1.5e7, 4
 
 
 @torch.no_grad()
@@ -37,27 +37,33 @@ def align(
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     jitter, history = Jitter(scan), History(callback)
-    roomy, binning = jitter.scan, plan(jitter.scan, jitter.model(turning=False), binning)
+    roomy, shifting = jitter.scan, jitter.model("shift")
+    binning = plan(roomy, shifting, binning)
 
+    # Shifts and the axis's tilt come first, or each view's own roll would stand in for that tilt.
+    trial = affordable(roomy, shifting, binning, TRIAL_COST)
+    shifted = fit(roomy, shifting, trial, history, "shifts").coefficients
     # Turns out of the detector's plane barely show, and would soak up whatever else the model lacks.
-    trial = affordable(roomy, jitter.model(turning=False), binning, TRIAL_COST)
-    level, turned = (
-        fit(roomy, jitter.model(turning), trial, history, "alignment", TRIAL_STEPS)
-        for turning in (False, True)
+    rolled, turned = (
+        fit(roomy, jitter.model(freedom, shifted), trial[-2:], history, freedom + "s", TRIAL_STEPS)
+        for freedom in ("roll", "turn")
     )
-    turning = turned.residual < DECISIVE * level.residual
-    model = jitter.model(turning, (turned if turning else level).coefficients)
-    found = fit(roomy, model, binning[max(min(len(trial), len(binning) - 2), 0) :], history, "alignment")
+    freedom, best = ("turn", turned) if turned.residual < DECISIVE * rolled.residual else ("roll", rolled)
+    found = (
+        best
+        if trial == binning and best.settled
+        else fit(roomy, jitter.model(freedom, best.coefficients), binning[-2:], history, "alignment")
+    )
 
     motion = jitter.motion_of(found.coefficients)
     result = finish(roomy, found, motion, history, strength, iterations)
-    axis = _mean_axis(scan, model.laws @ motion.coefficients.double(), callback)
+    axis = _mean_axis(scan, motion.law(scan.times) @ motion.coefficients.double(), callback)
     return replace(
         result,
         scan=scan,
         image=regridded(result.image, roomy.grid, scan.grid),
         method="align",
-        settings={"binning": binning, "strength": strength, "iterations": iterations, "turning": turning},
+        settings={"binning": binning, "strength": strength, "iterations": iterations, "freedom": freedom},
         diagnostics=result.diagnostics | _axis.corrected(scan, axis)[1],
     )
 

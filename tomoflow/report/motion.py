@@ -48,8 +48,9 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
     times = torch.linspace(float(scanned.min()), float(scanned.max()), 25)
     coarse = grid.binned(max(max(grid.shape) / 16, 1))
     time = float(times[motion.displacement(times, coarse).flatten(1).norm(dim=1).argmax()])
-    cut = (z,) * (grid.ndim - 2)
-    frame, u = result.frame(time)[cut].cpu(), result.displacement(time)[(slice(None), *cut)].cpu()
+    frame, u = result.frame(time).cpu(), result.displacement(time).cpu()
+    if grid.ndim == 3:
+        frame, u = frame[z], u[:, z]
 
     step = max(max(frame.shape) // ARROWS, 1)
     sparse = (slice(step // 2, None, step),) * 2
