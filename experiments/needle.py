@@ -5,21 +5,19 @@ Usage: needle.py RESULT.h5, after `tomoflow reconstruct HAADF.mrc --method align
 
 import sys
 
-import astra
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
 import tomoflow
-from tomoflow import Result, methods
+from tomoflow import Geometry, Result, Scan, methods
 from tomoflow.grid import centred
 from tomoflow.motion import bases
 
 ROWS, ITERATIONS = slice(30, 221, 19), 100
 
 
-def straightened(result: Result) -> Tensor:
+def straightened(result: Result, interpolation: str) -> Tensor:
     """The projections, each shifted and rolled in its own plane. Turns out of that plane are left out."""
     assert result.motion is not None
     geometry = result.scan.geometry
@@ -33,28 +31,29 @@ def straightened(result: Result) -> Tensor:
     pixels = torch.stack(torch.meshgrid(*map(centred, geometry.detector), indexing="ij"), -1)
     source = torch.einsum("vij,vrcj->vrci", torch.linalg.inv(linear), pixels - shift)
     where = (2 * source / torch.tensor(geometry.detector)).flip(-1).float()
-    return grid_sample(result.scan.projections[:, None], where, "bicubic", align_corners=False)[:, 0]
+    return grid_sample(result.scan.projections[:, None], where, interpolation, align_corners=False)[:, 0]
 
 
-def astra_residual(projections: Tensor, angles: Tensor) -> float:
-    columns = projections.shape[-1]
-    detector = astra.create_proj_geom("parallel", 1.0, columns, angles.numpy())
-    peer = astra.OpTomo(astra.create_projector("linear", detector, astra.create_vol_geom(columns, columns)))
-    sinograms = np.ascontiguousarray(projections[:, ROWS].transpose(0, 1).numpy())
-    images = [peer.reconstruct("SIRT", sinogram, ITERATIONS, {"MinConstraint": 0}) for sinogram in sinograms]
-    return float(
-        np.linalg.norm(np.stack([peer.FP(image) for image in images]) - sinograms) / np.linalg.norm(sinograms)
-    )
+def slice_residual(projections: Tensor, angles: Tensor) -> float:
+    """Of the slices, each reconstructed on its own."""
+    sinograms = projections[:, ROWS]
+    rows, columns = sinograms.shape[1:]
+    scan = Scan(sinograms, Geometry.parallel(angles, (rows, columns, columns), (rows, columns)))
+    return methods.sirt(scan, iterations=ITERATIONS).relative_residual
 
 
 @torch.no_grad()
 def main() -> None:
     result = tomoflow.load(sys.argv[1])
     scan = result.scan
-    print(f"ASTRA, aligned projections:  {astra_residual(straightened(result), scan.geometry.angles):.4f}")
-    print(f"ASTRA, unaligned:            {astra_residual(scan.projections, scan.geometry.angles):.4f}")
-    residual = methods.sirt(scan, result.motion, iterations=ITERATIONS).residual
-    print(f"tomoflow, through the motion: {residual[:, ROWS].norm() / scan.projections[:, ROWS].norm():.4f}")
+    for interpolation in ("bicubic", "bilinear"):
+        residual = slice_residual(straightened(result, interpolation), scan.geometry.angles)
+        print(f"projections aligned, {interpolation}: {residual:.4f}", flush=True)
+    print(f"unaligned: {slice_residual(scan.projections, scan.geometry.angles):.4f}", flush=True)
+    misfit = methods.sirt(scan, result.motion, iterations=ITERATIONS).residual
+    print(
+        f"whole volume, through the motion: {misfit[:, ROWS].norm() / scan.projections[:, ROWS].norm():.4f}"
+    )
 
 
 if __name__ == "__main__":

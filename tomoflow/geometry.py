@@ -61,7 +61,8 @@ class Geometry:
         if self.beam != "parallel" and (inside := (self.emitter.abs() < half).all(-1)).any():
             view = int(inside.nonzero()[0])
             raise ValueError(
-                f"the source is inside the volume: in view {view} it is {self.emitter[view].detach().norm():g} "
+                f"the source is inside the volume: in view {view} it is "
+                f"{self.emitter[view].detach().norm():g} "
                 f"from the centre, and the volume reaches to {half[-2:].norm():g}; increase source_distance, "
                 "or reduce shape or voxel_size (all lengths share one unit)"
             )
@@ -173,7 +174,7 @@ class Geometry:
         offset = checks.as_precise(detector_offset, "detector_offset").reshape(-1, 1)
         if len(offset) not in (1, len(angles)):
             raise ValueError(
-                f"detector_offset has {len(offset)} entries for {len(angles)} views; pass one, or one per view"
+                f"detector_offset has {len(offset)} entries for {len(angles)} views; pass one, or one each"
             )
         outward = pad(torch.stack([angles.cos(), angles.sin()], -1), (grid.ndim - 2, 0))
         across = pad(torch.stack([-angles.sin(), angles.cos()], -1), (grid.ndim - 2, 0))

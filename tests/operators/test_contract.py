@@ -322,9 +322,10 @@ if __name__ == "__main__":
     torch.rand(1000, 1000).exp()  # Starts torch's threads, which a fork leaves behind.
     expected = scans[0]
     for context in ("fork", "spawn"):
-        (found,) = DataLoader(scans, batch_size=None, num_workers=1, multiprocessing_context=context, timeout=90)
+        (found,) = DataLoader(scans, None, num_workers=1, multiprocessing_context=context, timeout=90)
         assert torch.equal(found, expected)
-    runtimes = {{line.split()[-1] for line in open("/proc/self/maps") if "omp" in line.rpartition("/lib")[2][:4]}}
+    libraries = {{line.split()[-1] for line in open("/proc/self/maps")}}
+    runtimes = [path for path in libraries if "omp" in path.rpartition("/lib")[2][:4]]
     assert len(runtimes) <= 1, runtimes
 """
 

@@ -21,7 +21,7 @@ def backward(function: Callable[..., Any], inputs: Sequence[Tensor], cotangent: 
 
 
 def forward(function: Callable[..., Any], inputs: Sequence[Tensor], changes: Sequence[Tensor]) -> Any:
-    """The function's change under `changes` of its inputs. Reverse mode twice, as forward mode cannot nest."""
+    """The function's change under `changes` of its inputs. By reverse mode, which can nest."""
     output, pull_back = torch.func.vjp(function, *inputs)[:2]
     return torch.func.vjp(pull_back, output)[1](tuple(changes))[0]
 

@@ -64,7 +64,7 @@ def _geometry(arrays: dict[str, np.ndarray]) -> Geometry:
     shape = setting("shape", (*detector, detector[-1]))
     if np.shape(shape) != (len(detector) + 1,):
         raise ValueError(
-            f"shape is {shape}, but projections of shape {arrays['projections'].shape} need {len(detector) + 1} sizes"
+            f"shape is {shape}, but projections on a detector of {detector} need {len(detector) + 1} sizes"
         )
     shape = [int(size) if float(size).is_integer() else size for size in shape]
     return getattr(Geometry, beam)(

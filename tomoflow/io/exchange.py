@@ -17,7 +17,8 @@ def read_exchange(path: Path) -> Scan:
         with h5py.File(path, "r") as file:
             if not isinstance(file.get("exchange/data"), h5py.Dataset):
                 raise ValueError(
-                    f"{path} has no /exchange/data, so it is not a Data Exchange scan; it holds {', '.join(file) or 'nothing'}"
+                    f"{path} has no /exchange/data, so it is not a Data Exchange scan; "
+                    f"it holds {', '.join(file) or 'nothing'}"
                 )
             group = file["exchange"]
             data, flats, darks = (_frames(group.get(name)) for name in ("data", "data_white", "data_dark"))

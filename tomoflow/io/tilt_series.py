@@ -55,5 +55,6 @@ def _angle_list(path: Path) -> Path:
         if path.with_suffix(suffix).is_file():
             return path.with_suffix(suffix)
     raise FileNotFoundError(
-        f"{path} holds no angles, and there is no {path.stem}.tlt or {path.stem}.rawtlt beside it; name the list of angles"
+        f"{path} holds no angles, and there is no {path.stem}.tlt or {path.stem}.rawtlt beside it; "
+        "name the list of angles"
     )

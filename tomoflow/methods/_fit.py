@@ -23,6 +23,7 @@ COARSEST = 16  # Voxels across the first level, at least.
 # The default last level is the finest whose `cost` is no more than this, or has few voxels.
 AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
 INNER_ITERATIONS = 15
+DETAIL_STEPS = 10  # At most, on each of the last two levels.
 TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
 
 
@@ -41,7 +42,7 @@ class Fit:
 def fit(
     scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str, most_steps: int = 20
 ) -> Fit:
-    """`binning` holds the factor of each level. The last two weigh detail, and the others only capture the motion."""
+    """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
     if not scan.projections.any():
         raise ValueError(
             "the projections are all zero, so they show no motion; check that the right data was read"
@@ -72,6 +73,7 @@ def fit(
         x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
 
         most = int(min(max(2.5 * AFFORDABLE_SAMPLES / cost(scan, model, factor), 5), most_steps))
+        most = most if level.blur == 0 else min(most, DETAIL_STEPS)
         for step in range(most):
             before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
             previous, (f, c) = c, level.split(x)

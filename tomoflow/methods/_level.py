@@ -105,7 +105,7 @@ class Level:
         return self._stored[1], self._stored[1]
 
     def _image_preconditioner(self, variation: SoftVariation) -> Callable[[Tensor], Tensor]:
-        """The inverse of the image's normal matrix, as if it were a convolution in each slice: a ramp filter."""
+        """The inverse of the image's normal matrix, taken as a convolution in each slice: a ramp."""
         grid = self.scan.grid
         plane, size = grid.shape[-2:], max(grid.shape[-2:])
         k = torch.hypot(torch.fft.fftfreq(plane[0])[:, None], torch.fft.rfftfreq(plane[1]))

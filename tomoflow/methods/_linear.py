@@ -65,7 +65,7 @@ class Problem:
 
 
 def ray_weights(A: Projection) -> Tensor:
-    """One over each ray's length in the image. A ray that only cuts a corner counts as longer, or its noise would pile up there."""
+    """One over each ray's length in the image. Corner rays count as longer, or noise would pile up there."""
     lengths = A(A.lengths.new_ones(A.kernel.domain))
     return reciprocal(lengths.clamp(min=float(lengths.max()) / 4))
 

@@ -69,7 +69,7 @@ class Survey:
         return found
 
     def best_for(self, model: Model, scans: Sequence[Scan]) -> tuple[float, Scan]:
-        """The residual of a deformation, and the scan that it explains best: it can pass for an offset axis."""
+        """A deformation's residual, and the scan that it explains best: it can pass for an offset axis."""
         tried = [(self._residual(scan, model, "trying deformation"), scan) for scan in scans]
         return min(tried, key=lambda pair: pair[0])
 

@@ -8,15 +8,19 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.methods import _axis
-from tomoflow.methods._fit import affordable, fit, plan
+from tomoflow.methods._fit import Fit, affordable, fit, plan
 from tomoflow.methods._jitter import Jitter
+from tomoflow.methods._model import Explicit
 from tomoflow.methods._survey import DECISIVE, Survey
 from tomoflow.methods.joint import finish, image_iterations
-from tomoflow.operators.resampling import regridded
+from tomoflow.methods.tv import tv
+from tomoflow.operators.projection import Rays
+from tomoflow.operators.resampling import binned, regridded
 from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
 TRIAL_COST, TRIAL_STEPS = 1.5e7, 4
+MATCHES = 4
 
 
 @torch.no_grad()
@@ -49,11 +53,10 @@ def align(
         for freedom in ("roll", "turn")
     )
     freedom, best = ("turn", turned) if turned.residual < DECISIVE * rolled.residual else ("roll", rolled)
-    found = (
-        best
-        if trial == binning and best.settled
-        else fit(roomy, jitter.model(freedom, best.coefficients), binning[-2:], history, "alignment")
-    )
+    found = best
+    if trial != binning or not best.settled:
+        found = fit(roomy, jitter.model(freedom, best.coefficients), binning[-2:], history, "alignment")
+    found = _matched(jitter, freedom, found, max(binning[-1] / 2, 1), history)
 
     motion = jitter.motion_of(found.coefficients)
     result = finish(roomy, found, motion, history, strength, iterations)
@@ -66,6 +69,20 @@ def align(
         settings={"binning": binning, "strength": strength, "iterations": iterations, "freedom": freedom},
         diagnostics=result.diagnostics | _axis.corrected(scan, axis)[1],
     )
+
+
+def _matched(jitter: Jitter, freedom: str, found: Fit, factor: float, history: History) -> Fit:
+    """Matches each view to a non-negative image. Where views are missing, a free one absorbs slow drifts."""
+    scan, c = binned(jitter.scan, factor), found.coefficients
+    image, rays = regridded(found.image, found.grid, scan.grid), Rays(scan.geometry)
+    for done in range(1, MATCHES + 1):
+        model, current = jitter.model(freedom, c), tv(scan, jitter.motion_of(c), start=image, iterations=6)
+        image, J = current.image, Explicit(model, rays, current.image, c)
+        step = J.inverse_normal(float(current.residual.square().mean()))(J.T(current.residual))
+        c = c + step
+        values = {"binning": factor, "residual": current.relative_residual, "step": model.travel(step)}
+        history.record("matching", done / MATCHES, image, c, **values)
+    return replace(found, image=image, grid=scan.grid, coefficients=c)
 
 
 def _mean_axis(scan: Scan, per_view: Tensor, callback: Callback) -> Tensor:

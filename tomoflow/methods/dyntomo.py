@@ -69,7 +69,7 @@ def dyntomo(
     tolerance: float = 0.005,
     callback: Callback = None,
 ) -> Result:
-    """Finds the image and the coefficients of `motion`, with the projections smoothed by 2^scales, …, 2, 1 pixels.
+    """Finds the image and `motion`'s coefficients, from projections smoothed by 2^scales, …, 2, 1 pixels.
 
     At each scale it alternates `sweeps` of ART from an empty image with one step of P-DVC, until a step
     is below `tolerance` of the smoothing or `iterations` are done: by default 25, and fewer where a
@@ -114,8 +114,8 @@ def _model(scan: Scan, motion: Motion) -> Model:
     model = Model.of(motion, scan)
     if model.start.numel() > MOST_COUPLED:
         raise ValueError(
-            f"P-DVC factors a matrix over all {model.start.numel()} coefficients, and takes up to {MOST_COUPLED}; "
-            "use fewer nodes or laws, or use joint"
+            f"P-DVC factors a matrix over all {model.start.numel()} coefficients, "
+            f"and takes up to {MOST_COUPLED}; use fewer nodes or laws, or use joint"
         )
     return model
 

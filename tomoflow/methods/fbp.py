@@ -43,7 +43,7 @@ def fbp(scan: Scan, *, filter: str = "ram-lak") -> Result:
 
 
 def _margin(geometry: Geometry) -> int:
-    """The columns to add on each side: filtered projections reach beyond the detector, and voxels need them."""
+    """The columns to add on each side: voxels need the filtered projections beyond the detector."""
     corners = torch.cartesian_prod(*(torch.tensor([0.0, n - 1]) for n in geometry.grid.shape)).double()
     shadows = shadow_matrices(geometry).detach() @ pad(corners, (0, 1), value=1).T
     columns = geometry.detector[-1]

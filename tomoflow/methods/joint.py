@@ -1,4 +1,4 @@
-"""Image and motion together, by preconditioned Gauss-Newton steps on the objective of Jailin and Roux (2018)."""
+"""Image and motion together, by Gauss-Newton steps on the objective of Jailin and Roux (2018)."""
 
 from collections.abc import Sequence
 from dataclasses import replace

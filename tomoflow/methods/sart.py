@@ -25,7 +25,7 @@ def sart(
     start: Array | None = None,
     callback: Callback = None,
 ) -> Result:
-    """SIRT's update from one subset of the views at a time, by default one view. An iteration visits them all."""
+    """SIRT's update from one subset at a time, by default one view. An iteration visits them all."""
     if not 0 < relaxation < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, but is {relaxation}")
     subsets = scan.geometry.views if subsets is None else checks.count(subsets, "subsets")

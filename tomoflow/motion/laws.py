@@ -61,7 +61,7 @@ class Functions(Law):
         for column in columns:
             if column.shape not in ((), times.shape):
                 raise ValueError(
-                    f"a law gave shape {tuple(column.shape)} for {len(times)} times; return one value per time"
+                    f"a law gave shape {tuple(column.shape)} for {len(times)} times; give one value per time"
                 )
         return torch.stack([column.expand_as(times) for column in columns], -1)
 

@@ -1,4 +1,4 @@
-"""The voxel-driven backprojection of analytic methods. Unlike the projector's transpose, it leaves no moiré."""
+"""The voxel-driven backprojection of analytic methods. Unlike an exact transpose, it leaves no moiré."""
 
 import torch
 from torch import Tensor

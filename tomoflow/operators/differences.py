@@ -9,7 +9,7 @@ from tomoflow.grid import Grid
 
 @dataclass(frozen=True)
 class Differences:
-    """The gradient, (component, *shape), per length of the smallest voxel side. It is zero at the far edge."""
+    """The gradient, (component, *shape), per smallest side of a voxel. It is zero at the far edge."""
 
     grid: Grid
 

@@ -48,7 +48,7 @@ class Projection:
         )
 
     def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
-        """The change of one image's projections under `changes` of the parameters, by the smooth derivative."""
+        """The smooth derivative of one image's projections along `changes` of the parameters."""
         return self._runner().push(image[None], *self.parameters, *changes)[0] * self.lengths
 
     def pull(self, image: Tensor, projections: Tensor) -> tuple[Tensor, ...]:

@@ -141,8 +141,8 @@ class Warp(nn.Module):
             batch = torch.broadcast_shapes(image.shape[:-ndim], points.shape[:-2])
         except RuntimeError:
             raise ValueError(
-                f"the batch shapes {tuple(image.shape[:-ndim])} and {tuple(points.shape[:-2])} do not broadcast; "
-                "pass one displacement, or one per image"
+                f"the batch shapes {tuple(image.shape[:-ndim])} and {tuple(points.shape[:-2])} "
+                "do not broadcast; pass one displacement, or one per image"
             ) from None
         image = image.expand(*batch, *shape)
         points = points.expand(*batch, -1, -1).reshape(math.prod(batch), *points.shape[-2:])

@@ -9,7 +9,8 @@ from torch import Tensor
 
 Shape: TypeAlias = Callable[[Tensor], Tensor]
 
-# Shepp and Logan (1974), with the contrast of Toft (1996): value, then centre and half-axes as (y, x), then degrees.
+# Shepp and Logan (1974), with the contrast of Toft (1996).
+# Each ellipse has a value, then centre and half-axes as (y, x), then degrees.
 HEAD = (
     (1.0, (0.0, 0.0), (0.92, 0.69), 0),
     (-0.8, (0.0184, 0.0), (0.874, 0.6624), 0),

@@ -42,7 +42,7 @@ class Phantom:
     def scan(
         self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
     ) -> Scan:
-        """Its projections, with Gaussian noise whose standard deviation is `noise` times their largest value."""
+        """Its projections, with Gaussian noise of `noise` times their largest value."""
         if not noise >= 0:
             raise ValueError(f"noise must be zero or positive, but is {noise}")
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))

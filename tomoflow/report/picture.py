@@ -19,7 +19,7 @@ from tomoflow.scan import Scan
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Scan | None = None) -> Figure:
-    """Draws a result, and saves it if given a path. `scan` is what it was before any correction of the axis."""
+    """Draws a result, and saves it if given a path. `scan` is the one before the axis was corrected."""
     grid, (label, uncorrected) = result.scan.grid, _uncorrected(scan or result.scan)
     time = float(result.scan.times.min())
     corrected = result.frame(time).detach()

@@ -40,7 +40,7 @@ class History:
             self.callback(Progress(stage, min(fraction, 1.0), values, image, coefficients))
 
     def settled(self, tolerance: float = 0.01) -> bool:
-        """Whether the last tenth of the iterations changed the residual by less than `tolerance` of itself."""
+        """Whether the last tenth of the iterations changed the residual by under `tolerance` of itself."""
         span = max(len(self.entries) // 10, 1)
         if len(self.entries) <= span:
             return False

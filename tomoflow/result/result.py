@@ -91,7 +91,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             raise ValueError(f"{path} is not a tomoflow result; if it is a scan, open it with tomoflow.read")
         if (found := file.attrs["format_version"]) > FORMAT_VERSION:
             raise ValueError(
-                f"{path} has format version {found}, and this tomoflow reads up to {FORMAT_VERSION}; upgrade it"
+                f"{path} has format version {found}, past the {FORMAT_VERSION} read here; upgrade tomoflow"
             )
         description = json.loads(file["description"][()])
         result = Result(
