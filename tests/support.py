@@ -42,7 +42,7 @@ UNEVEN = angles(7) + 0.1
 FAN = {"source_distance": 60, "detector_distance": 30}
 GEOMETRIES = {
     "parallel": Geometry.parallel(
-        UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=0.83, detector_offset=1.3
+        UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=0.83, detector_offset=1.31
     ),
     "fan": Geometry.fan(UNEVEN, (29, 34), 37, voxel_size=(1.1, 0.9), pixel_size=1.41, **FAN),
     "arc": Geometry.fan(UNEVEN, (29, 34), 37, pixel_size=1.41, arc=True, detector_offset=2.1, **FAN),

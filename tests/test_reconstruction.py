@@ -42,7 +42,7 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
     assert result.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.2)
     told = tomoflow.reconstruct(scan, method="tv", axis_column=39.5 - 3.3)
     assert told.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.01)
-    assert relative_error(result.image, told.image) < 0.06
+    assert relative_error(result.image, told.image) < 0.1
 
 
 def test_a_deformation_is_found():

@@ -41,7 +41,7 @@ def test_the_demo_draws_a_picture(capsys):
 def test_simulate_reconstruct_export(capsys):
     assert run("simulate checker_pulse --size 64 --views 60 --noise 0.005") == 0
     assert run("info scan.npz") == 0
-    assert "parallel beam, 80 views" in capsys.readouterr().out
+    assert "parallel beam, 60 views" in capsys.readouterr().out
     assert (
         run("reconstruct scan.npz --basis mesh --nodes 3 --extent 51.5 --law cosine:2.35,linear --quiet") == 0
     )

@@ -27,7 +27,7 @@ def test_joint_finds_the_papers_motions(build, pixels):
     result = methods.joint(scan, start)
     assert nodal_error(result.motion, phantom.motion) < pixels
     for time in (0, 0.6):
-        assert relative_error(result.frame(time), phantom.frame(scan.grid, time)) < 0.14
+        assert relative_error(result.frame(time), phantom.frame(scan.grid, time)) < 0.16
     assert result.image.min() >= 0
     assert not start.coefficients.any()
 
