@@ -110,14 +110,18 @@ struct LatticeCell {
   TF_INLINE Real jacobian(Real (&cofactor)[D][D]) const {
     Real f[D][D], determinant{};
     TF_UNROLL
-    for (int c = 0; c < D; ++c) TF_UNROLL
-    for (int axis = 0; axis < D; ++axis) f[c][axis] = slope(corner[c], axis) + T(c == axis);
+    for (int c = 0; c < D; ++c) {
+      TF_UNROLL
+      for (int axis = 0; axis < D; ++axis) f[c][axis] = slope(corner[c], axis) + T(c == axis);
+    }
     TF_UNROLL
-    for (int i = 0; i < D; ++i) TF_UNROLL
-    for (int j = 0; j < D; ++j) {
-      const int i1 = (i + 1) % D, i2 = (i + 2) % D, j1 = (j + 1) % D, j2 = (j + 2) % D;
-      if constexpr (D == 2) cofactor[i][j] = i == j ? f[i1][j1] : -f[i1][j1];
-      else cofactor[i][j] = f[i1][j1] * f[i2][j2] - f[i1][j2] * f[i2][j1];
+    for (int i = 0; i < D; ++i) {
+      TF_UNROLL
+      for (int j = 0; j < D; ++j) {
+        const int i1 = (i + 1) % D, i2 = (i + 2) % D, j1 = (j + 1) % D, j2 = (j + 2) % D;
+        if constexpr (D == 2) cofactor[i][j] = i == j ? f[i1][j1] : -f[i1][j1];
+        else cofactor[i][j] = f[i1][j1] * f[i2][j2] - f[i1][j2] * f[i2][j1];
+      }
     }
     TF_UNROLL
     for (int j = 0; j < D; ++j) determinant += f[0][j] * cofactor[0][j];
@@ -165,13 +169,15 @@ struct BentPath {
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
-      for (int c = 0; c < D; ++c) TF_UNROLL
-      for (int axis = 0; axis < D; ++axis) {
-        Real strain = cell.slope(corner_change[c], axis);
+      for (int c = 0; c < D; ++c) {
         TF_UNROLL
-        for (int other = 0; other < D; ++other)
-          strain += cell.twist(cell.corner[c], axis, other) * moved.position[other];
-        out.weight += cofactor[c][axis] * strain;
+        for (int axis = 0; axis < D; ++axis) {
+          Real strain = cell.slope(corner_change[c], axis);
+          TF_UNROLL
+          for (int other = 0; other < D; ++other)
+            strain += cell.twist(cell.corner[c], axis, other) * moved.position[other];
+          out.weight += cofactor[c][axis] * strain;
+        }
       }
     }
     return out;
@@ -191,13 +197,15 @@ struct BentPath {
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
-      for (int c = 0; c < D; ++c) TF_UNROLL
-      for (int axis = 0; axis < D; ++axis) {
-        const Real by_strain = cofactor[c][axis] * by.weight;
-        spread<D>(by_corner[c], cell.fraction, by_strain * cell.rate[axis], 1u << axis);
+      for (int c = 0; c < D; ++c) {
         TF_UNROLL
-        for (int other = 0; other < D; ++other)
-          by_crossing.position[other] += cell.twist(cell.corner[c], axis, other) * by_strain;
+        for (int axis = 0; axis < D; ++axis) {
+          const Real by_strain = cofactor[c][axis] * by.weight;
+          spread<D>(by_corner[c], cell.fraction, by_strain * cell.rate[axis], 1u << axis);
+          TF_UNROLL
+          for (int other = 0; other < D; ++other)
+            by_crossing.position[other] += cell.twist(cell.corner[c], axis, other) * by_strain;
+        }
       }
     }
     cell.add(by_lattice, by_corner);

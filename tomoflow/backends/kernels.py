@@ -118,7 +118,7 @@ class March(Kernel):
     def _bend(self, start: Tensor, slope: Tensor, lattices: Tensor) -> tuple[Tensor, Tensor]:
         """The samples' positions (component, batch, view, row, column, plane), and their weights."""
         stride, size = self.knot_stride, max(self.domain)
-        reach = math.ceil(min(_largest(lattices), 2 * size + 8) / stride) + 1
+        reach = math.ceil(min(float(lattices.detach().abs().max()), 2 * size + 8) / stride) + 1
         planes = stride * torch.arange(-reach, size // stride + reach + 2).to(start)
         knots = (start + planes * slope).flatten(1, 2)
 
@@ -197,7 +197,3 @@ def determinant(f: Sequence[Sequence[Tensor]]) -> Tensor:
         return f[0][0] * f[1][1] - f[0][1] * f[1][0]
     terms = [f[0][j] * (f[1][j - 2] * f[2][j - 1] - f[1][j - 1] * f[2][j - 2]) for j in range(3)]
     return terms[0] + terms[1] + terms[2]
-
-
-def _largest(values: Tensor) -> float:
-    return float(values.detach().abs().max())
