@@ -82,6 +82,4 @@ class Survey:
 
 def _held(model: Model) -> Model:
     """The model with a prior that lets nothing move."""
-    return replace(
-        model, start=0 * model.start, prior=replace(model.prior, spreads=1e-9 * model.prior.spreads)
-    )
+    return replace(model, start=0 * model.start, stiffness=1e9)
