@@ -42,6 +42,13 @@ def as_list(values: Array, name: str) -> Tensor:
     return vector
 
 
+def increasing(values: Array, name: str) -> Tensor:
+    times = as_list(values, name)
+    if len(times) < 2 or (times.diff() <= 0).any():
+        raise ValueError(f"{name} must be two or more increasing times; sort them and drop any repeats")
+    return times
+
+
 def finite(values: Tensor, name: str) -> Tensor:
     if not torch.isfinite(values).all():
         bad = ~torch.isfinite(values)

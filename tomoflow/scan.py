@@ -25,6 +25,11 @@ def view_times(times: Array | None, views: int) -> Tensor:
     return times
 
 
+def nearest(frame_times: Tensor, times: Tensor) -> Tensor:
+    """For each time, the index of the nearest of the increasing `frame_times`."""
+    return torch.bucketize(times.detach().contiguous(), (frame_times[1:] + frame_times[:-1]) / 2)
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Scan:
     """Line integrals, (view, column) or (view, row, column), with their geometry and times.

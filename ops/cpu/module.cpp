@@ -35,11 +35,23 @@ T* item(const Array<T>& array, size_t index) {
   return array.data() + (array.shape(0) == 1 ? 0 : index * (array.size() / array.shape(0)));
 }
 
-template <class T, class U>
-Parameters<T> parameters_of(const Arrays<U>& arrays, size_t i) {
-  return {item(arrays[0], i), item(arrays[1], i), item(arrays[2], i), item(arrays[3], i),
-          int(arrays[2].shape(1))};
-}
+// A run of views that read the same image, in one item of the batch.
+struct Run {
+  size_t item, image, view;
+
+  // The run's part of an array (batch, view, ...).
+  template <class T>
+  T* views(const Array<T>& array) const {
+    T* data = tomoflow::item(array, item);
+    return data ? data + view * (array.size() / array.shape(0) / array.shape(1)) : nullptr;
+  }
+
+  template <class T, class U>
+  Parameters<T> parameters(const Arrays<U>& arrays) const {
+    return {views(arrays[0]), tomoflow::item(arrays[1], item), tomoflow::item(arrays[2], item),
+            views(arrays[3]), int(arrays[2].shape(1))};
+  }
+};
 
 // The array's shape without its batch axis.
 template <class T>
@@ -71,18 +83,20 @@ void in_dimension(const Array<T>& image, Work work) {
 // The lattice's origin and spacing, the planes from knot to knot, and whether mass is conserved.
 using Bending = std::tuple<std::vector<double>, std::vector<double>, int, bool>;
 
-// Calls `work(projector, index)` for each item of the batch.
+// For each image of one item of the batch, the ranges [first, end) of the views that read it.
+using Sequence = std::vector<std::vector<std::pair<int, int>>>;
+
+// Calls `work(projector, run)` for each run. Images are worked on side by side only if `independent`.
 template <class T, class Work>
 void each_projector(const Array<T>& image, const Array<T>& projections, const Arrays<T>& parameters,
-                    const Bending& bending, Team team, size_t batch, Work work) {
+                    const Bending& bending, const Sequence& sequence, Team team, size_t batch,
+                    bool independent, Work work) {
   for (const auto& array : parameters) require_finite(array);
   in_dimension(image, [&](auto dimension) {
     constexpr int D = dimension;
     Setup<T, D> setup{};
-    setup.views = projections.shape(1);
     setup.rows = D == 3 ? projections.shape(2) : 1;
     setup.columns = projections.shape(D);
-    setup.threads = {team.first, team.second};
     Lattice<T, D>& lattice = setup.lattice;
     const auto& [origin, spacing, knot_stride, conserve_mass] = bending;
     lattice.nodes = 1;
@@ -97,10 +111,20 @@ void each_projector(const Array<T>& image, const Array<T>& projections, const Ar
     require_indexable<Lanes<T>>(lattice.nodes);
     lattice.knot_stride = knot_stride;
     lattice.conserve_mass = conserve_mass;
-    for (size_t i = 0; i < batch; ++i) {
-      setup.parameters = parameters_of<T>(parameters, i);
-      work(Projector<Lanes<T>, D>(setup), i);
-    }
+    auto job = [&](size_t index, Threads threads) {
+      Setup<T, D> own = setup;
+      own.threads = threads;
+      for (const auto [first, end] : sequence[index % sequence.size()]) {
+        const Run run{index / sequence.size(), index, size_t(first)};
+        own.views = end - first;
+        own.parameters = run.parameters<T>(parameters);
+        work(Projector<Lanes<T>, D>(own), run);
+      }
+    };
+    const Threads threads{team.first, team.second};
+    if (independent) threads.jobs(batch * sequence.size(), job);
+    else
+      for (size_t index = 0; index < batch * sequence.size(); ++index) job(index, threads);
   });
 }
 
@@ -111,12 +135,14 @@ void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Tea
   require_indexable<Lanes<T>>(image.size() / image.shape(0));
   const auto shape = shape_of(image);
   const int64_t count = points.shape(2);
-  const Threads threads = Threads{team.first, team.second}.limited_to(4. * count);
   in_dimension(image, [&](auto dimension) {
-    for (size_t i = 0; i < batch; ++i) {
-      if (cubic) work(Sampler<Lanes<T>, dimension, 4>{shape.data(), item(points, i), count, threads}, i);
-      else work(Sampler<Lanes<T>, dimension, 2>{shape.data(), item(points, i), count, threads}, i);
-    }
+    Threads{team.first, team.second}
+        .limited_to(4. * count * batch)
+        .jobs(batch, [&](size_t i, Threads threads) {
+          threads = threads.limited_to(4. * count);
+          if (cubic) work(Sampler<Lanes<T>, dimension, 4>{shape.data(), item(points, i), count, threads}, i);
+          else work(Sampler<Lanes<T>, dimension, 2>{shape.data(), item(points, i), count, threads}, i);
+        });
   });
 }
 
@@ -137,30 +163,37 @@ void define(nb::module_& module) {
   using A = const Array<T>&;
   using P = const Arrays<T>&;
   using B = const Bending&;
+  using S = const Sequence&;
   auto def = [&](const char* name, auto kernel) {
     module.def(name, kernel, nb::call_guard<nb::gil_scoped_release>());
   };
 
-  def("project", [](A image, P parameters, A out, B bending, Team team) {
-    each_projector(image, out, parameters, bending, team, out.shape(0),
-                   [&](const auto& kernel, size_t i) { kernel.project(item(image, i), item(out, i)); });
-  });
-  def("project_transpose", [](A projections, P parameters, A out, B bending, Team team) {
+  def("project", [](A image, P parameters, A out, B bending, S sequence, Team team) {
     each_projector(
-        out, projections, parameters, bending, team, out.shape(0),
-        [&](const auto& kernel, size_t i) { kernel.transpose(item(projections, i), item(out, i)); });
+        image, out, parameters, bending, sequence, team, out.shape(0), true,
+        [&](const auto& kernel, Run run) { kernel.project(item(image, run.image), run.views(out)); });
   });
-  def("project_push", [](A image, A slopes, P parameters, P changes, A out, B bending, Team team) {
-    each_projector(image, out, parameters, bending, team, out.shape(0), [&](const auto& kernel, size_t i) {
-      kernel.push(item(image, i), item(slopes, i), parameters_of<const T>(changes, i), item(out, i));
-    });
-  });
-  def("project_pull", [](A image, A slopes, A cotangent, P parameters, P out, B bending, Team team) {
+  def("project_transpose", [](A projections, P parameters, A out, B bending, S sequence, Team team) {
     each_projector(
-        image, cotangent, parameters, bending, team, out[0].shape(0), [&](const auto& kernel, size_t i) {
-          kernel.pull(item(image, i), item(slopes, i), item(cotangent, i), parameters_of<T>(out, i));
-        });
+        out, projections, parameters, bending, sequence, team, out.shape(0) / sequence.size(), true,
+        [&](const auto& kernel, Run run) { kernel.transpose(run.views(projections), item(out, run.image)); });
   });
+  def("project_push",
+      [](A image, A slopes, P parameters, P changes, A out, B bending, S sequence, Team team) {
+        each_projector(image, out, parameters, bending, sequence, team, out.shape(0), true,
+                       [&](const auto& kernel, Run run) {
+                         kernel.push(item(image, run.image), item(slopes, run.image),
+                                     run.parameters<const T>(changes), run.views(out));
+                       });
+      });
+  def("project_pull",
+      [](A image, A slopes, A cotangent, P parameters, P out, B bending, S sequence, Team team) {
+        each_projector(image, cotangent, parameters, bending, sequence, team, out[0].shape(0),
+                       sequence.size() == 1, [&](const auto& kernel, Run run) {
+                         kernel.pull(item(image, run.image), item(slopes, run.image), run.views(cotangent),
+                                     run.parameters<T>(out));
+                       });
+      });
 
   def("sample", [](A image, One<T> points, A out, bool cubic, Team team) {
     each_sampler(image, points[0], cubic, team, out.shape(0),

@@ -62,6 +62,13 @@ struct Threads {
       for (int64_t task; next(task);) work(task);
     });
   }
+
+  // Calls `work(job, threads)` for independent jobs: side by side if they are many, and else in turn.
+  template <class Work>
+  void jobs(int64_t jobs, Work work) const {
+    if (jobs >= 4 * count) return each(jobs, [&](int64_t job) { work(job, Threads{1, openmp}); });
+    for (int64_t job = 0; job < jobs; ++job) work(job, *this);
+  }
 };
 
 // The start of part `part` when `size` items are cut into `parts` nearly equal parts.

@@ -66,6 +66,14 @@ def test_march_matches_reference(geometry, motion):
     assert_matches_reference(bound.kernel, bound.parameters)
 
 
+@pytest.mark.parametrize(("geometry", "motion"), [("fan", "still"), ("parallel", "mesh"), ("cone", "rigid")])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_sequence_matches_reference_with_views_in_any_order(geometry, motion, smooth):
+    bound = march(geometry, motion)
+    bound = bound.of_sequence(torch.tensor([3, 0, 3, 3, 1, 1, 0])[: len(bound.lengths)], 5)
+    assert_matches_reference(replace(bound.kernel, smooth_derivative=smooth), bound.parameters)
+
+
 @pytest.mark.parametrize(
     ("geometry", "motion"), [("fan", "rigid"), ("parallel", "mesh+mass"), ("helix", "mesh")]
 )

@@ -45,13 +45,14 @@ class Transposed(torch.nn.Module):
         return self.projector.T(projections)
 
 
-def by_motion(geometry, motion):
+def by_motion(geometry, motion, frame_times=None):
     geometry = GEOMETRIES[geometry]
-    A = Projector(geometry, random_motion(geometry.grid, motion))
+    A = Projector(geometry, random_motion(geometry.grid, motion), frame_times=frame_times)
+    frames = (len(frame_times),) if frame_times else ()
     return Operator(
         lambda x, c: functional_call(A, {"motion.coefficients": c}, x),
         lambda y, c: functional_call(Transposed(A), {"projector.motion.coefficients": c}, y),
-        geometry.grid.shape,
+        frames + geometry.grid.shape,
         geometry.projection_shape,
         A.motion.coefficients.detach(),
     )
@@ -107,6 +108,7 @@ OPERATORS = {
     "arc dense": by_motion("arc", "dense"),
     "parallel3d rigid": by_motion("parallel3d", "rigid"),
     "cone bspline+mass": by_motion("cone", "bspline+mass"),
+    "sequence": by_motion("fan", "rigid", frame_times=[0, 0.5, 0.52, 0.54, 1]),
     "warp": warp((9, 19)),
     "warp cubic+mass": warp((9, 19), interpolation="cubic", conserve_mass=True),
     "warp 3d": warp((4, 5, 6), conserve_mass=True),

@@ -81,10 +81,17 @@ class March(Kernel):
     The exact derivative follows the ripple of linear interpolation from voxel to voxel, which a
     Gauss-Newton step mistakes for information about the motion.
     """
+    frames: tuple[int, ...] | None = None
+    """Where the domain is a sequence (frame, *shape): the frame that each view reads."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one image."""
+        return self.domain[-len(self.origin) :]
 
     @property
     def samples(self) -> int:
-        return math.prod(self.codomain) * max(self.domain)
+        return math.prod(self.codomain) * max(self.shape)
 
     def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
         rays, columns, fields, weights = parameters
@@ -104,8 +111,13 @@ class March(Kernel):
             lattices = torch.einsum("bvk,bk...->bv...", weights[:, part], fields)
             position, weight = self._bend(start, slope, lattices)
         else:
-            position, weight = start + torch.arange(max(self.domain)).to(x) * slope, x.new_ones(())
-        integrals = (weight * self._values(x, position)).sum(-1) / lead[..., 0]
+            position, weight = start + torch.arange(max(self.shape)).to(x) * slope, x.new_ones(())
+        if self.frames is None:
+            values = self._values(x, position)
+        else:
+            images = x[:, list(self.frames[part])].flatten(0, 1)
+            values = self._values(images, position.flatten(1, 2)).view_as(position[0])
+        integrals = (weight * values).sum(-1) / lead[..., 0]
         return integrals.reshape(*integrals.shape[:2], *self.codomain[1:])
 
     def _values(self, x: Tensor, position: Tensor) -> Tensor:
@@ -117,7 +129,7 @@ class March(Kernel):
 
     def _bend(self, start: Tensor, slope: Tensor, lattices: Tensor) -> tuple[Tensor, Tensor]:
         """The samples' positions (component, batch, view, row, column, plane), and their weights."""
-        stride, size = self.knot_stride, max(self.domain)
+        stride, size = self.knot_stride, max(self.shape)
         reach = math.ceil(min(float(lattices.detach().abs().max()), 2 * size + 8) / stride) + 1
         planes = stride * torch.arange(-reach, size // stride + reach + 2).to(start)
         knots = (start + planes * slope).flatten(1, 2)

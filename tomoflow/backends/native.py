@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -83,26 +84,44 @@ class Native(Runner):
 
 
 class NativeMarch(Native):
+    """The native functions take the frames of a sequence as further items of the batch."""
+
     kernel: March
 
+    def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        return self._run("", x.new_zeros(len(x), *self.kernel.codomain), self._images(x), parameters)
+
+    def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
+        out = y.new_zeros(len(y), *self.kernel.domain)
+        self._run("_transpose", self._images(out), y, parameters)
+        return out
+
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
-        out = x.new_zeros(len(x), *self.kernel.codomain)
+        out, x = x.new_zeros(len(x), *self.kernel.codomain), self._images(x)
         return self._run(
             "_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:]
         )
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
-        return self._run(
-            "_pull",
-            tuple(x.new_zeros(parameter.shape) for parameter in parameters),
-            x,
-            self._slopes(x),
-            y,
-            parameters,
-        )
+        out, x = tuple(x.new_zeros(parameter.shape) for parameter in parameters), self._images(x)
+        return self._run("_pull", out, x, self._slopes(x), y, parameters)
+
+    def _images(self, x: Tensor) -> Tensor:
+        return x.flatten(0, -len(self.kernel.shape) - 1)
 
     def _slopes(self, x: Tensor) -> Tensor:
         return slopes(x) if self.kernel.smooth_derivative else x.new_empty(len(x), 0)
+
+
+def _runs(kernel: March) -> list[list[tuple[int, int]]]:
+    """For each frame, the ranges of the views that read it."""
+    if kernel.frames is None:
+        return [[(0, kernel.codomain[0])]]
+    runs: list[list[tuple[int, int]]] = [[] for _ in range(kernel.domain[0])]
+    end = 0
+    for frame, views in groupby(kernel.frames):
+        runs[frame].append((end, end := end + len(list(views))))
+    return runs
 
 
 class NativeSample(Native):
@@ -121,7 +140,7 @@ def runner(kernel: Kernel, lane_type: str) -> Runner:
     match kernel:
         case March():
             bending = (kernel.origin, kernel.spacing, kernel.knot_stride, kernel.conserve_mass)
-            return NativeMarch(kernel, lane_type, "project", bending)
+            return NativeMarch(kernel, lane_type, "project", bending, _runs(kernel))
         case Sample():
             return NativeSample(kernel, lane_type, "sample", kernel.cubic)
         case Backproject():

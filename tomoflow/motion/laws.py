@@ -76,7 +76,7 @@ class Spline(Law):
     def __init__(self, knots: int | Array) -> None:
         if isinstance(knots, int | np.integer):
             knots = torch.linspace(0, 1, checks.count(knots, "knots", 2), dtype=torch.float64)
-        self.knots = _increasing(knots, "knots")
+        self.knots = checks.increasing(knots, "knots")
         # Second derivatives at the knots, as a linear map of the values there.
         gaps, identity = self.knots.diff(), torch.eye(len(self.knots), dtype=torch.float64)
         coupling = (torch.diag(2 * (gaps[:-1] + gaps[1:])), gaps[1:-1].diag(1), gaps[1:-1].diag(-1))
@@ -121,7 +121,7 @@ class Samples(Law):
     """A measured signal, such as a load: `values` (time,) or (time, law), linear between `times`."""
 
     def __init__(self, times: Array, values: Array) -> None:
-        self.times = _increasing(times, "times")
+        self.times = checks.increasing(times, "times")
         values = checks.as_precise(values, "values")
         if values.ndim not in (1, 2) or len(values) != len(self.times) or not values.numel():
             raise ValueError(
@@ -136,13 +136,6 @@ class Samples(Law):
     def evaluate(self, times: Tensor) -> Tensor:
         left, fraction = _locate(self.times, times)
         return torch.lerp(self.values[left], self.values[left + 1], fraction)
-
-
-def _increasing(times: Array, name: str) -> Tensor:
-    times = checks.as_list(times, name)
-    if len(times) < 2 or (times.diff() <= 0).any():
-        raise ValueError(f"{name} must be two or more increasing times; sort them and drop any repeats")
-    return times
 
 
 def _locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

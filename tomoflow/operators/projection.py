@@ -34,13 +34,19 @@ class Projection:
     def __getitem__(self, views: slice | Tensor) -> Self:
         rays, columns, fields, weights = self.parameters
         lengths = self.lengths[views]
-        kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]))
+        frames = self.kernel.frames and tuple(torch.tensor(self.kernel.frames)[views].tolist())
+        kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]), frames=frames)
         return replace(
             self,
             kernel=kernel,
             parameters=(rays[:, views], columns, fields, weights[:, views]),
             lengths=lengths,
         )
+
+    def of_sequence(self, frames: Tensor, count: int) -> Self:
+        """The map from `count` images, of which view v reads number `frames[v]`."""
+        kernel = replace(self.kernel, domain=(count, *self.kernel.shape), frames=tuple(frames.tolist()))
+        return replace(self, kernel=kernel)
 
     def detach(self) -> Self:
         return replace(

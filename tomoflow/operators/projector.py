@@ -7,7 +7,7 @@ from tomoflow.checks import Array
 from tomoflow.geometry import Geometry
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection, Rays
-from tomoflow.scan import view_times
+from tomoflow.scan import nearest, view_times
 
 
 class Projector(nn.Module):
@@ -15,16 +15,28 @@ class Projector(nn.Module):
 
     It is differentiable in the image, in the motion's coefficients and in the geometry, and works in
     the precision and on the device of its input. `times` default to `view / views`.
+
+    With `frame_times` it takes sequences (..., frame, *shape), and each view reads the frame nearest to
+    it in time. A frame may have any number of views, or none.
     """
 
-    def __init__(self, geometry: Geometry, motion: Motion | None = None, times: Array | None = None) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        motion: Motion | None = None,
+        times: Array | None = None,
+        *,
+        frame_times: Array | None = None,
+    ) -> None:
         super().__init__()
         require_compatible(motion, geometry)
         self.geometry, self.motion, self.times = geometry, motion, view_times(times, geometry.views)
+        self.frame_times = None if frame_times is None else checks.increasing(frame_times, "frame_times")
         self._rays = None if geometry.requires_grad else Rays(geometry)
 
     def forward(self, image: Array) -> Tensor:
-        image = checks.ending_in(image, self.geometry.grid.shape, "image")
+        frames = () if self.frame_times is None else self.frame_times.shape
+        image = checks.ending_in(image, (*frames, *self.geometry.grid.shape), "image")
         return self._bind(image)(image)
 
     def T(self, projections: Array) -> Tensor:
@@ -33,8 +45,10 @@ class Projector(nn.Module):
         return self._bind(projections).T(projections)
 
     def _bind(self, like: Tensor) -> Projection:
-        rays = self._rays or Rays(self.geometry)
-        return bind(rays, self.motion, self.times, like)
+        projection = bind(self._rays or Rays(self.geometry), self.motion, self.times, like)
+        if self.frame_times is None:
+            return projection
+        return projection.of_sequence(nearest(self.frame_times, self.times), len(self.frame_times))
 
     def extra_repr(self) -> str:
         return repr(self.geometry)

@@ -1,7 +1,8 @@
 """Moving objects with a known truth."""
 
 from tomoflow.phantoms.cases import checker_pulse, shepp_drift
+from tomoflow.phantoms.scenes import Body, Scene, pinball, stones
 from tomoflow.phantoms.shapes import ball, checkerboard, shepp_logan
 from tomoflow.phantoms.simulation import Phantom
 
-__all__ = ["Phantom", "ball", "checker_pulse", "checkerboard", "shepp_drift", "shepp_logan"]
+__all__ = ["Body", "Phantom", "Scene", "ball", "checker_pulse", "checkerboard", "pinball", "shepp_drift", "shepp_logan", "stones"]

@@ -33,29 +33,33 @@ class Phantom:
         """The true object at a time."""
         fine = grid.binned(1 / self.fineness)
         if self.motion is None:
-            return self._averaged(self._render(fine), grid.ndim)
+            return averaged(self._render(fine), grid.ndim, self.fineness)
         displacement = self.motion.displacement(time, fine).float()
         density = Warp(fine).jacobian(displacement) if self.motion.conserve_mass else 1
-        return self._averaged(self._render(fine, displacement) * density, grid.ndim)
+        return averaged(self._render(fine, displacement) * density, grid.ndim, self.fineness)
 
     @torch.no_grad()
     def scan(
         self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
     ) -> Scan:
         """Its projections, with Gaussian noise of `noise` times their largest value."""
-        if not noise >= 0:
-            raise ValueError(f"noise must be zero or positive, but is {noise}")
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
-        clean = self._averaged(
-            Projector(fine, self.motion, times)(self._render(fine.grid)), len(geometry.detector)
-        )
-        draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
-        return Scan(clean + noise * clean.max() * draw, geometry, times)
+        projections = Projector(fine, self.motion, times)(self._render(fine.grid))
+        return measured(averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed)
 
     def _render(self, grid: Grid, displacement: Tensor | float = 0.0) -> Tensor:
         return self.shape((grid.points().float() + displacement) / (self.size / 2))
 
-    def _averaged(self, values: Tensor, axes: int) -> Tensor:
-        for axis in range(-axes, 0):
-            values = values.unflatten(axis, (-1, self.fineness)).mean(axis)
-        return values
+
+def averaged(values: Tensor, axes: int, fineness: int) -> Tensor:
+    """The mean of each block of `fineness` samples along the last `axes`."""
+    for axis in range(-axes, 0):
+        values = values.unflatten(axis, (-1, fineness)).mean(axis)
+    return values
+
+
+def measured(clean: Tensor, geometry: Geometry, times: Array | None, noise: float, seed: int) -> Scan:
+    if not noise >= 0:
+        raise ValueError(f"noise must be zero or positive, but is {noise}")
+    draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
+    return Scan(clean + noise * clean.max() * draw, geometry, times)
