@@ -1,49 +1,31 @@
 // The warp's worker: an image interpolated at one point per lane, zero outside the image.
 #pragma once
 
-#include "common.hpp"
+#include "slab.hpp"
 
 namespace tomoflow {
 
-// `Taps` is 2 for linear interpolation, and 4 for cubic convolution (Keys, 1981).
+// `Taps` is 2 for linear interpolation, and 4 for cubic convolution (Keys, 1981), which reads 2^D
+// cells. The slab needs `Taps` zeros before and after each axis.
 template <class L, int D, int Taps>
 class Stencil {
   using T = typename L::Scalar;
   using Real = typename L::Real;
-  using Int = typename L::Int;
+  static constexpr int kCorners = 1 << D, kCells = Taps == 2 ? 1 : kCorners;
 
-  Int offset[D][Taps];
-  Real weight[D][Taps], slope[D][Taps];
+  const Slab<T, D>& slab;
+  Real fraction[D], weight[D][Taps], slope[D][Taps];
+  const typename L::template Corners<D> access;
 
-  // The value, followed by its derivatives along the axes from `Axis` on if `Gradient`.
-  template <int Axis, bool Gradient>
-  TF_INLINE void reduce(const T* image, Int at, Real* out) const {
-    if constexpr (Axis == D) {
-      out[0] = L::gather(image, at);
-    } else {
-      TF_UNROLL
-      for (int i = 0; i <= (Gradient ? D - Axis : 0); ++i) out[i] = Real{};
-      for (int tap = 0; tap < Taps; ++tap) {
-        Real inner[D + 1];
-        reduce<Axis + 1, Gradient>(image, at + offset[Axis][tap], inner);
-        out[0] += weight[Axis][tap] * inner[0];
-        if constexpr (Gradient) {
-          out[1] += slope[Axis][tap] * inner[0];
-          TF_UNROLL
-          for (int i = 1; i < D - Axis; ++i) out[i + 1] += weight[Axis][tap] * inner[i];
-        }
-      }
-    }
-  }
-
- public:
-  // Only planes [first, end) of axis 0 count as the image, so that threads can share a transpose.
-  TF_INLINE Stencil(const int* shape, const Real* position, int first, int end) {
-    typename L::Index stride = 1;
+  TF_INLINE auto locate(const Real* position) {
+    typename L::Int whole[D];
     TF_UNROLL
-    for (int axis = D - 1; axis >= 0; --axis) {
-      const Real x = L::clamp(position[axis], -Taps, shape[axis] + Taps);
-      const Real whole = L::real(L::floor(x)), t = x - whole;
+    for (int axis = 0; axis < D; ++axis) {
+      const int first = axis == 0 ? slab.first : 0;
+      const Real x = L::clamp(position[axis], T(first - 2), T(first + slab.size[axis] + Taps / 2 - 1));
+      whole[axis] = L::floor(x);
+      const Real t = fraction[axis] = x - L::real(whole[axis]);
+      whole[axis] -= first;
       Real *w = weight[axis], *s = slope[axis];
       if constexpr (Taps == 2) {
         w[0] = 1 - t, w[1] = t;
@@ -54,40 +36,65 @@ class Stencil {
         w[2] = ((4 - 3 * t) * t + 1) * t / 2, s[2] = ((8 - 9 * t) * t + 1) / 2;
         w[3] = (t - 1) * t * t / 2, s[3] = (3 * t - 2) * t / 2;
       }
-      TF_UNROLL
-      for (int tap = 0; tap < Taps; ++tap) {
-        const Real index = whole + T(tap + 1 - Taps / 2);
-        const Real inside = L::clamp(index, axis ? 0 : first, (axis ? shape[axis] : end) - 1);
-        w[tap] = inside == index ? w[tap] : Real{};
-        s[tap] = inside == index ? s[tap] : Real{};
-        offset[axis][tap] = L::truncate(inside) * stride;
+    }
+    return typename L::template Corners<D>(slab.stride, whole, true);
+  }
+
+  static TF_INLINE int side(int cell, int axis) { return cell >> (D - 1 - axis) & 1; }
+
+  TF_INLINE T* origin(int cell) const {
+    T* data = slab.data;
+    TF_UNROLL
+    for (int axis = 0; Taps > 2 && axis < D; ++axis) data += (2 * side(cell, axis) - 1) * slab.stride[axis];
+    return data;
+  }
+
+  // One cell's share of the value, then of its derivatives along the axes from `Axis` on if `Gradient`.
+  template <int Axis, bool Gradient>
+  TF_INLINE void reduce(int cell, const Real* corner, Real* out) const {
+    if constexpr (Axis == D) {
+      out[0] = corner[0];
+    } else {
+      Real low[D + 1], high[D + 1];
+      reduce<Axis + 1, Gradient>(cell, corner, low);
+      reduce<Axis + 1, Gradient>(cell, corner + (kCorners >> (Axis + 1)), high);
+      const Real *w = weight[Axis] + 2 * side(cell, Axis), *s = slope[Axis] + 2 * side(cell, Axis);
+      out[0] = w[0] * low[0] + w[1] * high[0];
+      if constexpr (Gradient) {
+        out[1] = s[0] * low[0] + s[1] * high[0];
+        TF_UNROLL
+        for (int i = 1; i < D - Axis; ++i) out[i + 1] = w[0] * low[i] + w[1] * high[i];
       }
-      stride *= shape[axis];
     }
   }
 
-  TF_INLINE Real value(const T* image) const {
-    Real out[D + 1];
-    reduce<0, false>(image, Int{}, out);
-    return out[0];
+ public:
+  TF_INLINE Stencil(const Slab<T, D>& slab, const Real* position) : slab(slab), access(locate(position)) {}
+
+  // Adds the value to out[0], and if `Gradient` its derivative along each axis to those that follow.
+  template <bool Gradient>
+  TF_INLINE void read(Real* out) const {
+    for (int cell = 0; cell < kCells; ++cell) {
+      Real corner[kCorners], share[D + 1];
+      access.read(origin(cell), corner);
+      reduce<0, Gradient>(cell, corner, share);
+      TF_UNROLL
+      for (int i = 0; i <= (Gradient ? D : 0); ++i) out[i] += share[i];
+    }
   }
 
-  TF_INLINE void gradient(const T* image, Real* by_position) const {
-    Real out[D + 1];
-    reduce<0, true>(image, Int{}, out);
-    TF_UNROLL
-    for (int axis = 0; axis < D; ++axis) by_position[axis] = out[axis + 1];
-  }
-
-  // The transpose of `value`.
-  template <int Axis = 0>
-  TF_INLINE void add(T* image, Real amount, Int at = Int{}) const {
-    if constexpr (Axis == D) {
-      const int64_t here = 0;
-      L::template scatter<1>(image, at, &here, &amount);
-    } else {
-      for (int tap = 0; tap < Taps; ++tap)
-        add<Axis + 1>(image, amount * weight[Axis][tap], at + offset[Axis][tap]);
+  // The transpose of reading the value.
+  TF_INLINE void add(Real amount) const {
+    if constexpr (Taps == 2) return access.add(slab.data, fraction, amount);
+    for (int cell = 0; cell < kCells; ++cell) {
+      Real corner[kCorners];
+      TF_UNROLL
+      for (int i = 0; i < kCorners; ++i) {
+        corner[i] = amount;
+        TF_UNROLL
+        for (int axis = 0; axis < D; ++axis) corner[i] *= weight[axis][2 * side(cell, axis) + side(i, axis)];
+      }
+      access.add(origin(cell), corner);
     }
   }
 };

@@ -130,8 +130,9 @@ class Access {
   }
 
  public:
-  // `cell` is the index of each lane's first corner. The last axis is contiguous.
-  TF_INLINE Access(const int64_t* stride, const Int* cell) : stride(stride) {
+  // `cell` is the index of each lane's first corner. The last axis is contiguous. If the lanes are
+  // `wavy`, the outer ones are not expected to bound the others across the rows.
+  TF_INLINE Access(const int64_t* stride, const Int* cell, bool wavy = false) : stride(stride) {
     TF_UNROLL
     for (int axis = 0; axis < D; ++axis) whole[axis] = cell[axis];
     if constexpr (L::permutes) {
@@ -141,6 +142,10 @@ class Access {
       for (int axis = 0; axis < D; ++axis) {
         low[axis] = lesser(whole[axis][0], whole[axis][kEnd]);
         high[axis] = axis == kFast ? low[axis] + kWindow<L> - 2 : greater(whole[axis][0], whole[axis][kEnd]);
+        if (wavy && axis != kFast) {
+          low[axis] = L::lowest(L::real(whole[axis]));
+          high[axis] = L::highest(L::real(whole[axis]));
+        }
         compact &= axis == kFast || high[axis] - low[axis] < kMostRows;
         outside |= (whole[axis] - low[axis]) | (high[axis] - whole[axis]);
       }

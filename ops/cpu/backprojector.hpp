@@ -27,7 +27,7 @@ struct Backprojector {
   }
 
   void transpose(const T* image, T* projections) const {
-    accumulate_by_slabs<L, D>(projections, stack, 0, stack[0], threads, [&](const Slab<T, D>& slab) {
+    accumulate_by_slabs<L, D>(projections, stack, 0, stack[0], threads, 2, [&](const Slab<T, D>& slab) {
       for (int64_t line = 0; line < lines(); ++line)
         shadows(slab, line, [&](const Shadow<L, D>& shadow, int64_t at, int size) TF_LAMBDA {
           shadow.add(slab, L::load(image + at, size));

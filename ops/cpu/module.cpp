@@ -132,7 +132,6 @@ template <class T, class Work>
 void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Team team, size_t batch,
                   Work work) {
   require_finite(points);
-  require_indexable<Lanes<T>>(image.size() / image.shape(0));
   const auto shape = shape_of(image);
   const int64_t count = points.shape(2);
   in_dimension(image, [&](auto dimension) {

@@ -64,21 +64,23 @@ class Padded {
  public:
   Slab<T, D> slab;
 
-  // Zeros in place of planes [first, end) across axis `major` of a contiguous array of `shape`.
-  Padded(const int* shape, int major, int first, int end) {
+  // Zeros in place of planes [first, end) across axis `major` of a contiguous array of `shape`,
+  // with at least `rim` more before and after each axis.
+  Padded(const int* shape, int major, int first, int end, int rim = 2) {
     const Order<D> order(major);
-    int64_t elements = 1, start = kWindow<L>;
+    const int gap = greater(kWindow<L>, rim);  // Neighbouring rows share their zeros.
+    int64_t elements = 1, start = gap;
     for (int i = D - 1; i >= 0; --i) {
       source_stride[i] = 1;
       for (int axis = order.axis[i] + 1; axis < D; ++axis) source_stride[i] *= shape[axis];
       slab.size[i] = i == 0 ? end - first : shape[order.axis[i]];
       slab.stride[i] = elements;
-      if (i < D - 1) start += 2 * elements;
-      elements *= slab.size[i] + (i == D - 1 ? kWindow<L> : 4);  // Neighbouring rows share their zeros.
+      if (i < D - 1) start += rim * elements;
+      elements *= slab.size[i] + (i == D - 1 ? gap : 2 * rim);
     }
     require_indexable<L>(elements);
-    memory.reset(new T[elements + kWindow<L>]);
-    zero_fresh(memory.get(), (elements + kWindow<L>)*sizeof(T));
+    memory.reset(new T[elements + 2 * gap]);
+    zero_fresh(memory.get(), (elements + 2 * gap) * sizeof(T));
     slab.data = memory.get() + start;
     slab.first = first;
   }
@@ -105,12 +107,12 @@ class Padded {
 // them to it.
 template <class L, int D, class Work>
 void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, int thickest,
-                         Threads threads, Work work) {
+                         Threads threads, int rim, Work work) {
   const int64_t rounds = divide_up(shape[major], int64_t(thickest) * threads.count);
   const int64_t parts = lesser(rounds * threads.count, divide_up(shape[major], 4));
   threads.each(parts, [&](int64_t part) {
     const Padded<L, D> padded(shape, major, cut(shape[major], parts, part),
-                              cut(shape[major], parts, part + 1));
+                              cut(shape[major], parts, part + 1), rim);
     work(padded.slab);
     padded.add_to(array);
   });

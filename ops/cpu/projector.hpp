@@ -218,13 +218,14 @@ class Projector : Setup<typename L::Scalar, D> {
 
   void transpose(const T* projections, T* image) const {
     passes([&](const Pass& pass) {
-      accumulate_by_slabs<L, D>(image, shape, pass.major, block_planes, threads, [&](const Slab<T, D>& slab) {
-        Displacement displacement;
-        for (int64_t task = 0; task < int64_t(bands) * views; ++task)
-          band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
-            deposit(march, L::load(projections + place.offset, place.size));
+      accumulate_by_slabs<L, D>(
+          image, shape, pass.major, block_planes, threads, 2, [&](const Slab<T, D>& slab) {
+            Displacement displacement;
+            for (int64_t task = 0; task < int64_t(bands) * views; ++task)
+              band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
+                deposit(march, L::load(projections + place.offset, place.size));
+              });
           });
-      });
     });
   }
 

@@ -108,6 +108,15 @@ def test_sampling_matches_reference(shape, cubic):
     assert_matches_reference(kernels.Sample(shape, (1001,), cubic), [points])
 
 
+@pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.parametrize("stretch", [0.4, 1.0, 1.7])
+@pytest.mark.parametrize("shape", [(9, 16), (23, 42), (5, 6, 19)])
+def test_sampling_rows_of_points_matches_reference(shape, stretch, cubic):
+    voxels = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij")).flatten(1)[None].double()
+    points = stretch * voxels - 2.6 + 0.7 * torch.sin(0.4 * voxels.sum(1, keepdim=True))
+    assert_matches_reference(kernels.Sample(shape, (math.prod(shape),), cubic), [points])
+
+
 @pytest.mark.parametrize("name", ["parallel", "fan", "parallel3d", "cone", "helix"])
 def test_backprojection_matches_reference(name):
     geometry = GEOMETRIES[name]
