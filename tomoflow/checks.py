@@ -2,6 +2,7 @@
 
 import math
 import operator
+import os
 from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
@@ -89,6 +90,25 @@ def one_of(value: str, choices: Collection[str], name: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
     return value
+
+
+def shaped(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
+    tensor = as_tensor(values, name)
+    if tensor.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {tuple(tensor.shape)}")
+    return tensor
+
+
+def fits_in_memory(shape: tuple[int, ...], copies: int, like: Tensor, remedy: str) -> None:
+    """Refuses at once a job that needs more `copies` of an array than the machine can hold."""
+    needed = copies * math.prod(shape) * like.element_size()
+    if like.is_cpu and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if needed > memory:
+            raise ValueError(
+                f"an image of shape {shape} needs over {needed / 1e9:.0f} GB of memory, "
+                f"and there are {memory / 1e9:.0f} GB; {remedy}"
+            )
 
 
 def ending_in(values: Array, shape: tuple[int, ...], name: str) -> Tensor:

@@ -33,7 +33,7 @@ class Protocol(NamedTuple):
         if steps != len(distinct):
             raise ValueError(
                 f"the protocol has {steps} steps but the scan has {len(distinct)} distinct times; "
-                "give it as many, or cut a continuous scan with scan.in_steps"
+                "give the protocol as many"
             )
         period = math.pi if scan.geometry.beam == "parallel" else 2 * math.pi
         available, chosen = scan.geometry.angles.detach().clone(), []

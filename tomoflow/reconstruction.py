@@ -1,7 +1,5 @@
 """From a scan to a result, with as few choices as the user cares to make."""
 
-import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -50,7 +48,7 @@ def reconstruct(
         {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
     )
 
-    _require_memory(scan)
+    checks.fits_in_memory(scan.grid.shape, 4, scan.projections, "check the shape, or bin the scan")
     survey, notes, axis = Survey(scan, callback), [], None
     if survey.turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
@@ -75,18 +73,6 @@ def reconstruct(
     result = run(chosen, **options)
     diagnostics = (found if chosen is centred else {}) | result.diagnostics
     return replace(result, diagnostics=diagnostics, notes=(*result.notes, *notes))
-
-
-def _require_memory(scan: Scan) -> None:
-    """Refuses at once a grid of which not even a few copies fit, rather than after the search."""
-    needed = 4 * math.prod(scan.grid.shape) * scan.projections.element_size()
-    if scan.projections.is_cpu and hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > memory:
-            raise ValueError(
-                f"an image of shape {scan.grid.shape} needs over {needed / 1e9:.0f} GB of memory, "
-                f"and there are {memory / 1e9:.0f} GB; check the shape, or bin the scan"
-            )
 
 
 def _choose(candidates: dict[str, tuple[float, Scan]]) -> tuple[str, Scan, str]:

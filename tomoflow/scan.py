@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from tomoflow import checks
 from tomoflow.checks import Array
 from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
+from tomoflow.grid import Grid, centred
 
 
 def view_times(times: Array | None, views: int) -> Tensor:
@@ -23,6 +24,24 @@ def view_times(times: Array | None, views: int) -> Tensor:
             f"times has {len(times)} entries but there are {views} views; pass one time per view"
         )
     return times
+
+
+def time_steps(times: Tensor, steps: int | Array | None) -> Tensor:
+    """The times of a sequence's frames: as listed, the middles of so many equal parts, or the distinct times."""
+    if steps is not None and not isinstance(steps, Integral):
+        return checks.increasing(steps, "steps")
+    distinct = times.detach().unique()
+    if len(distinct) < 2:
+        raise ValueError(
+            f"the scan has a single time step, at {float(distinct[0]):g}, so it shows no flow; "
+            "give its views their times, or use a still method such as tv"
+        )
+    if steps is None:
+        return distinct
+    if (steps := checks.count(steps, "steps", 2)) > len(distinct):
+        raise ValueError(f"steps is {steps}, but the scan has only {len(distinct)} distinct times; ask for fewer")
+    # Each distinct time stands for half a gap before it and after it.
+    return (distinct[0] + distinct[-1]) / 2 + centred(steps, float(distinct.diff().mean()) * len(distinct) / steps)
 
 
 def nearest(frame_times: Tensor, times: Tensor) -> Tensor:

@@ -1,1 +1,6 @@
-"""Priors on images and motions, and the scale of the noise that they are weighed against."""
+"""Objectives as modules, their priors, and the scale of the noise that those are weighed against."""
+
+from tomoflow.losses.optical_flow import OpticalFlow
+from tomoflow.losses.terms import Terms
+
+__all__ = ["OpticalFlow", "Terms"]

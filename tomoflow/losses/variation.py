@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tomoflow.grid import Grid
 from tomoflow.operators.differences import Differences
 
 
@@ -14,19 +15,31 @@ def magnitude(gradient: Tensor, softness: float = 0.0, out: Tensor | None = None
     return (squares.add_(softness**2) if softness else squares).sqrt_()
 
 
+def total_variation(images: Tensor, grid: Grid) -> Tensor:
+    """Summed over any batch, per smallest side of a voxel. Its derivative is zero where an image is flat."""
+    squares = Differences(grid)(images).square().sum(0)
+    return (squares.where(squares > 0, 1).sqrt() * (squares > 0)).sum()
+
+
 class DualVariation:
     """weight · TV as a term of the primal-dual method. It works in place: a volume is slow to allocate."""
 
     def __init__(self, differences: Differences, weight: float, step: float, like: Tensor) -> None:
         self.differences, self.weight, self.step = differences, weight, step
-        self.dual = like.new_zeros(like.ndim, *like.shape)  # Over the weight.
+        self.dual = like.new_zeros(differences.grid.ndim, *like.shape)  # Over the weight.
         self.divergence, self.spare = torch.zeros_like(like), torch.empty_like(like)
 
     def __call__(self, image: Tensor) -> Tensor:
+        """Takes a step, and returns the change of the transposed gradient of the dual."""
+        divergence = self.ascend(image)
+        return self.spare.sub_(divergence).mul_(-self.weight)
+
+    def ascend(self, image: Tensor) -> Tensor:
+        """Takes a step, and returns the transposed gradient of the dual, over the weight."""
         self.differences.add(image, self.dual, self.step / self.weight)
         self.dual /= magnitude(self.dual, out=self.spare).clamp_(min=1)
         self.spare, self.divergence = self.divergence, self.differences.T(self.dual, out=self.spare)
-        return self.spare.sub_(self.divergence).mul_(-self.weight)
+        return self.divergence
 
 
 class SoftVariation:

@@ -7,8 +7,9 @@ from tomoflow.methods.dyntomo import dyntomo, pdvc
 from tomoflow.methods.fbp import fbp
 from tomoflow.methods.joint import joint
 from tomoflow.methods.mlem import mlem
+from tomoflow.methods.optical_flow import optical_flow
 from tomoflow.methods.sart import sart
 from tomoflow.methods.sirt import sirt
 from tomoflow.methods.tv import tv
 
-__all__ = ["align", "art", "cgls", "dyntomo", "fbp", "joint", "mlem", "pdvc", "sart", "sirt", "tv"]
+__all__ = ["align", "art", "cgls", "dyntomo", "fbp", "joint", "mlem", "optical_flow", "pdvc", "sart", "sirt", "tv"]

@@ -6,6 +6,7 @@ against the image's.
 
 import math
 import warnings
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,41 @@ from tomoflow.grid import Grid
 from tomoflow.operators.autograd import run
 
 INTERPOLATIONS = ("linear", "cubic")
+
+
+@dataclass(frozen=True)
+class Warping:
+    """Reads images at `points`, (..., component, voxel) in voxel indices, and weights them by any `density`."""
+
+    shape: tuple[int, ...]
+    points: Tensor
+    cubic: bool = False
+    density: Tensor | None = None
+
+    def __call__(self, image: Tensor) -> Tensor:
+        return self._weighted(self._run(image, transpose=False))
+
+    def T(self, image: Tensor) -> Tensor:
+        return self._run(self._weighted(image), transpose=True)
+
+    def _weighted(self, image: Tensor) -> Tensor:
+        return image if self.density is None else image * self.density
+
+    def _run(self, image: Tensor, transpose: bool) -> Tensor:
+        shape, points, batch = self.shape, self.points, image.shape[: -len(self.shape)]
+        if batch != points.shape[:-2]:
+            try:
+                batch = torch.broadcast_shapes(batch, points.shape[:-2])
+            except RuntimeError:
+                raise ValueError(
+                    f"the batch shapes {tuple(batch)} and {tuple(points.shape[:-2])} "
+                    "do not broadcast; pass one displacement, or one per image"
+                ) from None
+            image, points = image.expand(*batch, *shape), points.expand(*batch, -1, -1)
+        points = points.reshape(math.prod(batch), *points.shape[-2:])
+        kernel = kernels.Sample(shape, (math.prod(shape),), self.cubic)
+        out = run(kernel, image.flatten(-len(shape)) if transpose else image, points, transpose=transpose)
+        return out.reshape(*batch, *shape)
 
 
 class Warp(nn.Module):
@@ -32,15 +68,17 @@ class Warp(nn.Module):
 
     def forward(self, image: Array, displacement: Array) -> Tensor:
         image, displacement = self._pair(image, displacement)
-        warped = self._sample(image, self._points(displacement))
-        return warped * self.jacobian(displacement) if self.conserve_mass else warped
+        return self.bind(displacement)(image)
 
     def T(self, image: Array, displacement: Array) -> Tensor:
         """The exact transpose, by the image."""
         image, displacement = self._pair(image, displacement)
-        if self.conserve_mass:
-            image = image * self.jacobian(displacement)
-        return self._sample(image, self._points(displacement), transpose=True)
+        return self.bind(displacement).T(image)
+
+    def bind(self, displacement: Tensor, *, held: bool = False) -> Warping:
+        """The linear map of one displacement. If `held`, images keep their edge's values beyond the grid."""
+        density = self.jacobian(displacement) if self.conserve_mass else None
+        return Warping(self.grid.shape, self._points(displacement, held), self.interpolation == "cubic", density)
 
     def jacobian(self, displacement: Array) -> Tensor:
         """det(I + ∇u), (..., *shape): the reference volume that a unit of the warped volume came from."""
@@ -126,29 +164,14 @@ class Warp(nn.Module):
             n = self.grid.shape[axis]
             index = torch.arange(n, dtype=u.dtype, device=u.device).reshape(-1, *[1] * (ndim - 1 - axis))
             point = torch.add(index, u, alpha=1 / self.grid.voxel_size[axis])
-            points.append(
-                point.where((point >= 0) & (point < n - 1), point.detach().clamp(0, n - 1)) if held else point
-            )
+            if held and torch.is_grad_enabled():  # No derivative on the far edge, where the zeros begin.
+                point = point.where(point < n - 1, point.detach())
+            points.append(point.clamp(0, n - 1) if held else point)
         return torch.stack(points, -ndim - 1).flatten(-ndim)
 
     def _carry(self, field: Tensor, displacement: Tensor) -> Tensor:
         """field(x + u(x)), linearly: a cubic would overshoot where the field is held at the edge."""
-        return Warp(self.grid)._sample(field, self._points(displacement, held=True).unsqueeze(-3))
-
-    def _sample(self, image: Tensor, points: Tensor, transpose: bool = False) -> Tensor:
-        shape, ndim = self.grid.shape, self.grid.ndim
-        try:
-            batch = torch.broadcast_shapes(image.shape[:-ndim], points.shape[:-2])
-        except RuntimeError:
-            raise ValueError(
-                f"the batch shapes {tuple(image.shape[:-ndim])} and {tuple(points.shape[:-2])} "
-                "do not broadcast; pass one displacement, or one per image"
-            ) from None
-        image = image.expand(*batch, *shape)
-        points = points.expand(*batch, -1, -1).reshape(math.prod(batch), *points.shape[-2:])
-        kernel = kernels.Sample(shape, (math.prod(shape),), self.interpolation == "cubic")
-        out = run(kernel, image.flatten(-ndim) if transpose else image, points, transpose=transpose)
-        return out.reshape(*batch, *shape)
+        return Warping(self.grid.shape, self._points(displacement, held=True).unsqueeze(-3))(field)
 
     def extra_repr(self) -> str:
         return f"{self.grid}, {self.interpolation}" + ", conserve_mass=True" * self.conserve_mass

@@ -1,6 +1,8 @@
 """What every method returns."""
 
+from tomoflow.result.loading import load
 from tomoflow.result.progress import Callback, History, Progress
-from tomoflow.result.result import Result, load
+from tomoflow.result.result import Result
+from tomoflow.result.sequence import SequenceResult
 
-__all__ = ["Callback", "History", "Progress", "Result", "load"]
+__all__ = ["Callback", "History", "Progress", "Result", "SequenceResult", "load"]

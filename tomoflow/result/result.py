@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -39,6 +39,9 @@ class Result:
     """What the method measured on the way, such as 'noise' or 'axis_column'."""
     notes: tuple[str, ...] = ()
     """What the user should know before trusting the result."""
+
+    SEQUENCE: ClassVar[tuple[str, ...]] = ()
+    """The tensors that a result with a frame for each step has besides."""
 
     @cached_property
     def residual(self) -> Tensor:
@@ -78,35 +81,15 @@ class Result:
             storage.write_scan(file.create_group("scan"), self.scan)
             if self.motion is not None:
                 storage.write_motion(file.create_group("motion"), self.motion, self.scan.times)
+            if sequence := {name: values for name in self.SEQUENCE if (values := getattr(self, name)) is not None}:
+                storage.write_tensors(file.create_group("sequence"), **sequence)
 
     def __repr__(self) -> str:
         motion = "still" if self.motion is None else self.motion
         return f"Result({self.method}, image {tuple(self.image.shape)}, {motion}, converged={self.converged})"
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Opens what `Result.save` wrote."""
-    with storage.opened(path, "r") as file:
-        if file.attrs.get("format") != FORMAT:
-            raise ValueError(f"{path} is not a tomoflow result; if it is a scan, open it with tomoflow.read")
-        if (found := file.attrs["format_version"]) > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {found}, past the {FORMAT_VERSION} read here; upgrade tomoflow"
-            )
-        description = json.loads(file["description"][()])
-        result = Result(
-            scan=storage.read_scan(file["scan"]),
-            image=storage.read_tensor(file, "image"),
-            motion=storage.read_motion(file["motion"]) if "motion" in file else None,
-            **{**description, "notes": tuple(description["notes"])},
-        )
-        vars(result)["residual"] = storage.read_tensor(file, "residual")
-        return result
-
-
-def relative_norm(values: Tensor, reference: Tensor) -> float:
+def relative_norm(values: Tensor, reference: Tensor, order: float = 2) -> float:
     """‖values‖ / ‖reference‖, and 0 where both are zero."""
-    size = float(torch.linalg.vector_norm(values.detach(), dtype=torch.float64))
-    return size and size / max(
-        float(torch.linalg.vector_norm(reference.detach(), dtype=torch.float64)), 1e-300
-    )
+    size, whole = (float(torch.linalg.vector_norm(x.detach(), order, dtype=torch.float64)) for x in (values, reference))
+    return size and size / max(whole, 1e-300)

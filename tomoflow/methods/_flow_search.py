@@ -1,0 +1,127 @@
+"""The default scheme of `optical_flow`: joint steps from coarse to fine, on the flow that predicts best."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.losses import OpticalFlow
+from tomoflow.methods._fit import fit, plan
+from tomoflow.methods._flow_problem import FlowProblem, Solution
+from tomoflow.methods._model import Model
+from tomoflow.methods._sequence import STRIDE, Course, Estimate, Scheme
+from tomoflow.motion import Motion, bases, laws
+from tomoflow.operators.resampling import smoothed
+from tomoflow.protocols import GOLDEN
+from tomoflow.result import History
+from tomoflow.scan import Scan, nearest
+
+# Each kind of flow, with the factor on its error by which a freer one must earn its place.
+FLOWS = {"zero": 1.0, "rigid": 1.0, "steady": 1.0, "smooth": 1.08, "free": 1.16}
+HELD = ("zero", "rigid")
+# Where a flow explains the change, frames are tied tightly along it. Elsewhere they must be let change.
+TIGHT = {"image_weight": 0.1, "flow_weight": 0.02, "coupling": 1.4}
+LOOSE = {"image_weight": 0.02, "flow_weight": 0.02, "coupling": 1.4, "rounding": 0.04}
+DEPARTURE_COST = 3.0  # Of the flow's variation in time, beside its steady part.
+STEPS_PER_KNOT, STEPS_PER_RIGID_KNOT = 5, 3
+LEFT_OUT, FEWEST_VIEWS = 0.15, 12
+JUDGED_SIZE = 22  # Voxels across the level on which flows are compared, at least.
+ITERATIONS, FEWEST_ITERATIONS, AFFORDABLE_UPDATES = 300, 75, 6e7
+TOLERANCE, SETTLED = 2e-3, 0.03
+
+
+def search(problem: FlowProblem, kind: str | None, iterations: int | None) -> Solution:
+    factors, size = problem.pyramid(), max(problem.scan.grid.shape)
+    judged = min(sum(size / factor < JUDGED_SIZE for factor in factors), len(factors) - 1)
+    start, notes = problem.start(problem.still), []
+    if kind is None and len(problem.scan.times) >= FEWEST_VIEWS:
+        errors, starts = _compare(problem, start, factors[: judged + 1], iterations)
+        kind = min(errors, key=lambda kind: FLOWS[kind] * errors[kind])
+        start, factors = starts[kind], factors[judged:]
+        listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
+        kind = "rigid" if kind == "zero" else kind
+        notes.append(f"chose a {kind} flow, from the errors in predicting binned views that were left out: {listed}")
+    elif kind in ("smooth", "free") and len(factors) > 1:
+        start, factors = _descend(problem, "steady", start, factors[: judged + 1], iterations)[0], factors[judged:]
+    return _descend(problem, kind or "steady", start, factors, iterations)._replace(notes=tuple(notes))
+
+
+def _compare(
+    problem: FlowProblem, start: Estimate, factors: Sequence[float], iterations: int | None
+) -> tuple[dict[str, float], dict[str, Estimate]]:
+    """Each kind's relative error on some views, and its estimate from the others."""
+    scan = problem.scan
+    left_out = (GOLDEN * scan.times.argsort(stable=True).argsort() + 0.5) % 1 < LEFT_OUT
+    training = replace(problem, scan=scan[~left_out])
+    found = {kind: _descend(training, kind, start, factors, iterations).estimate for kind in ("zero", "steady")}
+    for kind in ("smooth", "free"):
+        found[kind] = _descend(training, kind, found["steady"], factors[-1:], iterations).estimate
+
+    judge = _objective(problem, "zero", factors[-1])
+    (A, m), weights = judge.measurement(start.frames), judge.data_weight.to(start.frames)
+
+    def size(projections: Tensor) -> float:
+        return float((weights * projections)[left_out].norm())
+
+    return {kind: size(A(each.frames / problem.scale) - m) / (size(m) or 1) for kind, each in found.items()}, found
+
+
+def _descend(
+    problem: FlowProblem, kind: str, estimate: Estimate, factors: Sequence[float], iterations: int | None
+) -> Solution:
+    course = None if kind in HELD else _course(kind, problem.frame_times)
+    rigid = _rigid_motion(problem) if kind == "rigid" else None
+    for level, factor in enumerate(factors):
+        objective = _objective(problem, kind, factor)
+        estimate = estimate.on(objective.scan.grid)
+        if rigid is not None:
+            flow = -rigid.displacement(problem.frame_times, estimate.grid).diff(dim=0)
+            estimate = replace(estimate, flow=flow.to(estimate.flow))
+        affordable = min(max(AFFORDABLE_UPDATES / estimate.frames.numel(), FEWEST_ITERATIONS), ITERATIONS)
+        most = iterations or STRIDE * round(affordable / STRIDE)
+        scheme = Scheme(objective, estimate, course)
+        for done, change in enumerate(scheme.run(most, TOLERANCE), start=1):
+            fraction = (level + min(done * STRIDE / most, 1)) / len(factors)
+            problem.record(f"{kind} flow", fraction, objective, scheme.estimate, change)
+        estimate = scheme.estimate
+    return Solution(estimate, objective, kind, change < SETTLED)
+
+
+def _objective(problem: FlowProblem, kind: str, factor: float) -> OpticalFlow:
+    """A step's views share their weight as their noise adds up, and noisier views weigh less."""
+    frames = nearest(problem.frame_times, problem.scan.times)
+    noise = problem.noise / problem.scale / min(problem.scan.grid.voxel_size)
+    weights = 0.16 / (noise * frames.bincount()[frames]).sqrt()
+    weights = weights if problem.fidelity == "l1" else weights / (0.7 * noise)
+    return problem.objective(factor, data_weight=weights, warping=True, **(LOOSE if kind in HELD else TIGHT))
+
+
+def _course(kind: str, frame_times: Tensor) -> Course:
+    """A steady velocity, plus departures from it that are linear between knots."""
+    durations, middles = frame_times.diff(), (frame_times[1:] + frame_times[:-1]) / 2
+    amplitudes = torch.ones_like(durations)[:, None]
+    if kind != "steady" and len(middles) > 1:
+        knots = len(middles) if kind == "free" else math.ceil((len(middles) - 1) / STEPS_PER_KNOT) + 1
+        position = torch.linspace(0, 1, len(middles), dtype=torch.float64)
+        amplitudes = torch.cat([amplitudes, bases.Mesh(knots).functions(position, knots)], 1)
+    costs = torch.tensor([1.0] + [DEPARTURE_COST] * (amplitudes.shape[1] - 1))
+    return Course(amplitudes * (durations / durations.mean())[:, None], costs)
+
+
+def _rigid_motion(problem: FlowProblem) -> Motion:
+    """The main rigid movements, fitted to the fine detail, which changes of intensity disturb least."""
+    scan, times = problem.scan, problem.frame_times
+    detail = scan.projections - smoothed(scan, max(scan.geometry.detector[-1] / 48, 2)).projections
+    scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
+    knots = math.ceil((len(times) - 1) / STEPS_PER_RIGID_KNOT) + 1
+    # Each law rises from one knot to the next and then stays, so its coefficients are one movement.
+    law = laws.Samples(torch.linspace(times[0], times[-1], knots, dtype=torch.float64), torch.ones(knots, knots).tril(-1)[:, :-1])
+    motion = Motion(scan.grid, bases.Rigid(), law)
+    model = Model.of(motion, scan)
+    binning = [factor for factor in plan(scan, model) if factor > 1][-3:] or [1]
+    moves = fit(scan, model, binning, History(problem.history.callback), "rigid motion").coefficients
+    travel = (moves * model.prior.levers).abs()
+    main = travel > max(float(travel.max()) / 4, min(scan.grid.voxel_size) / 2)
+    return model.motion_of(motion, moves * main)

@@ -1,0 +1,128 @@
+"""A sequence of frames together with its optical flow (Burger et al., 2017)."""
+
+from dataclasses import replace
+
+import torch
+
+from tomoflow import checks
+from tomoflow.checks import Array
+from tomoflow.losses.noise import misfit_scale
+from tomoflow.methods._flow_problem import FlowProblem, Solution
+from tomoflow.methods._flow_search import FLOWS, search
+from tomoflow.methods._sequence import Course, Estimate, Scheme
+from tomoflow.result import Callback, History, SequenceResult
+from tomoflow.scan import Scan
+
+SCHEMES = ("joint", "published")
+# The paper's section 4.1.
+PUBLISHED = {
+    "l1": {"image_weight": 0.1, "flow_weight": 0.2, "coupling": 0.5},
+    "l2": {"image_weight": 0.1, "flow_weight": 0.1, "coupling": 8.0},
+}
+ALTERNATIONS, INNER_ITERATIONS, WARPS = 10, 1000, 3
+INNER_TOLERANCE, OUTER_TOLERANCE = 2e-3, 1e-2
+
+
+@torch.no_grad()
+def optical_flow(
+    scan: Scan,
+    steps: int | Array | None = None,
+    *,
+    fidelity: str = "l1",
+    scheme: str = "joint",
+    flow: str | None = None,
+    image_weight: float | None = None,
+    flow_weight: float | None = None,
+    coupling: float | None = None,
+    source: bool = False,
+    continuity: bool = False,
+    samples: int = 0,
+    iterations: int | None = None,
+    callback: Callback = None,
+) -> SequenceResult:
+    """Finds a frame for each time step and the flow between them, from as little as one view per step.
+
+    The steps are the scan's distinct times, unless `steps` cuts it into so many, or lists their times.
+    The 'joint' scheme moves frames and flow together, and tries each kind of `flow` on views that it
+    leaves out: 'zero', 'rigid', 'steady', 'smooth' or 'free'. The 'published' one alternates.
+
+    The weights are the paper's α, β and γ, for lengths in voxels and an image that peaks near 1; see
+    `losses.OpticalFlow`. `source` lets material appear in a few places, and `continuity` conserves mass
+    instead of brightness. With `samples`, it solves so many times more on perturbed data, for the result's
+    `spread`. `iterations` are per level of the joint scheme, and alternations of the published one.
+    """
+    checks.one_of(scheme, SCHEMES, "scheme")
+    if flow is not None:
+        checks.one_of(flow, FLOWS if scheme == "joint" else ("zero", "free"), f"the {scheme} scheme's flow")
+    if checks.count(samples, "samples", 0) == 1:
+        raise ValueError("a spread needs at least 2 samples; pass more, or 0 for none")
+    iterations = None if iterations is None else checks.count(iterations, "iterations")
+    weights = {"image_weight": image_weight, "flow_weight": flow_weight, "coupling": coupling}
+    given = {name: checks.positive(value, name) for name, value in weights.items() if value is not None}
+    problem = FlowProblem.of(scan, steps, fidelity, given, source, continuity, History(callback))
+
+    solve = search if scheme == "joint" else alternate
+    found, spread = solve(problem, flow, iterations), None
+    if samples:
+        generator, noise = torch.Generator().manual_seed(0), misfit_scale(scan.projections)
+        mean, squares = torch.zeros_like(found.estimate.frames), torch.zeros_like(found.estimate.frames)
+        for _ in range(samples):
+            draw = torch.randn(scan.projections.shape, generator=generator).to(scan.projections)
+            perturbed = Scan(scan.projections + noise * draw, scan.geometry, scan.times)
+            again = solve(replace(problem, scan=perturbed, history=History(callback)), found.flow, iterations)
+            departure = (again.estimate.frames - found.estimate.frames) / problem.scale
+            mean, squares = mean + departure / samples, squares + departure.square()
+        spread = problem.scale * ((squares - samples * mean.square()).clamp(min=0) / (samples - 1)).sqrt()
+
+    settings = {"scheme": scheme, "fidelity": fidelity, "flow": found.flow, "continuity": continuity}
+    return SequenceResult(
+        scan=scan,
+        image=found.estimate.frames[0],
+        frame_times=problem.frame_times,
+        frames=found.estimate.frames,
+        flow=found.estimate.flow,
+        source=found.estimate.source,
+        spread=spread,
+        method="optical_flow",
+        converged=found.converged,
+        history=problem.history.entries,
+        settings=settings | {name: getattr(found.objective, name) for name in weights},
+        diagnostics={"noise": problem.noise, "scale": problem.scale},
+        notes=(*scan.notes, *found.notes),
+    )
+
+
+def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) -> Solution:
+    """Algorithm 1."""
+    weights, alternations = PUBLISHED[problem.fidelity], alternations or ALTERNATIONS
+    objective = problem.objective(1, **weights)
+    estimate, change = problem.start(torch.zeros_like(problem.still)), torch.inf
+    for done in range(1, alternations + 1):
+        before = estimate
+        estimate = _converged(Scheme(objective, estimate, None))
+        if flow != "zero":
+            estimate = _estimate_flow(problem, estimate)
+        change = estimate.change(before)
+        problem.record("optical flow", done / alternations, objective, estimate, step=change)
+        if change < OUTER_TOLERANCE:
+            break
+    return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
+
+
+def _estimate_flow(problem: FlowProblem, estimate: Estimate) -> Estimate:
+    """Scheme (23) from coarse to fine, with the frames warped by the flow so far."""
+    course, found = Course.free(len(estimate.flow)), estimate
+    for factor in problem.pyramid():
+        objective = problem.objective(factor, warping=True, **PUBLISHED[problem.fidelity])
+        grid = objective.scan.grid
+        scheme = Scheme(objective, replace(estimate.on(grid), flow=found.on(grid).flow), course, hold_frames=True)
+        for _ in range(WARPS):
+            found = _converged(scheme)
+            scheme.linearise()
+    return found
+
+
+def _converged(scheme: Scheme) -> Estimate:
+    for _ in scheme.run(INNER_ITERATIONS, INNER_TOLERANCE):
+        pass
+    return scheme.estimate
