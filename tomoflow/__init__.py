@@ -41,7 +41,17 @@ _HOMES = {
     "read": "io",
     "reconstruct": "reconstruction",
 }
-_MODULES = ("backends", "losses", "methods", "metrics", "motion", "operators", "phantoms", "protocols", "report")
+_MODULES = (
+    "backends",
+    "losses",
+    "methods",
+    "metrics",
+    "motion",
+    "operators",
+    "phantoms",
+    "protocols",
+    "report",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -23,10 +23,13 @@ def ssim(frames: Array, truth: Array, data_range: float) -> float:
 
     The window is uniform and 7 voxels wide, as in scikit-image. Pass one image as a sequence of one.
     """
-    x, y = (values.detach().double() / checks.positive(data_range, "data_range") for values in _pair(frames, truth))
+    x, y = (
+        values.detach().double() / checks.positive(data_range, "data_range")
+        for values in _pair(frames, truth)
+    )
     if x.ndim not in (3, 4) or min(x.shape[1:]) < SSIM_WINDOW:
         raise ValueError(
-            f"ssim takes (step, *shape) with at least {SSIM_WINDOW} voxels along each axis, not {tuple(x.shape)}"
+            f"ssim takes (step, *shape), at least {SSIM_WINDOW} voxels along each axis, not {tuple(x.shape)}"
         )
 
     def mean(values: Tensor) -> Tensor:

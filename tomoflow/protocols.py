@@ -36,13 +36,16 @@ class Protocol(NamedTuple):
                 "give the protocol as many"
             )
         period = math.pi if scan.geometry.beam == "parallel" else 2 * math.pi
-        available, chosen = scan.geometry.angles.detach().clone(), []
+        available = scan.geometry.angles.detach()
+        chosen: list[int] = []
         for angle, step in zip(self.angles, self.times, strict=True):
             distance = ((available - angle + period / 2) % period - period / 2).abs()
             distance[step_of != step] = math.inf
             distance[chosen] = math.inf
             if distance.min() == math.inf:
-                raise ValueError(f"step {step:g} of the scan has too few views for the protocol; ask for fewer")
+                raise ValueError(
+                    f"step {step:g} of the scan has too few views for the protocol; ask for fewer"
+                )
             chosen.append(int(distance.argmin()))
         return torch.tensor(chosen)
 
@@ -51,14 +54,18 @@ class Protocol(NamedTuple):
         return scan[self.select(scan)]
 
 
-def increments(steps: int, views: int = 1, *, increment: float | None = None, span: float = math.pi) -> Protocol:
+def increments(
+    steps: int, views: int = 1, *, increment: float | None = None, span: float = math.pi
+) -> Protocol:
     """`views` evenly spread sources that turn by `increment` each step: by default, `span` in all."""
     times = _times(steps, views)
     increment = span / steps if increment is None else increment
     return Protocol(increment * times + span / views * torch.arange(views).repeat(steps), times)
 
 
-def tracking(steps: int, full: int = 60, *, increment: float | None = None, span: float = math.pi) -> Protocol:
+def tracking(
+    steps: int, full: int = 60, *, increment: float | None = None, span: float = math.pi
+) -> Protocol:
     """A full scan of `full` views at the first and last step, and small increments of one view between."""
     single = increments(checks.count(steps, "steps", 2), increment=increment, span=span)
     first = increments(1, checks.count(full, "full"), span=span)

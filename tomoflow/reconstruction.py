@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from tomoflow import checks, methods
+from tomoflow.catalogue import FINDING_MOTION, KNOWING_MOTION, METHODS
 from tomoflow.methods import _axis
 from tomoflow.methods._model import Model, default_motion
 from tomoflow.methods._survey import HANDICAPS, Survey
@@ -14,12 +15,10 @@ from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
 
-METHODS = ("joint", "align", "dyntomo", "fbp", "art", "sart", "sirt", "cgls", "mlem", "tv")
-FINDING_MOTION = ("joint", "dyntomo")
+UNSURVEYED = ("optical_flow",)  # No single image fits their scans, so a survey would be misled.
 CHOICES = {"still": "tv", "deformation": "joint", "jitter": "align"}
 
 
-@torch.no_grad()
 def reconstruct(
     scan: Scan,
     motion: Motion | None = None,
@@ -39,22 +38,34 @@ def reconstruct(
         raise TypeError(
             f"reconstruct takes a Scan, not a {type(scan).__name__}; open a file with tomoflow.read"
         )
+    options = {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
+    return run(scan, motion, method, axis_column, callback, options)
+
+
+@torch.no_grad()
+def run(
+    scan: Scan,
+    motion: Motion | None,
+    method: str | None,
+    axis_column: float | None,
+    callback: Callback,
+    options: dict[str, Any],
+) -> Result:
+    """`reconstruct`, with any of the method's own keyword arguments."""
     method = checks.one_of(method, METHODS, "method") if method else "joint" if motion else None
-    if motion is not None and method in ("align", "fbp"):
+    if motion is not None and method not in (*FINDING_MOTION, *KNOWING_MOTION):
         raise ValueError(f"{method} takes no motion; leave it out, or use joint")
-    if iterations is not None and method == "fbp":
+    if "iterations" in options and method == "fbp":
         raise ValueError("fbp does not iterate; leave iterations out")
-    options: dict[str, Any] = (
-        {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
-    )
 
     checks.fits_in_memory(scan.grid.shape, 4, scan.projections, "check the shape, or bin the scan")
-    survey, notes, axis = Survey(scan, callback), [], None
-    if survey.turns_the_other_way():
+    survey, notes, axis, options = Survey(scan, callback), [], None, dict(options)
+    surveyed = method not in UNSURVEYED
+    if surveyed and survey.turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
     if axis_column is not None:
         axis = _axis.axis_at(scan.geometry, axis_column)
-    elif method != "align" and (motion is None or method in FINDING_MOTION):
+    elif surveyed and method != "align" and (motion is None or method in FINDING_MOTION):
         axis = survey.misplaced_axis()
     centred, found = (scan, {}) if axis is None else _axis.corrected(scan, axis)
 
@@ -69,8 +80,8 @@ def reconstruct(
         options["motion"] = motion or default_motion(scan)
     if method != "fbp":
         options["callback"] = callback
-    run: Callable[..., Result] = getattr(methods, method)
-    result = run(chosen, **options)
+    solve: Callable[..., Result] = getattr(methods, method)
+    result = solve(chosen, **options)
     diagnostics = (found if chosen is centred else {}) | result.diagnostics
     return replace(result, diagnostics=diagnostics, notes=(*result.notes, *notes))
 

@@ -27,9 +27,7 @@ def view_times(times: Array | None, views: int) -> Tensor:
 
 
 def time_steps(times: Tensor, steps: int | Array | None) -> Tensor:
-    """The times of a sequence's frames: as listed, the middles of so many equal parts, or the distinct times."""
-    if steps is not None and not isinstance(steps, Integral):
-        return checks.increasing(steps, "steps")
+    """The times of frames: as listed, the middles of so many equal parts, or the distinct times."""
     distinct = times.detach().unique()
     if len(distinct) < 2:
         raise ValueError(
@@ -38,10 +36,16 @@ def time_steps(times: Tensor, steps: int | Array | None) -> Tensor:
         )
     if steps is None:
         return distinct
+    if not isinstance(steps, Integral):
+        return checks.increasing(steps, "steps")
     if (steps := checks.count(steps, "steps", 2)) > len(distinct):
-        raise ValueError(f"steps is {steps}, but the scan has only {len(distinct)} distinct times; ask for fewer")
+        raise ValueError(
+            f"steps is {steps}, but the scan has only {len(distinct)} distinct times; ask for fewer"
+        )
     # Each distinct time stands for half a gap before it and after it.
-    return (distinct[0] + distinct[-1]) / 2 + centred(steps, float(distinct.diff().mean()) * len(distinct) / steps)
+    return (distinct[0] + distinct[-1]) / 2 + centred(
+        steps, float(distinct.diff().mean()) * len(distinct) / steps
+    )
 
 
 def nearest(frame_times: Tensor, times: Tensor) -> Tensor:

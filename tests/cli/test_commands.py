@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 import tifffile
 from matplotlib.image import imread
+from PIL import Image
 
 import tomoflow
-from tomoflow import reconstruction
 from tomoflow.cli import arguments, main
 from tomoflow.metrics import relative_error
 from tomoflow.phantoms.cases import CASES
+from tomoflow.phantoms.scenes import SCENES
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +28,7 @@ def write_scan(**changes):
 
 
 def test_the_flags_offer_what_exists():
-    assert (reconstruction.METHODS, tuple(CASES)) == (arguments.METHODS, arguments.CASES)
+    assert (*CASES, *SCENES) == arguments.CASES
 
 
 def test_the_demo_draws_a_picture(capsys):
@@ -36,6 +37,20 @@ def test_the_demo_draws_a_picture(capsys):
     assert "error of the motion" in printed.out
     assert "%|" in printed.err  # The progress bar.
     assert imread("demo.png").std() > 0.1
+
+
+def test_optical_flow_writes_frames_flow_and_an_animation(capsys):
+    assert run("simulate pinball --size 16 --views 12") == 0
+    assert run("reconstruct scan.npz --method optical-flow --steps 4 --flow steady --iterations 25") == 0
+    result = tomoflow.load("result.h5")
+    assert np.array_equal(tifffile.imread("result.frames.tif"), result.frames)
+    assert np.array_equal(tifffile.imread("result.flow.tif"), result.flow)
+    assert run("export result.h5 --out again.gif") == 0
+    for name in ("result.gif", "again.gif"):
+        with Image.open(name) as animation:
+            assert animation.n_frames == 4
+    assert run("reconstruct scan.npz --method tv --steps 4 --force") == 1
+    assert "--steps needs --method optical_flow" in capsys.readouterr().err
 
 
 def test_simulate_reconstruct_export(capsys):

@@ -3,7 +3,7 @@
 import ctypes
 import os
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import groupby
@@ -60,8 +60,9 @@ def _openmp(process: int) -> int:
 def _buffer(tensors: Tensor | Sequence[Tensor]) -> np.ndarray | list[Any]:
     if not isinstance(tensors, Tensor):
         return [_buffer(tensor) for tensor in tensors]
-    shared = tensors.stride(0) == 0  # The kernels repeat a batch of one, so it need not be copied.
-    return (tensors[:1] if shared else tensors).contiguous().numpy(force=True)
+    array = tensors.numpy(force=True)
+    shared = array.strides[0] == 0  # The kernels repeat a batch of one, so it need not be copied.
+    return np.ascontiguousarray(array[:1] if shared else array)
 
 
 class Native(Runner):
@@ -136,6 +137,7 @@ class NativeSample(Native):
         return self._run("_gradient", x.new_empty(points.shape), x, [points])
 
 
+@lru_cache(maxsize=256)
 def runner(kernel: Kernel, lane_type: str) -> Runner:
     match kernel:
         case March():

@@ -4,9 +4,12 @@ from argparse import ArgumentParser
 from importlib.metadata import version
 from pathlib import Path
 
-METHODS = ("joint", "align", "dyntomo", "fbp", "art", "sart", "sirt", "cgls", "mlem", "tv")
+from tomoflow.catalogue import FLOWS, METHODS, SCHEMES
+
 BASES = ("rigid", "affine", "mesh", "bspline", "bernstein", "dense")
-CASES = ("shepp_drift", "checker_pulse")
+CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
+# The flags that go to a method as keyword arguments of the same name.
+OPTIONS = ("iterations", "steps", "fidelity", "scheme", "flow", "source", "continuity", "samples")
 LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
 
 
@@ -22,7 +25,8 @@ def parser() -> ArgumentParser:
 
     demo = command("demo", "reconstruct a built-in moving phantom, and compare with the truth")
     _output(demo, "demo.h5", "the result; its picture goes beside it")
-    _phantom(demo, 256, 200)
+    _phantom(demo, "256", "200")
+    demo.set_defaults(size=256, views=200)
 
     _scan(command("info", "say what a scan holds, and what was assumed in reading it"))
 
@@ -30,7 +34,12 @@ def parser() -> ArgumentParser:
     _scan(reconstruct)
     _output(reconstruct, "result.h5", "the result; its picture goes beside it")
     add = reconstruct.add_argument
-    add("--method", choices=METHODS, help="default: chosen from the scan, or joint if a motion is described")
+    add(
+        "--method",
+        type=lambda name: name.replace("-", "_"),
+        choices=METHODS,
+        help="default: chosen from the scan, or joint if a motion is described",
+    )
     add("--iterations", type=int, help="the method's own iterations")
     add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -46,16 +55,30 @@ def parser() -> ArgumentParser:
     add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
     add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear")
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
+    add = reconstruct.add_argument_group("optical_flow").add_argument
+    add("--steps", type=int, help="cut a continuous scan into so many; default: one per distinct time")
+    add("--fidelity", choices=("l1", "l2"), help="the norm of the misfit; default: l1")
+    add("--scheme", choices=SCHEMES, help="default: joint")
+    add("--flow", choices=FLOWS, help="how it varies in time; default: what predicts best")
+    add("--source", action="store_true", default=None, help="material may appear or vanish in a few places")
+    add("--continuity", action="store_true", default=None, help="mass is conserved, instead of brightness")
+    add("--samples", type=int, help="solve so many times more on perturbed data, for a spread")
 
     simulate = command("simulate", "write the scan of a built-in moving phantom")
     simulate.add_argument("case", nargs="?", choices=CASES, default=CASES[0])
     _output(simulate, "scan.npz", "the scan; the truth goes beside it, as .truth.npz")
-    _phantom(simulate, 512, 300)
+    _phantom(simulate, "512; 42 for pinball and stones", "300; 30, at random angles, for those two")
 
     export = command("export", "write frames of a result for a viewer")
     export.add_argument("result", type=Path)
-    _output(export, "frames.tif", "ending in .tif, .mrc or .npy")
-    export.add_argument("--times", type=float, nargs="+", metavar="T", help="default: the scan's first")
+    _output(export, "frames.tif", "ending in .tif, .mrc or .npy, or in .gif for an animation")
+    export.add_argument(
+        "--times",
+        type=float,
+        nargs="+",
+        metavar="T",
+        help="default: the scan's first, or every step of a flow",
+    )
     return top
 
 
@@ -78,9 +101,9 @@ def _output(command: ArgumentParser, default: str, meaning: str) -> None:
     command.add_argument("--force", action="store_true", help="replace files that exist")
 
 
-def _phantom(command: ArgumentParser, size: int, views: int) -> None:
-    command.add_argument("--size", type=int, default=size, help=f"pixels across the image (default: {size})")
-    command.add_argument("--views", type=int, default=views, help=f"over one turn (default: {views})")
+def _phantom(command: ArgumentParser, size: str, views: str) -> None:
+    command.add_argument("--size", type=int, help=f"pixels across the image (default: {size})")
+    command.add_argument("--views", type=int, help=f"each at a time of its own (default: {views})")
     command.add_argument(
         "--noise", type=float, default=0.01, help="over the largest projection (default: 0.01)"
     )

@@ -3,18 +3,24 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import signature
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from tomoflow import files, methods, metrics, reconstruction, report
+from tomoflow import checks, files, methods, metrics, protocols, reconstruction, report
+from tomoflow.catalogue import METHODS
+from tomoflow.cli.arguments import OPTIONS
 from tomoflow.cli.motion import described_motion
+from tomoflow.geometry import Geometry
 from tomoflow.io import read
 from tomoflow.io.arrays import write_arrays
-from tomoflow.io.export import write_frames
+from tomoflow.io.export import write_flow, write_frames
 from tomoflow.phantoms.cases import CASES
-from tomoflow.result import Callback, Progress, Result, load
+from tomoflow.phantoms.scenes import SCENES
+from tomoflow.result import Callback, Progress, Result, SequenceResult, load
 from tomoflow.scan import Scan
 
 FRAME_TIMES = (0.0, 0.25, 0.5, 0.75)
@@ -52,17 +58,28 @@ def reconstruct(flags: Namespace) -> None:
     if flags.out.exists() and flags.scan.exists() and flags.out.samefile(flags.scan):
         raise ValueError(f"--out is the scan itself, {flags.scan}; name another file")
     scan = read(flags.scan, angles=flags.angles, tilt_axis=flags.tilt_axis)
-    motion, picture = described_motion(flags, scan), _claim_result(flags.out, flags.force)
+    motion, options = described_motion(flags, scan), _options(flags)
+    picture = _claim_result(flags.out, flags.force)
+    endings = (".frames.tif", ".flow.tif", ".gif") if flags.method == "optical_flow" else ()
+    _claim(flags.force, *(extras := [flags.out.with_suffix(ending) for ending in endings]))
     with _progress_bar(flags.quiet) as callback:
-        result = reconstruction.reconstruct(
-            scan,
-            motion,
-            method=flags.method,
-            axis_column=flags.axis_column,
-            iterations=flags.iterations,
-            callback=callback,
-        )
+        result = reconstruction.run(scan, motion, flags.method, flags.axis_column, callback, options)
     _deliver(result, scan, flags.out, picture)
+    if isinstance(result, SequenceResult):
+        write_frames(extras[0], result.frames.numpy(), scan.grid)
+        write_flow(extras[1], result.flow.numpy(), scan.grid)
+        report.animate(result, extras[2])
+        print("wrote {}, {} and {}".format(*extras))
+
+
+def _options(flags: Namespace) -> dict[str, Any]:
+    """The flags that are the method's own."""
+    options = {name: getattr(flags, name) for name in OPTIONS if getattr(flags, name) is not None}
+    for name in options.keys() - {"iterations"}:
+        takers = [method for method in METHODS if name in signature(getattr(methods, method)).parameters]
+        if flags.method not in takers:
+            raise ValueError(f"--{name.replace('_', '-')} needs --method {' or '.join(takers)}")
+    return options
 
 
 def simulate(flags: Namespace) -> None:
@@ -70,26 +87,43 @@ def simulate(flags: Namespace) -> None:
         raise ValueError(f"--out must end in .npz, but is {flags.out}")
     truth = flags.out.with_suffix(".truth.npz")
     _claim(flags.force, flags.out, truth)
-    phantom, geometry = CASES[flags.case](flags.size, flags.views)
+    make = _scene if flags.case in SCENES else _deforming
+    scan, known = make(flags)
+    arrays = {"projections": scan.projections, "angles": scan.geometry.angles, "times": scan.times}
+    write_arrays(flags.out, **arrays, shape=scan.grid.shape)
+    write_arrays(truth, **known)
+    print(f"wrote {flags.out} and {truth}")
+
+
+def _deforming(flags: Namespace) -> tuple[Scan, dict[str, Any]]:
+    sizes = {name: getattr(flags, name) for name in ("size", "views") if getattr(flags, name) is not None}
+    phantom, geometry = CASES[flags.case](**sizes)
     scan = phantom.scan(geometry, noise=flags.noise, seed=flags.seed)
     assert phantom.motion is not None
     frames = torch.stack([phantom.frame(scan.grid, time) for time in FRAME_TIMES])
-    write_arrays(
-        flags.out,
-        projections=scan.projections,
-        angles=geometry.angles,
-        times=scan.times,
-        shape=scan.grid.shape,
-    )
-    write_arrays(truth, frames=frames, frame_times=FRAME_TIMES, modes=phantom.motion.coefficients.detach())
-    print(f"wrote {flags.out} and {truth}")
+    return scan, {"frames": frames, "frame_times": FRAME_TIMES, "modes": phantom.motion.coefficients.detach()}
+
+
+def _scene(flags: Namespace) -> tuple[Scan, dict[str, Any]]:
+    size = checks.count(42 if flags.size is None else flags.size, "--size")
+    steps = checks.count(30 if flags.views is None else flags.views, "--views", 2)
+    scene, (angles, times) = SCENES[flags.case](size, steps), protocols.random(steps, seed=flags.seed)
+    geometry = Geometry.parallel(angles, (size, size), round(size * 60 / 42))
+    scan = scene.scan(geometry, times, noise=flags.noise, seed=flags.seed)
+    return scan, {"frames": scene.frames(scan.grid, times), "frame_times": times}
 
 
 def export(flags: Namespace) -> None:
     result = load(flags.result)
     _claim(flags.force, flags.out)
-    frames = [result.frame(time) for time in flags.times or [result.scan.times.min()]]
-    write_frames(flags.out, torch.stack(frames).numpy(), result.scan.grid)
+    if flags.out.suffix.lower() == ".gif":
+        if flags.times:
+            raise ValueError("an animation runs over the whole scan; leave --times out")
+        report.animate(result, flags.out)
+    else:
+        default = result.frame_times if isinstance(result, SequenceResult) else [result.scan.times.min()]
+        frames = [result.frame(time) for time in flags.times or default]
+        write_frames(flags.out, torch.stack(frames).numpy(), result.scan.grid)
     print(f"wrote {flags.out}")
 
 

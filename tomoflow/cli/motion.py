@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from tomoflow import checks
+from tomoflow.catalogue import FINDING_MOTION
 from tomoflow.cli.arguments import LAWS
 from tomoflow.io.lists import read_list
 from tomoflow.methods._model import default_motion
 from tomoflow.motion import Motion, bases, laws
-from tomoflow.reconstruction import FINDING_MOTION
 from tomoflow.scan import Scan
 
 PLAIN: dict[str, Callable[[], bases.Basis]] = {

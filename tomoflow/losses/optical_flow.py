@@ -25,9 +25,10 @@ class OpticalFlow(nn.Module):
     voxels, and intensities in units of `scale`.
 
     `steps` are as in `methods.optical_flow`. w is `data_weight`, one or one per view; α, β, γ and δ are
-    `image_weight`, `flow_weight`, `coupling` and `source_weight`. ‖S‖ sums the norms of each voxel's course
-    in time, so that sources are few in space. `continuity` puts ∇ · (u v) in place of ∇u · v, `warping`
-    compares warped frames instead of linearising, and `rounding` makes small mismatches quadratic (Huber).
+    `image_weight`, `flow_weight`, `coupling` and `source_weight`. ‖S‖ sums the norms of each voxel's
+    course in time, so that sources are few in space. `continuity` puts ∇ · (u v) in place of ∇u · v, and
+    `warping` compares warped frames instead of linearising. Mismatches below `rounding`, and gradients of the
+    flow below `flow_rounding`, count quadratically (Huber).
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class OpticalFlow(nn.Module):
         continuity: bool = False,
         warping: bool = False,
         rounding: float = 0.0,
+        flow_rounding: float = 0.0,
         scale: float = 1.0,
     ) -> None:
         super().__init__()
@@ -51,19 +53,22 @@ class OpticalFlow(nn.Module):
         self.power = FIDELITIES[checks.one_of(fidelity, FIDELITIES, "fidelity")]
         weights = checks.as_precise(data_weight, "data_weight").reshape(-1)
         if len(weights) not in (1, len(scan.times)) or (weights <= 0).any():
-            raise ValueError(f"data_weight must be one positive number, or one for each of {len(scan.times)} views")
+            raise ValueError(
+                f"data_weight must be one positive number, or one for each of {len(scan.times)} views"
+            )
         self.data_weight = weights.reshape(-1, *[1] * len(scan.geometry.detector))
         self.image_weight = checks.positive(image_weight, "image_weight")
         self.flow_weight = checks.positive(flow_weight, "flow_weight")
         self.coupling = checks.positive(coupling, "coupling")
         self.source_weight = checks.positive(source_weight, "source_weight")
-        self.continuity, self.warping, self.rounding = continuity, warping, rounding
+        self.continuity, self.warping = continuity, warping
+        self.rounding, self.flow_rounding = rounding, flow_rounding
         self.scale, self.voxel = checks.positive(scale, "scale"), min(scan.grid.voxel_size)
         self.grid = Grid(scan.grid.shape, [size / self.voxel for size in scan.grid.voxel_size])
         self._rays = Rays(scan.geometry)
 
     def forward(self, frames: Tensor, flow: Tensor, source: Tensor | None = None) -> Terms:
-        """`frames` is (step, *shape), `flow` (step − 1, component, *shape), and `source` (step − 1, *shape)."""
+        """The terms of the arguments, which have the shapes that a `SequenceResult` gives them."""
         steps, shape = len(self.frame_times), self.grid.shape
         u = checks.shaped(frames, (steps, *shape), "frames") / self.scale
         v = checks.shaped(flow, (steps - 1, len(shape), *shape), "flow").to(u) / self.voxel
@@ -71,12 +76,14 @@ class OpticalFlow(nn.Module):
         terms = Terms(
             data=(self.data_weight.to(u) * (A(u) - m).abs() ** self.power).sum() / self.power,
             image_variation=self.image_weight * total_variation(u, self.grid),
-            flow_variation=self.flow_weight * total_variation(v, self.grid),
+            flow_variation=self.flow_weight * total_variation(v, self.grid, self.flow_rounding),
         )
         S = torch.zeros_like(u[1:])
         if source is not None:
             S = checks.shaped(source, (steps - 1, *shape), "source") / self.scale
-            terms["source"] = self.source_weight * math.sqrt(len(S)) * torch.linalg.vector_norm(S, dim=0).sum()
+            terms["source"] = (
+                self.source_weight * math.sqrt(len(S)) * torch.linalg.vector_norm(S, dim=0).sum()
+            )
         mismatch = smooth_l1_loss(self.transport(v)(u), S, reduction="sum", beta=self.rounding)
         return Terms(terms, transport=self.coupling * mismatch)
 

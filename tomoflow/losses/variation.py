@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
 
 from tomoflow.grid import Grid
 from tomoflow.operators.differences import Differences
@@ -15,17 +16,20 @@ def magnitude(gradient: Tensor, softness: float = 0.0, out: Tensor | None = None
     return (squares.add_(softness**2) if softness else squares).sqrt_()
 
 
-def total_variation(images: Tensor, grid: Grid) -> Tensor:
-    """Summed over any batch, per smallest side of a voxel. Its derivative is zero where an image is flat."""
+def total_variation(images: Tensor, grid: Grid, rounding: float = 0.0) -> Tensor:
+    """Summed over any batch, per smallest side of a voxel, and quadratic in gradients below `rounding`."""
     squares = Differences(grid)(images).square().sum(0)
-    return (squares.where(squares > 0, 1).sqrt() * (squares > 0)).sum()
+    lengths = squares.where(squares > 0, 1).sqrt() * (squares > 0)  # The root has no derivative at zero.
+    return smooth_l1_loss(lengths, torch.zeros_like(lengths), reduction="sum", beta=rounding)
 
 
 class DualVariation:
     """weight · TV as a term of the primal-dual method. It works in place: a volume is slow to allocate."""
 
-    def __init__(self, differences: Differences, weight: float, step: float, like: Tensor) -> None:
-        self.differences, self.weight, self.step = differences, weight, step
+    def __init__(
+        self, differences: Differences, weight: float, step: float, like: Tensor, rounding: float = 0.0
+    ) -> None:
+        self.differences, self.weight, self.step, self.rounding = differences, weight, step, rounding
         self.dual = like.new_zeros(differences.grid.ndim, *like.shape)  # Over the weight.
         self.divergence, self.spare = torch.zeros_like(like), torch.empty_like(like)
 
@@ -37,7 +41,9 @@ class DualVariation:
     def ascend(self, image: Tensor) -> Tensor:
         """Takes a step, and returns the transposed gradient of the dual, over the weight."""
         self.differences.add(image, self.dual, self.step / self.weight)
-        self.dual /= magnitude(self.dual, out=self.spare).clamp_(min=1)
+        self.dual /= magnitude(self.dual, out=self.spare).clamp_(
+            min=1 + self.rounding * self.step / self.weight
+        )
         self.spare, self.divergence = self.divergence, self.differences.T(self.dual, out=self.spare)
         return self.divergence
 

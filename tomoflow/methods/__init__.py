@@ -12,4 +12,17 @@ from tomoflow.methods.sart import sart
 from tomoflow.methods.sirt import sirt
 from tomoflow.methods.tv import tv
 
-__all__ = ["align", "art", "cgls", "dyntomo", "fbp", "joint", "mlem", "optical_flow", "pdvc", "sart", "sirt", "tv"]
+__all__ = [
+    "align",
+    "art",
+    "cgls",
+    "dyntomo",
+    "fbp",
+    "joint",
+    "mlem",
+    "optical_flow",
+    "pdvc",
+    "sart",
+    "sirt",
+    "tv",
+]

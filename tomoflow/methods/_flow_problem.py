@@ -93,7 +93,9 @@ class FlowProblem:
             **settings,
         )
 
-    def record(self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, step: float) -> None:
+    def record(
+        self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, step: float
+    ) -> None:
         terms = objective(estimate.frames, estimate.flow, estimate.source)
         A, m = objective.measurement(estimate.frames)
         self.history.record(

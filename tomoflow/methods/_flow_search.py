@@ -18,16 +18,18 @@ from tomoflow.protocols import GOLDEN
 from tomoflow.result import History
 from tomoflow.scan import Scan, nearest
 
-# Each kind of flow, with the factor on its error by which a freer one must earn its place.
-FLOWS = {"zero": 1.0, "rigid": 1.0, "steady": 1.0, "smooth": 1.08, "free": 1.16}
+# The factor by which a kind must predict better than a steady flow. A few views judge only roughly.
+HANDICAPS = {"zero": 1.3, "steady": 1.0, "smooth": 1.25, "free": 1.4}
 HELD = ("zero", "rigid")
-# Where a flow explains the change, frames are tied tightly along it. Elsewhere they must be let change.
-TIGHT = {"image_weight": 0.1, "flow_weight": 0.02, "coupling": 1.4}
+# Where a flow explains the change, frames are tied tightly along it. Elsewhere they must be free to
+# change. Without its rounding, the flow would swing to and fro where there is no material.
+TIGHT = {"image_weight": 0.1, "flow_weight": 0.02, "coupling": 1.4, "flow_rounding": 0.05}
 LOOSE = {"image_weight": 0.02, "flow_weight": 0.02, "coupling": 1.4, "rounding": 0.04}
 DEPARTURE_COST = 3.0  # Of the flow's variation in time, beside its steady part.
 STEPS_PER_KNOT, STEPS_PER_RIGID_KNOT = 5, 3
 LEFT_OUT, FEWEST_VIEWS = 0.15, 12
 JUDGED_SIZE = 22  # Voxels across the level on which flows are compared, at least.
+RIGID_SIZE = 192  # And across the last level of the rigid fit, at most.
 ITERATIONS, FEWEST_ITERATIONS, AFFORDABLE_UPDATES = 300, 75, 6e7
 TOLERANCE, SETTLED = 2e-3, 0.03
 
@@ -38,13 +40,19 @@ def search(problem: FlowProblem, kind: str | None, iterations: int | None) -> So
     start, notes = problem.start(problem.still), []
     if kind is None and len(problem.scan.times) >= FEWEST_VIEWS:
         errors, starts = _compare(problem, start, factors[: judged + 1], iterations)
-        kind = min(errors, key=lambda kind: FLOWS[kind] * errors[kind])
+        kind = min(errors, key=lambda kind: HANDICAPS[kind] * errors[kind])
         start, factors = starts[kind], factors[judged:]
         listed = ", ".join(f"{name} {error:.2%}" for name, error in errors.items())
         kind = "rigid" if kind == "zero" else kind
-        notes.append(f"chose a {kind} flow, from the errors in predicting binned views that were left out: {listed}")
+        notes.append(
+            f"chose a {kind} flow; it is steady unless another kind predicts left-out views much better, "
+            f"and the errors on binned data were: {listed}"
+        )
     elif kind in ("smooth", "free") and len(factors) > 1:
-        start, factors = _descend(problem, "steady", start, factors[: judged + 1], iterations)[0], factors[judged:]
+        start, factors = (
+            _descend(problem, "steady", start, factors[: judged + 1], iterations)[0],
+            factors[judged:],
+        )
     return _descend(problem, kind or "steady", start, factors, iterations)._replace(notes=tuple(notes))
 
 
@@ -55,8 +63,13 @@ def _compare(
     scan = problem.scan
     left_out = (GOLDEN * scan.times.argsort(stable=True).argsort() + 0.5) % 1 < LEFT_OUT
     training = replace(problem, scan=scan[~left_out])
-    found = {kind: _descend(training, kind, start, factors, iterations).estimate for kind in ("zero", "steady")}
-    for kind in ("smooth", "free"):
+    found = {
+        kind: _descend(training, kind, start, factors, iterations).estimate for kind in ("zero", "steady")
+    }
+    # With fewer views than that, some motion of each step is unseen.
+    for kind in (
+        ("smooth", "free") if len(scan.times) > scan.grid.ndim * len(problem.frame_times) else ("smooth",)
+    ):
         found[kind] = _descend(training, kind, found["steady"], factors[-1:], iterations).estimate
 
     judge = _objective(problem, "zero", factors[-1])
@@ -65,7 +78,9 @@ def _compare(
     def size(projections: Tensor) -> float:
         return float((weights * projections)[left_out].norm())
 
-    return {kind: size(A(each.frames / problem.scale) - m) / (size(m) or 1) for kind, each in found.items()}, found
+    return {
+        kind: size(A(each.frames / problem.scale) - m) / (size(m) or 1) for kind, each in found.items()
+    }, found
 
 
 def _descend(
@@ -117,10 +132,13 @@ def _rigid_motion(problem: FlowProblem) -> Motion:
     scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
     knots = math.ceil((len(times) - 1) / STEPS_PER_RIGID_KNOT) + 1
     # Each law rises from one knot to the next and then stays, so its coefficients are one movement.
-    law = laws.Samples(torch.linspace(times[0], times[-1], knots, dtype=torch.float64), torch.ones(knots, knots).tril(-1)[:, :-1])
+    law = laws.Samples(
+        torch.linspace(times[0], times[-1], knots, dtype=torch.float64),
+        torch.ones(knots, knots).tril(-1)[:, :-1],
+    )
     motion = Motion(scan.grid, bases.Rigid(), law)
     model = Model.of(motion, scan)
-    binning = [factor for factor in plan(scan, model) if factor > 1][-3:] or [1]
+    binning = [factor for factor in plan(scan, model) if max(scan.grid.shape) / factor < RIGID_SIZE][-3:]
     moves = fit(scan, model, binning, History(problem.history.callback), "rigid motion").coefficients
     travel = (moves * model.prior.levers).abs()
     main = travel > max(float(travel.max()) / 4, min(scan.grid.voxel_size) / 2)

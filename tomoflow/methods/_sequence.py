@@ -1,8 +1,9 @@
 """Primal-dual iterations on the objective of frames and flow, at one resolution.
 
 Each unknown is a block with the duals of its own terms, and one more dual couples the blocks. Moving the
-frames alone is scheme (22) of Burger et al. (2017), and the flow alone is scheme (23). All steps are diagonal,
-from the sums of the operators' coefficients (Pock and Chambolle, 2011), with each dual scaled by its bound.
+frames alone is scheme (22) of Burger et al. (2017), and the flow alone is scheme (23). The steps are
+diagonal, from the sums of the operators' coefficients (Pock and Chambolle, 2011),
+with each dual scaled by its bound.
 """
 
 import math
@@ -44,9 +45,9 @@ class Estimate:
         return Estimate(grid, frames, flow, source)
 
     def change(self, before: "Estimate") -> float:
-        """Of the frames, relative to them, plus the root mean square change of the flow in voxels."""
-        travel = float((self.flow - before.flow).square().mean().sqrt()) / min(self.grid.voxel_size)
-        return relative_norm(self.frames - before.frames, self.frames) + travel
+        """Of the frames, and of what the flow carries, relative to the frames."""
+        carried = Advection.of(self.frames[1:], self.grid, False)(self.flow - before.flow)
+        return relative_norm(self.frames - before.frames, self.frames) + relative_norm(carried, self.frames)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class Flow:
         self.ahead, ndim = self.value.clone(), objective.grid.ndim
         weights = objective.flow_weight * course.costs.to(flow) * self.amplitudes.sum(0)
         self.weights = weights.reshape(-1, *[1] * (ndim + 1))
-        self.variation = DualVariation(Differences(objective.grid), 1, DUAL_STEP / FLOW_STEP / 2, self.value)
+        D, step = Differences(objective.grid), DUAL_STEP / FLOW_STEP / 2
+        self.variation = DualVariation(D, 1, step, self.value, objective.flow_rounding)
 
     def of(self, fields: Tensor) -> Tensor:
         return torch.tensordot(self.amplitudes, fields, 1)

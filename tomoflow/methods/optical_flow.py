@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 
 from tomoflow import checks
+from tomoflow.catalogue import FLOWS, SCHEMES
 from tomoflow.checks import Array
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.methods._flow_problem import FlowProblem, Solution
-from tomoflow.methods._flow_search import FLOWS, search
+from tomoflow.methods._flow_search import search
 from tomoflow.methods._sequence import Course, Estimate, Scheme
 from tomoflow.result import Callback, History, SequenceResult
 from tomoflow.scan import Scan
 
-SCHEMES = ("joint", "published")
 # The paper's section 4.1.
 PUBLISHED = {
     "l1": {"image_weight": 0.1, "flow_weight": 0.2, "coupling": 0.5},
@@ -101,7 +101,10 @@ def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) 
         before = estimate
         estimate = _converged(Scheme(objective, estimate, None))
         if flow != "zero":
-            estimate = _estimate_flow(problem, estimate)
+            estimate = _coarse_to_fine(problem, estimate) if done == 1 else estimate
+            estimate = _converged(
+                Scheme(objective, estimate, Course.free(len(estimate.flow)), hold_frames=True)
+            )
         change = estimate.change(before)
         problem.record("optical flow", done / alternations, objective, estimate, step=change)
         if change < OUTER_TOLERANCE:
@@ -109,13 +112,15 @@ def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) 
     return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
 
 
-def _estimate_flow(problem: FlowProblem, estimate: Estimate) -> Estimate:
-    """Scheme (23) from coarse to fine, with the frames warped by the flow so far."""
+def _coarse_to_fine(problem: FlowProblem, estimate: Estimate) -> Estimate:
+    """A start for the flow: scheme (23) on a pyramid, with the frames warped by the flow so far."""
     course, found = Course.free(len(estimate.flow)), estimate
     for factor in problem.pyramid():
         objective = problem.objective(factor, warping=True, **PUBLISHED[problem.fidelity])
         grid = objective.scan.grid
-        scheme = Scheme(objective, replace(estimate.on(grid), flow=found.on(grid).flow), course, hold_frames=True)
+        scheme = Scheme(
+            objective, replace(estimate.on(grid), flow=found.on(grid).flow), course, hold_frames=True
+        )
         for _ in range(WARPS):
             found = _converged(scheme)
             scheme.linearise()

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from tomoflow import backends
 from tomoflow.backends import reference
@@ -28,8 +29,17 @@ def run(kernel: Kernel, x: Tensor, *parameters: Tensor, transpose: bool = False)
     if not x.numel() or not math.prod(made):  # An empty result that autograd still connects to the inputs.
         return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
     x = x.reshape(-1, *given)
-    expanded = (parameter.expand(len(x), *parameter.shape[1:]) for parameter in parameters)
-    return _Linear.apply(backends.runner(kernel, x.device), transpose, x, *expanded).reshape(*batch, *made)
+    size = x.shape[0]
+    expanded = (part if part.shape[0] == size else part.expand(size, *part.shape[1:]) for part in parameters)
+    # On a small image, autograd's bookkeeping takes longer than the kernel.
+    linear = _Linear.apply if _differentiating(x, *parameters) else _Linear.forward
+    return linear(backends.runner(kernel, x.device), transpose, x, *expanded).reshape(*batch, *made)
+
+
+def _differentiating(*tensors: Tensor) -> bool:
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 class _Batched(torch.autograd.Function):

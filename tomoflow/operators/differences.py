@@ -54,7 +54,9 @@ class CentralDifferences:
         out = image.new_zeros(*image.shape[:-ndim], ndim, *self.grid.shape)
         for axis, inner, scale in self._axes():
             part = out.select(-ndim - 1, axis).narrow(axis, 1, inner)
-            part.add_(image.narrow(axis, 2, inner), alpha=scale).sub_(image.narrow(axis, 0, inner), alpha=scale)
+            part.add_(image.narrow(axis, 2, inner), alpha=scale).sub_(
+                image.narrow(axis, 0, inner), alpha=scale
+            )
         return out
 
     def T(self, field: Tensor) -> Tensor:

@@ -56,10 +56,7 @@ class Linearised:
 
     def T(self, mismatch: Tensor) -> Tensor:
         D = CentralDifferences(self.grid)
-        if self.continuity:
-            carried = -(self.flow * D(mismatch)).sum(1)
-        else:
-            carried = D.T(self.flow * mismatch[:, None])
+        carried = -(self.flow * D(mismatch)).sum(1) if self.continuity else D.T(self.flow * mismatch[:, None])
         return _joined(carried - mismatch, mismatch)
 
     def by_flow(self, frames: Tensor) -> Advection:

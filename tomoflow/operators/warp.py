@@ -22,7 +22,7 @@ INTERPOLATIONS = ("linear", "cubic")
 
 @dataclass(frozen=True)
 class Warping:
-    """Reads images at `points`, (..., component, voxel) in voxel indices, and weights them by any `density`."""
+    """Reads images at `points`, (..., component, voxel) in voxel indices, times any `density`."""
 
     shape: tuple[int, ...]
     points: Tensor
@@ -78,7 +78,9 @@ class Warp(nn.Module):
     def bind(self, displacement: Tensor, *, held: bool = False) -> Warping:
         """The linear map of one displacement. If `held`, images keep their edge's values beyond the grid."""
         density = self.jacobian(displacement) if self.conserve_mass else None
-        return Warping(self.grid.shape, self._points(displacement, held), self.interpolation == "cubic", density)
+        return Warping(
+            self.grid.shape, self._points(displacement, held), self.interpolation == "cubic", density
+        )
 
     def jacobian(self, displacement: Array) -> Tensor:
         """det(I + ∇u), (..., *shape): the reference volume that a unit of the warped volume came from."""

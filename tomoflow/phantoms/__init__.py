@@ -5,4 +5,15 @@ from tomoflow.phantoms.scenes import Body, Scene, pinball, stones
 from tomoflow.phantoms.shapes import ball, checkerboard, shepp_logan
 from tomoflow.phantoms.simulation import Phantom
 
-__all__ = ["Body", "Phantom", "Scene", "ball", "checker_pulse", "checkerboard", "pinball", "shepp_drift", "shepp_logan", "stones"]
+__all__ = [
+    "Body",
+    "Phantom",
+    "Scene",
+    "ball",
+    "checker_pulse",
+    "checkerboard",
+    "pinball",
+    "shepp_drift",
+    "shepp_logan",
+    "stones",
+]

@@ -31,7 +31,7 @@ def checker_pulse(size: int = 512, views: int = 300) -> tuple[Phantom, Geometry]
     return Phantom(checkerboard, 280 * scale, motion), geometry
 
 
-CASES: dict[str, Callable[[int, int], tuple[Phantom, Geometry]]] = {
+CASES: dict[str, Callable[..., tuple[Phantom, Geometry]]] = {
     "shepp_drift": shepp_drift,
     "checker_pulse": checker_pulse,
 }

@@ -43,13 +43,17 @@ class Scene:
         fine, times = grid.binned(1 / self.fineness), checks.as_list(times, "times").tolist()
         return torch.stack([averaged(self._render(fine, time), grid.ndim, self.fineness) for time in times])
 
-    def scan(self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0) -> Scan:
+    def scan(
+        self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
+    ) -> Scan:
         """Its projections, with Gaussian noise of `noise` times their largest value."""
         fine, times = geometry.binned(1 / self.fineness), view_times(times, geometry.views)
         projections = torch.empty(fine.projection_shape)
         for time in times.unique():
             projections[times == time] = Projector(fine[times == time])(self._render(fine.grid, float(time)))
-        return measured(averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed)
+        return measured(
+            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed
+        )
 
     def _render(self, grid: Grid, time: float) -> Tensor:
         image = torch.zeros(grid.shape)
@@ -62,7 +66,9 @@ def pinball(size: int = 42, steps: int = 30, *, ndim: int = 2) -> Scene:
     """A ball that crosses a still ellipse from time 0 to `steps` − 1, after Burger et al. (2017)."""
     unit, depth = size / 42, (0.0,) * (ndim - 1)
     table = Body(ball, (*[17.5 * unit] * (ndim - 1), 38 * unit), 0.2, lambda _: (*depth, 0))
-    return Scene([table, Body(ball, 7.5 * unit, 1.0, lambda t: (*depth, 24 * unit * (t / (steps - 1) - 0.5)))])
+    return Scene(
+        [table, Body(ball, 7.5 * unit, 1.0, lambda t: (*depth, 24 * unit * (t / (steps - 1) - 0.5)))]
+    )
 
 
 def stones(size: int = 42, steps: int = 30, *, seed: int = 0) -> Scene:
@@ -86,3 +92,6 @@ def stones(size: int = 42, steps: int = 30, *, seed: int = 0) -> Scene:
         )
 
     return Scene([stone(heading + 2 * math.pi * index / 3) for index in range(3)])
+
+
+SCENES: dict[str, Callable[[int, int], Scene]] = {"pinball": pinball, "stones": stones}

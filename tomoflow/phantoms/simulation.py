@@ -45,7 +45,9 @@ class Phantom:
         """Its projections, with Gaussian noise of `noise` times their largest value."""
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
         projections = Projector(fine, self.motion, times)(self._render(fine.grid))
-        return measured(averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed)
+        return measured(
+            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed
+        )
 
     def _render(self, grid: Grid, displacement: Tensor | float = 0.0) -> Tensor:
         return self.shape((grid.points().float() + displacement) / (self.size / 2))

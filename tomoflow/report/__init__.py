@@ -1,5 +1,6 @@
 """Pictures of results."""
 
+from tomoflow.report.animation import animate
 from tomoflow.report.picture import draw
 
-__all__ = ["draw"]
+__all__ = ["animate", "draw"]

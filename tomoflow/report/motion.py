@@ -2,16 +2,21 @@
 
 import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
 from tomoflow.motion import Motion, bases
-from tomoflow.result import Result
+from tomoflow.result import Result, SequenceResult
 
 ARROWS = 20  # Along the longer side.
 
 
 def draw_motion(panel: Axes, result: Result, z: int) -> None:
     """Curves against time for a rigid motion, and for any other the largest displacement in slice `z`."""
-    if result.motion is None:
+    if isinstance(result, SequenceResult):
+        step = len(result.flow) // 2
+        title = "Flow from t = {:.3g} to {:.3g}".format(*result.frame_times[step : step + 2])
+        _draw_arrows(panel, result, result.frames[step + 1], result.flow[step], z, title)
+    elif result.motion is None:
         column = result.diagnostics.get("axis_column")
         axis = "" if column is None else f"\nThe axis is at column {column:.2f}."
         panel.text(0.5, 0.5, f"The sample was taken to be still.{axis}", ha="center", va="center")
@@ -48,7 +53,13 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
     times = torch.linspace(float(scanned.min()), float(scanned.max()), 25)
     coarse = grid.binned(max(max(grid.shape) / 16, 1))
     time = float(times[motion.displacement(times, coarse).flatten(1).norm(dim=1).argmax()])
-    frame, u = result.frame(time).cpu(), result.displacement(time).cpu()
+    _draw_arrows(
+        panel, result, result.frame(time), -result.displacement(time), z, f"Motion to t = {time:.3g}"
+    )
+
+
+def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: int, title: str) -> None:
+    grid, frame, u = result.scan.grid, frame.cpu(), travel.cpu()
     if grid.ndim == 3:
         frame, u = frame[z], u[:, z]
 
@@ -69,12 +80,12 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
 
     height, width = (length / 2 for length in grid.extent[-2:])
     panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))
-    panel.set(title=f"Motion to t = {time:.3g}", xlabel="x", ylabel="y")
+    panel.set(title=title, xlabel="x", ylabel="y")
     if keep.any() and size.max() > 0:
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
         gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
         arrows = panel.quiver(
-            x, y, -ux, -uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
+            x, y, ux, uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
         )
         panel.figure.colorbar(
             arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1)

@@ -14,14 +14,15 @@ from torch import Tensor
 from tomoflow import files, methods
 from tomoflow.methods._axis import is_tall
 from tomoflow.report.motion import draw_motion
-from tomoflow.result import Result
+from tomoflow.result import Result, SequenceResult
 from tomoflow.scan import Scan
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Scan | None = None) -> Figure:
     """Draws a result, and saves it if given a path. `scan` is the one before the axis was corrected."""
     grid, (label, uncorrected) = result.scan.grid, _uncorrected(scan or result.scan)
-    time = float(result.scan.times.min())
+    sequence = isinstance(result, SequenceResult)  # Its ends are seen from one side only.
+    time = float(result.scan.times.median() if sequence else result.scan.times.min())
     corrected = result.frame(time).detach()
     # In 3D: the slice that holds most, and the upright plane through the most of that slice.
     z = int(corrected.square().sum((1, 2)).argmax()) if grid.ndim == 3 else 0
@@ -40,7 +41,7 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
     high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
     name = (
         f"Corrected ({result.method})" if result.motion or result.diagnostics else f"Result ({result.method})"
-    )
+    ) + f" at t = {time:.3g}" * sequence
     for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
         height, width = (grid.extent[axis] / 2 for axis in axes)
         for panel, title, image in zip(

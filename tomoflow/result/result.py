@@ -81,7 +81,9 @@ class Result:
             storage.write_scan(file.create_group("scan"), self.scan)
             if self.motion is not None:
                 storage.write_motion(file.create_group("motion"), self.motion, self.scan.times)
-            if sequence := {name: values for name in self.SEQUENCE if (values := getattr(self, name)) is not None}:
+            if sequence := {
+                name: values for name in self.SEQUENCE if (values := getattr(self, name)) is not None
+            }:
                 storage.write_tensors(file.create_group("sequence"), **sequence)
 
     def __repr__(self) -> str:
@@ -91,5 +93,7 @@ class Result:
 
 def relative_norm(values: Tensor, reference: Tensor, order: float = 2) -> float:
     """‖values‖ / ‖reference‖, and 0 where both are zero."""
-    size, whole = (float(torch.linalg.vector_norm(x.detach(), order, dtype=torch.float64)) for x in (values, reference))
+    size, whole = (
+        float(torch.linalg.vector_norm(x.detach(), order, dtype=torch.float64)) for x in (values, reference)
+    )
     return size and size / max(whole, 1e-300)
