@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from tomoflow.geometry import Geometry
     from tomoflow.grid import Grid
     from tomoflow.io import read
+    from tomoflow.methods.registration import register
     from tomoflow.motion import Motion
     from tomoflow.operators import Projector, Warp
     from tomoflow.reconstruction import reconstruct
@@ -26,6 +27,7 @@ __all__ = [
     "methods",
     "read",
     "reconstruct",
+    "register",
 ]
 
 # Names load on first use, so that `import tomoflow` does not wait for torch.
@@ -40,6 +42,7 @@ _HOMES = {
     "load": "result",
     "read": "io",
     "reconstruct": "reconstruction",
+    "register": "methods.registration",
 }
 _MODULES = (
     "backends",

@@ -46,7 +46,7 @@ def as_list(values: Array, name: str) -> Tensor:
 def increasing(values: Array, name: str) -> Tensor:
     times = as_list(values, name)
     if len(times) < 2 or (times.diff() <= 0).any():
-        raise ValueError(f"{name} must be two or more increasing times; sort them and drop any repeats")
+        raise ValueError(f"{name} must be two or more increasing numbers; sort them and drop any repeats")
     return times
 
 

@@ -14,6 +14,20 @@ def centred(size: int, spacing: float = 1.0) -> Tensor:
     return (torch.arange(size, dtype=torch.float64) - (size - 1) / 2) * spacing
 
 
+def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Applies one matrix (new, old) along each of the last axes."""
+    for axis, matrix in enumerate(matrices, start=-len(matrices)):
+        values = (values.movedim(axis, -1) @ matrix.to(values).T).movedim(-1, axis)
+    return values.contiguous()
+
+
+def cropped(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """The centred part of the last axes that has `shape`."""
+    for axis, size in enumerate(shape, start=-len(shape)):
+        values = values.narrow(axis, (values.shape[axis] - size) // 2, size)
+    return values
+
+
 @dataclass(frozen=True, init=False)
 class Grid:
     """An image of shape (y, x) or (z, y, x), centred on the origin, with a voxel size per axis."""

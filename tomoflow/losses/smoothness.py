@@ -37,7 +37,7 @@ class Smoothness:
         prior = cls(levers.flatten(), TRAVEL * size / levers.flatten())
         if not isinstance(basis, bases.Gridded):
             return prior
-        cells = [extent / max(nodes - 1, 1) for nodes, extent in zip(*basis.layout(grid), strict=True)]
+        cells = [float(knots.diff().mean()) for knots in basis.knots(grid)]
         spreads = TRAVEL * torch.tensor(grid.extent, dtype=torch.float64).repeat_interleave(levers[0].numel())
         return replace(
             prior,

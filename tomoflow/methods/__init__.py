@@ -3,7 +3,9 @@
 from tomoflow.methods.align import align
 from tomoflow.methods.art import art
 from tomoflow.methods.cgls import cgls
+from tomoflow.methods.dvc_sart import dvc_sart
 from tomoflow.methods.dyntomo import dyntomo, pdvc
+from tomoflow.methods.elastic import elastic
 from tomoflow.methods.fbp import fbp
 from tomoflow.methods.joint import joint
 from tomoflow.methods.mlem import mlem
@@ -16,7 +18,7 @@ __all__ = [
     "align",
     "art",
     "cgls",
-    "dyntomo",
+    "dvc_sart", "dyntomo", "elastic",
     "fbp",
     "joint",
     "mlem",

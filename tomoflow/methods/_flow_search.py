@@ -119,8 +119,8 @@ def _course(kind: str, frame_times: Tensor) -> Course:
     amplitudes = torch.ones_like(durations)[:, None]
     if kind != "steady" and len(middles) > 1:
         knots = len(middles) if kind == "free" else math.ceil((len(middles) - 1) / STEPS_PER_KNOT) + 1
-        position = torch.linspace(0, 1, len(middles), dtype=torch.float64)
-        amplitudes = torch.cat([amplitudes, bases.Mesh(knots).functions(position, knots)], 1)
+        hats = laws.Samples(torch.linspace(0, len(middles) - 1, knots, dtype=torch.float64), torch.eye(knots))
+        amplitudes = torch.cat([amplitudes, hats(torch.arange(len(middles)))], 1)
     costs = torch.tensor([1.0] + [DEPARTURE_COST] * (amplitudes.shape[1] - 1))
     return Course(amplitudes * (durations / durations.mean())[:, None], costs)
 

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from tomoflow.grid import along
 from tomoflow.losses.variation import SoftVariation, magnitude
 from tomoflow.methods._linear import coverage
 from tomoflow.methods._model import MOST_STORED, Derivative, Explicit, Implicit, Model
 from tomoflow.methods.tv import default_weight
 from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Rays
-from tomoflow.operators.resampling import along, gaussian
+from tomoflow.operators.resampling import gaussian
 from tomoflow.scan import Scan
 from tomoflow.solvers.conjugate_gradients import dot
 from tomoflow.solvers.gauss_newton import Quadratic

@@ -15,7 +15,7 @@ from tomoflow.result import Callback, History, Result
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
 
-# Each iterate is an image, and the residual that the iteration met on the way to it.
+# Each iterate is an image, and the residual that the iteration met on the way to it, or its norms.
 Iterates = Iterator[tuple[Tensor, Tensor]]
 
 
@@ -67,7 +67,8 @@ class Problem:
 def ray_weights(A: Projection) -> Tensor:
     """One over each ray's length in the image. Corner rays count as longer, or noise would pile up there."""
     lengths = A(A.lengths.new_ones(A.kernel.domain))
-    return reciprocal(lengths.clamp(min=float(lengths.max()) / 4))
+    longest = float(lengths.max())
+    return lengths.clamp_(min=longest / 4).reciprocal_() if longest > 0 else lengths
 
 
 def coverage(A: Projection) -> Tensor:

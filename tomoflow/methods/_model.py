@@ -28,8 +28,7 @@ def default_motion(scan: Scan) -> Motion:
         raise ValueError(
             f"all views have the time {first:g}, so they show no motion; give each view its own time"
         )
-    law = laws.Linear() if first == 0 else laws.Functions(lambda t: t - first)
-    return Motion(scan.grid, bases.BSpline(nodes), law)
+    return Motion(scan.grid, bases.BSpline(nodes), laws.Linear(first))
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         )
         shares = widths[:, None] * (own + 1e-12) / (own + opposite + 1e-12)
 
-    shortfalls, needed = [], math.pi + 2 * float(fan.detach().abs().max())
+    shortfalls, needed = [], math.pi + 2 * half_fan(geometry)
     if covered < needed - math.radians(2):
         shortfalls.append(
             f"the views cover {covered.detach().rad2deg():.0f}°, but filtered backprojection needs "
@@ -57,6 +57,11 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
     ):
         shortfalls.append("the source does not stay in one plane, which FDK assumes; use an iterative method")
     return shares, shortfalls
+
+
+def half_fan(geometry: Geometry) -> float:
+    """The largest angle between a ray and the line to the axis."""
+    return float(_ray_positions(geometry)[0].detach().abs().max())
 
 
 def _ray_positions(geometry: Geometry) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ class Survey:
     def __init__(self, scan: Scan, callback: Callback) -> None:
         self.scan, self.history = scan, History(callback)
         mesh = bases.Mesh([3 if size >= _axis.FEWEST_ROWS else 1 for size in scan.grid.shape])
-        self.probe = Model.of(Motion(scan.grid, mesh, laws.Functions(lambda t: t - scan.times.min())), scan)
+        self.probe = Model.of(Motion(scan.grid, mesh, laws.Linear(scan.times.min())), scan)
         self.binning = self._levels(self.probe, SURVEY_COST)
 
     def fit_axis(self) -> Fit:

@@ -12,6 +12,7 @@ from tomoflow.methods._model import Model, default_motion
 from tomoflow.methods.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators.resampling import regridded
+from tomoflow.operators.strain import fold_notes
 from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
@@ -74,5 +75,5 @@ def finish(
         converged=found.settled,
         history=history.entries + image.history,
         diagnostics={"noise": noise, "misfit": misfit},
-        notes=(*scan.notes, *notes),
+        notes=(*scan.notes, *notes, *fold_notes(motion, scan.times)),
     )

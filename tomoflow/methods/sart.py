@@ -5,13 +5,12 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.checks import Array
-from tomoflow.methods._linear import Iterates, Problem, interleaved, ray_weights, reciprocal
+from tomoflow.methods._linear import Iterates, Problem, interleaved, ray_weights
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection
+from tomoflow.protocols import GOLDEN
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
-
-GOLDEN = (5**0.5 - 1) / 2
 
 
 def sart(
@@ -59,13 +58,19 @@ def sweeps(
         .tolist()
     )
     blocks = [(groups[index], A[groups[index]]) for index in order]
-    R, residual = ray_weights(A), torch.empty_like(p)
+    R, misfits = ray_weights(A), p.new_empty(len(p))
     while True:
         for views, block in blocks:
-            residual[views] = misfit = p[views] - block(f)
-            # The coverage is found anew each time, since keeping it would take one image per subset.
-            correction, covered = block.T(torch.stack([R[views] * misfit, torch.ones_like(misfit)]))
-            f.addcmul_(correction, reciprocal(covered), value=relaxation)
+            misfit = p[views] - block(f)
+            misfits[views] = torch.linalg.vector_norm(misfit.flatten(1), dim=1, dtype=torch.float64).to(p)
+            _update(f, block, R[views] * misfit, relaxation)
             if nonnegative:
                 f.clamp_(min=0)
-        yield f, residual
+        yield f, misfits
+
+
+def _update(f: Tensor, block: Projection, weighted: Tensor, relaxation: float) -> None:
+    """The coverage is found anew each time, since keeping it would take one image per subset."""
+    correction, covered = block.T(torch.stack([weighted, torch.ones_like(weighted)]))
+    floor = max(1e-6 * float(covered.max()), torch.finfo(f.dtype).tiny)
+    f.addcdiv_(correction, covered.clamp_(min=floor), value=relaxation)

@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow import checks
-from tomoflow.grid import Grid, centred
+from tomoflow.grid import Grid, along, centred
 from tomoflow.motion.deformation import Deformation, Lattice, Matrices
 
 __all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid"]
+
+UNEVEN_PARTS = 4  # Cells of the projector's lattice in the smallest cell of uneven nodes.
 
 
 class Basis(ABC):
@@ -86,69 +89,90 @@ class Gridded(Basis):
     """A product of one set of functions per axis, with coefficients (component, *nodes)."""
 
     @abstractmethod
-    def layout(self, grid: Grid) -> tuple[tuple[int, ...], tuple[float, ...]]:
-        """Per axis, the number of nodes and the distance from the first to the last."""
+    def knots(self, grid: Grid) -> list[Tensor]:
+        """Per axis, the coordinates of the nodes. A single node has the two ends of its extent."""
 
-    def functions(self, position: Tensor, nodes: int) -> Tensor:
-        """(point, node): each node's function at positions from 0 (the first node) to 1 (the last)."""
-        return (1 - (position[:, None] * (nodes - 1) - torch.arange(nodes)).abs()).clamp(min=0)
+    @abstractmethod
+    def counts(self, grid: Grid) -> tuple[int, ...]:
+        """Per axis, the number of nodes."""
+
+    def functions(self, coordinates: Tensor, knots: Tensor) -> Tensor:
+        """(point, node): each node's function, at coordinates within the knots."""
+        return _splines(coordinates, knots, 1)
 
     def refinement(self, cell: float) -> int:
         """Into how many parts the projector's multilinear lattice cuts a cell of this many voxels."""
         return 1
 
     def shape(self, grid: Grid) -> tuple[int, ...]:
-        return (grid.ndim, *self.layout(grid)[0])
+        return (grid.ndim, *self.counts(grid))
+
+    def matrices(self, grid: Grid, axes: Sequence[Tensor]) -> list[Tensor]:
+        """Per axis, (point, node): the functions at the coordinates in `axes`."""
+        return [
+            self.functions(points.clamp(knots[0], knots[-1]), knots) if count > 1 else torch.ones_like(points)[:, None]
+            for points, knots, count in zip(axes, self.knots(grid), self.counts(grid), strict=True)
+        ]
 
     def displacement(self, coefficients: Tensor, grid: Grid, at: Grid) -> Tensor:
-        return self._evaluate(coefficients, grid, at.axes())
+        return along(coefficients, self.matrices(grid, at.axes()))
+
+    def fitted(self, displacement: Tensor, grid: Grid, at: Grid) -> Tensor:
+        """The coefficients whose field is nearest to a `displacement` on the voxels of `at`."""
+        return along(displacement, [torch.linalg.pinv(matrix, rtol=1e-9) for matrix in self.matrices(grid, at.axes())])
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
-        axes, spacing, detail = [], [], []
-        for nodes, extent, voxel in zip(*self.layout(grid), grid.voxel_size, strict=True):
-            cells = max(nodes - 1, 1)
-            parts = self.refinement(extent / cells / voxel)
-            detail.append(extent / cells if nodes > 1 else math.inf)
-            spacing.append(extent / cells / parts)
+        axes, spacing, detail, on_nodes = [], [], [], True
+        for knots, count, voxel in zip(self.knots(grid), self.counts(grid), grid.voxel_size, strict=True):
+            reach, cell = float(knots.abs().max()), float(knots.diff().min())
+            cells, parts = max(count - 1, 1), self.refinement(cell / voxel)
+            if not math.isclose(2 * reach, cells * cell):  # The even lattice cannot fall on these nodes.
+                cells, parts = math.ceil(2 * reach / max(cell / UNEVEN_PARTS, voxel)), 1
+                on_nodes = False
+            on_nodes &= cells * parts + 1 == count
+            detail.append(cell if count > 1 else math.inf)
+            spacing.append(2 * reach / cells / parts)
             axes.append(centred(cells * parts + 1, spacing[-1]))
-        if coefficients.shape[-grid.ndim :] != tuple(len(axis) for axis in axes):
-            coefficients = self._evaluate(coefficients, grid, axes)
-        return Lattice(coefficients, weights, tuple(spacing), tuple(detail))
-
-    def _evaluate(self, values: Tensor, grid: Grid, axes: Sequence[Tensor]) -> Tensor:
-        for nodes, extent, coordinates in zip(*self.layout(grid), axes, strict=True):
-            functions = self.functions((coordinates / extent + 0.5).clamp(0, 1), nodes).to(values)
-            # Each axis in turn is contracted at the front, and comes back at the end.
-            values = torch.tensordot(values, functions, ([values.ndim - grid.ndim], [1]))
-        return values
+        fields = coefficients if on_nodes else along(coefficients, self.matrices(grid, axes))
+        return Lattice(fields, weights, tuple(spacing), tuple(detail))
 
 
 @dataclass(frozen=True)
 class Dense(Gridded):
     """One displacement per voxel, multilinear in between."""
 
-    def layout(self, grid: Grid) -> tuple[tuple[int, ...], tuple[float, ...]]:
-        return grid.shape, tuple(
-            max(n - 1, 1) * size for n, size in zip(grid.shape, grid.voxel_size, strict=True)
-        )
+    def knots(self, grid: Grid) -> list[Tensor]:
+        return [centred(max(n, 2), size) for n, size in zip(grid.shape, grid.voxel_size, strict=True)]
+
+    def counts(self, grid: Grid) -> tuple[int, ...]:
+        return grid.shape
 
 
 @dataclass(frozen=True)
 class Nodal(Gridded):
     """Evenly spaced `nodes` (per axis) that span a centred `extent` (a length; default, the whole grid).
 
-    Beyond the extent the displacement is held constant. Along an axis with one node it does not vary.
+    In place of its count, an axis may list the coordinates of its nodes, as in `[5, [-40, -5, 0, 5, 40]]`.
+    Beyond its nodes the displacement is held constant. Along an axis with one node it does not vary.
     """
 
-    nodes: int | Sequence[int]
+    nodes: int | Sequence[int | Sequence[float]]
     extent: float | Sequence[float] | None = None
 
-    def layout(self, grid: Grid) -> tuple[tuple[int, ...], tuple[float, ...]]:
-        extent = grid.extent if self.extent is None else checks.per_axis(self.extent, grid.ndim, "extent")
-        return (
-            tuple(checks.count(n, "nodes") for n in checks.per_axis(self.nodes, grid.ndim, "nodes")),
-            tuple(checks.positive(length, "extent") for length in extent),
-        )
+    def knots(self, grid: Grid) -> list[Tensor]:
+        extents = grid.extent if self.extent is None else checks.per_axis(self.extent, grid.ndim, "extent")
+        knots = []
+        for nodes, extent in zip(checks.per_axis(self.nodes, grid.ndim, "nodes"), extents, strict=True):
+            if np.ndim(nodes):
+                knots.append(checks.increasing(nodes, "the coordinates of the nodes"))
+            else:
+                cells = max(checks.count(nodes, "nodes") - 1, 1)
+                knots.append(centred(cells + 1, checks.positive(extent, "extent") / cells))
+        return knots
+
+    def counts(self, grid: Grid) -> tuple[int, ...]:
+        given = zip(checks.per_axis(self.nodes, grid.ndim, "nodes"), self.knots(grid), strict=True)
+        return tuple(len(knots) if np.ndim(nodes) else int(nodes) for nodes, knots in given)
 
 
 @dataclass(frozen=True)
@@ -166,27 +190,41 @@ class Curved(Nodal):
 
 @dataclass(frozen=True)
 class BSpline(Curved):
-    """Uniform cubic B-splines, without curvature at the ends of the extent."""
+    """Cubic B-splines, without curvature at the first and last node."""
 
     most_parts = 8
 
-    def functions(self, position: Tensor, nodes: int) -> Tensor:
-        if nodes == 1:
-            return super().functions(position, nodes)
-        distance = (position[:, None] * (nodes - 1) - torch.arange(-1, nodes + 1)).abs()
-        splines = ((2 - distance).clamp(min=0) ** 3 - 4 * (1 - distance).clamp(min=0) ** 3) / 6
-        # The control point beyond each end continues the line through the last two.
-        inner = torch.eye(nodes, dtype=position.dtype)
-        return splines @ torch.cat([2 * inner[:1] - inner[1:2], inner, 2 * inner[-1:] - inner[-2:-1]])
+    def functions(self, coordinates: Tensor, knots: Tensor) -> Tensor:
+        # With the end cells repeated outwards, the control point beyond each end continues a line.
+        gaps, beyond = knots.diff(), torch.arange(1, 3)
+        knots = torch.cat([knots[0] - gaps[0] * beyond.flip(0), knots, knots[-1] + gaps[-1] * beyond])
+        spacing = (knots[:-2] + knots[1:-1] + knots[2:]).diff()
+        inner = torch.eye(len(gaps) + 1, dtype=coordinates.dtype)
+        first = inner[:1] + (inner[:1] - inner[1:2]) * spacing[0] / spacing[1]
+        last = inner[-1:] + (inner[-1:] - inner[-2:-1]) * spacing[-1] / spacing[-2]
+        return _splines(coordinates, knots, 3) @ torch.cat([first, inner, last])
 
 
 @dataclass(frozen=True)
 class Bernstein(Curved):
-    """Bernstein polynomials of degree `nodes − 1`, so that every node moves the whole extent."""
+    """Bernstein polynomials of degree `nodes − 1`, so that every node moves the whole extent.
+
+    Polynomials through any nodes are the same polynomials, so of listed nodes only the ends and count matter.
+    """
 
     most_parts = 16
 
-    def functions(self, position: Tensor, nodes: int) -> Tensor:
-        powers = torch.arange(nodes)
-        binomials = torch.tensor([float(math.comb(nodes - 1, k)) for k in range(nodes)], dtype=position.dtype)
-        return binomials * position[:, None] ** powers * (1 - position[:, None]) ** powers.flip(0)
+    def functions(self, coordinates: Tensor, knots: Tensor) -> Tensor:
+        position, powers = (coordinates[:, None] - knots[0]) / (knots[-1] - knots[0]), torch.arange(len(knots))
+        binomials = position.new_tensor([float(math.comb(len(knots) - 1, k)) for k in range(len(knots))])
+        return binomials * position**powers * (1 - position) ** powers.flip(0)
+
+
+def _splines(coordinates: Tensor, knots: Tensor, degree: int) -> Tensor:
+    """(point, function): B-splines by the recursion of Cox and de Boor, with one more knot beyond each end."""
+    knots, x = torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]]), coordinates[:, None]
+    values = ((knots[:-1] <= x) & (x < knots[1:])).to(x)
+    for order in range(1, degree + 1):
+        rising = (x - knots[:-order]) / (knots[order:] - knots[:-order]) * values
+        values = rising[:, :-1] + (values - rising)[:, 1:]
+    return values

@@ -33,16 +33,19 @@ class Law(ABC):
 
 
 class Linear(Law):
-    """The time itself: a steady drift from the reference state at time 0."""
+    """A steady drift from the reference state, which the sample is in at the time `origin`."""
+
+    def __init__(self, origin: Array = 0.0) -> None:
+        self.origin = checks.as_precise(origin, "origin").reshape(())
 
     def __len__(self) -> int:
         return 1
 
     def evaluate(self, times: Tensor) -> Tensor:
-        return times[:, None]
+        return times[:, None] - self.origin
 
     def __repr__(self) -> str:
-        return "Linear()"
+        return f"Linear({self.origin:g})" if self.origin else "Linear()"
 
 
 class Functions(Law):

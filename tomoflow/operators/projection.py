@@ -119,7 +119,7 @@ class Rays:
         scale = self._quadratic[0].detach().mean()
         constant, linear, square = ((term / scale).to(like)[:, None] for term in self._quadratic)
         rows = centred(self.geometry.detector[0]).to(like)[:, None]
-        return (constant + rows * (linear + rows * square)).sqrt() * scale.sqrt().to(like)
+        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(like)
 
 
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:

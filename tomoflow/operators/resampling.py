@@ -1,19 +1,10 @@
 """Smoothing and resampling, one axis at a time."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from tomoflow.grid import Grid, centred
+from tomoflow.grid import Grid, along, centred
 from tomoflow.scan import Scan
-
-
-def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Applies one matrix (new, old) along each of the last axes."""
-    for axis, matrix in enumerate(matrices, start=-len(matrices)):
-        values = (values.movedim(axis, -1) @ matrix.to(values).T).movedim(-1, axis)
-    return values.contiguous()
 
 
 def gaussian(size: int, width: float) -> Tensor:
@@ -26,32 +17,49 @@ def gaussian(size: int, width: float) -> Tensor:
 
 def smoothed(scan: Scan, width: float) -> Scan:
     """The scan with each projection smoothed by a Gaussian of `width` pixels."""
-    projections = along(scan.projections, [gaussian(n, width) for n in scan.geometry.detector])
+    projections = blurred(scan.projections, len(scan.geometry.detector), width)
     return Scan(projections, scan.geometry, scan.times, notes=scan.notes)
 
 
 def binned(scan: Scan, factor: float) -> Scan:
-    """The scan on pixels and voxels about `factor` times as large.
-
-    The filter is Lanczos's: a plain average would fold sharp edges into patterns that look like motion.
-    """
+    """The scan on pixels and voxels about `factor` times as large."""
     if factor == 1:
         return scan
     geometry = scan.geometry.binned(factor)
-    matrices = []
-    for old, new in zip(scan.geometry.detector, geometry.detector, strict=True):
-        distance = (centred(new, old / new)[:, None] - centred(old)) * new / old
-        weights = distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)
-        matrices.append(weights / weights.sum(1, keepdim=True))
+    sizes = zip(scan.geometry.detector, geometry.detector, strict=True)
+    matrices = [_lanczos(centred(new, old / new), old, old / new) for old, new in sizes]
     return Scan(along(scan.projections, matrices), geometry, scan.times, notes=scan.notes)
+
+
+def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:
+    """An image on another grid, without aliasing, and zero beyond its own."""
+    if grid == target:
+        return image
+    axes = zip(target.axes(), target.voxel_size, grid.shape, grid.voxel_size, strict=True)
+    return along(image, [_lanczos(points / old, size, max(new / old, 1)) for points, new, size, old in axes])
+
+
+def blurred(values: Tensor, axes: int, width: float) -> Tensor:
+    """Smoothed along the last `axes` by a Gaussian of `width` samples, which may be zero."""
+    return along(values, [gaussian(n, width) for n in values.shape[-axes:]]) if width else values
+
+
+def _lanczos(points: Tensor, size: int, width: float) -> Tensor:
+    """(point, sample). A plain average would fold sharp edges into patterns that look like motion."""
+    distance = (points[:, None] - centred(size)) / width
+    weights = distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)
+    return (weights / weights.sum(1, keepdim=True)).where(points.abs()[:, None] <= size / 2, 0)
 
 
 def regridded(image: Tensor, grid: Grid, target: Grid) -> Tensor:
     """An image interpolated linearly onto another grid, and held constant beyond its own."""
-    if grid == target:
-        return image
+    return image if grid == target else along(image, interpolation(grid, target))
+
+
+def interpolation(grid: Grid, target: Grid) -> list[Tensor]:
+    """The matrices of `regridded`, (new, old) for each axis."""
     matrices = []
     for old, new, size in zip(grid.axes(), target.axes(), grid.voxel_size, strict=True):
         distance = (torch.clamp(new, old[0], old[-1])[:, None] - old).abs() / size
         matrices.append((1 - distance).clamp(min=0))
-    return along(image, matrices)
+    return matrices

@@ -84,7 +84,7 @@ class Warp(nn.Module):
 
     def jacobian(self, displacement: Array) -> Tensor:
         """det(I + ∇u), (..., *shape): the reference volume that a unit of the warped volume came from."""
-        return kernels.determinant(kernels.plus_identity(self._gradient(self._field(displacement))))
+        return kernels.determinant(kernels.plus_identity(self.gradient(self._field(displacement))))
 
     def compose(self, first: Array, second: Array) -> Tensor:
         """The displacement that does what warping by `first` and then by `second` does.
@@ -148,7 +148,7 @@ class Warp(nn.Module):
         image = checks.ending_in(image, self.grid.shape, "image")
         return image, self._field(displacement).to(image)
 
-    def _gradient(self, displacement: Tensor) -> list[list[Tensor]]:
+    def gradient(self, displacement: Tensor) -> list[list[Tensor]]:
         """Central differences, [component][axis]."""
         axes = list(zip(range(-self.grid.ndim, 0), self.grid.shape, self.grid.voxel_size, strict=True))
         return [

@@ -2,7 +2,8 @@
 
 from tomoflow.result.loading import load
 from tomoflow.result.progress import Callback, History, Progress
+from tomoflow.result.registration import Registration
 from tomoflow.result.result import Result
 from tomoflow.result.sequence import SequenceResult
 
-__all__ = ["Callback", "History", "Progress", "Result", "SequenceResult", "load"]
+__all__ = ["Callback", "History", "Progress", "Registration", "Result", "SequenceResult", "load"]

@@ -2,10 +2,14 @@
 
 import json
 import os
+from dataclasses import fields
 
 from tomoflow.result import storage
+from tomoflow.result.registration import Registration
 from tomoflow.result.result import FORMAT, FORMAT_VERSION, Result
 from tomoflow.result.sequence import SequenceResult
+
+GROUPS = {"scan": storage.read_scan, "motion": storage.read_motion}
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -18,12 +22,12 @@ def load(path: str | os.PathLike[str]) -> Result:
                 f"{path} has format version {found}, past the {FORMAT_VERSION} read here; upgrade tomoflow"
             )
         description = json.loads(file["description"][()])
-        sequence = {name: storage.read_tensor(file["sequence"], name) for name in file.get("sequence", ())}
-        result = (SequenceResult if sequence else Result)(
-            scan=storage.read_scan(file["scan"]),
-            image=storage.read_tensor(file, "image"),
-            motion=storage.read_motion(file["motion"]) if "motion" in file else None,
-            **{**description, **sequence, "notes": tuple(description["notes"])},
-        )
+        kind = SequenceResult if "frames" in file else Registration if "fixed" in file else Result
+        parts = {
+            name: GROUPS[name](file[name]) if name in GROUPS else storage.read_tensor(file, name)
+            for name in (item.name for item in fields(kind))
+            if name in file
+        }
+        result = kind(**{**description, **parts, "notes": tuple(description["notes"])})
         vars(result)["residual"] = storage.read_tensor(file, "residual")
         return result

@@ -2,18 +2,19 @@
 
 import json
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tomoflow import checks, files
 from tomoflow.checks import Array
+from tomoflow.grid import Grid, cropped
 from tomoflow.motion import Motion
-from tomoflow.operators import Projector, Warp
+from tomoflow.operators import Projector, Warp, strain
 from tomoflow.result import storage
 from tomoflow.scan import Scan
 
@@ -39,17 +40,22 @@ class Result:
     """What the method measured on the way, such as 'noise' or 'axis_column'."""
     notes: tuple[str, ...] = ()
     """What the user should know before trusting the result."""
+    difference: Tensor | None = None
+    """From `elastic`: an image of what the deformed template does not explain."""
+    extended: Tensor | None = None
+    """Where the sample goes on beyond the grid: the reference image on a centred, larger one."""
 
-    SEQUENCE: ClassVar[tuple[str, ...]] = ()
-    """The tensors that a result with a frame for each step has besides."""
+    @property
+    def grid(self) -> Grid:
+        return self.scan.grid
 
     @cached_property
     def residual(self) -> Tensor:
         """The measured projections minus those of the result."""
+        image, grid = self._whole()
         with torch.no_grad():
-            return self.scan.projections - Projector(self.scan.geometry, self.motion, self.scan.times)(
-                self.image
-            )
+            A = Projector(replace(self.scan.geometry, grid=grid), self.motion, self.scan.times)
+            return self.scan.projections - A(image)
 
     @property
     def relative_residual(self) -> float:
@@ -61,30 +67,49 @@ class Result:
             batch = checks.as_precise(time, "time").shape
             return self.image.new_zeros(*batch, self.image.ndim, *self.image.shape)
         with torch.no_grad():
-            return self.motion.displacement(time, self.scan.grid).to(self.image)
+            return self.motion.displacement(time, self.grid).to(self.image)
 
     def frame(self, time: Array) -> Tensor:
         """The object at a time: f(x + u(x, t)), by cubic interpolation. Several times lead as a batch."""
         if self.motion is None:
             return self.image.expand(*checks.as_precise(time, "time").shape, *self.image.shape).clone()
-        warp = Warp(self.scan.grid, interpolation="cubic", conserve_mass=self.motion.conserve_mass)
-        return warp(self.image, self.displacement(time))
+        image, grid = self._whole()
+        warp = Warp(grid, interpolation="cubic", conserve_mass=self.motion.conserve_mass)
+        with torch.no_grad():
+            displacement = self.motion.displacement(time, grid)
+        return cropped(warp(image, displacement), self.grid.shape)
+
+    def strain(self, time: Array, kind: str = "green", *, since: float | None = None) -> Tensor:
+        """The 'green' (Green-Lagrange) or 'small' strain, (component, component, *shape), in `frame(time)`.
+
+        It counts from the reference image, or from the frame at `since`. Where the motion folds it is NaN.
+        """
+        return strain.tensor(self._displacement_since(time, since), self.grid, kind)
+
+    def volume_change(self, time: Array, *, since: float | None = None) -> Tensor:
+        """The relative growth of the material's volume, (*shape), counted as for `strain`."""
+        return strain.volume_change(self._displacement_since(time, since), self.grid)
+
+    def _displacement_since(self, time: Array, since: float | None) -> Tensor:
+        u, warp = self.displacement(time), Warp(self.grid)
+        return u if since is None else warp.compose(warp.inverse(self.displacement(since)), u)
+
+    def _whole(self) -> tuple[Tensor, Grid]:
+        image = self.image if self.extended is None else self.extended
+        return image, Grid(image.shape, self.grid.voxel_size)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes an HDF5 file. One that exists is replaced only once the new one is whole."""
         with files.replacing(path) as draft, storage.opened(draft, "w") as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
-            file["description"] = json.dumps(
-                {name: getattr(self, name) for name in DESCRIPTION}, default=float
-            )
-            storage.write_tensors(file, image=self.image, residual=self.residual)
-            storage.write_scan(file.create_group("scan"), self.scan)
+            file["description"] = json.dumps({name: getattr(self, name) for name in DESCRIPTION}, default=float)
+            tensors = {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
+            storage.write_tensors(file, **{**tensors, "residual": self.residual})
+            if self.scan is not None:
+                storage.write_scan(file.create_group("scan"), self.scan)
             if self.motion is not None:
-                storage.write_motion(file.create_group("motion"), self.motion, self.scan.times)
-            if sequence := {
-                name: values for name in self.SEQUENCE if (values := getattr(self, name)) is not None
-            }:
-                storage.write_tensors(file.create_group("sequence"), **sequence)
+                times = torch.tensor([0.0, 1.0]) if self.scan is None else self.scan.times
+                storage.write_motion(file.create_group("motion"), self.motion, times)
 
     def __repr__(self) -> str:
         motion = "still" if self.motion is None else self.motion
@@ -93,7 +118,11 @@ class Result:
 
 def relative_norm(values: Tensor, reference: Tensor, order: float = 2) -> float:
     """‖values‖ / ‖reference‖, and 0 where both are zero."""
-    size, whole = (
-        float(torch.linalg.vector_norm(x.detach(), order, dtype=torch.float64)) for x in (values, reference)
-    )
-    return size and size / max(whole, 1e-300)
+
+    def norm(x: Tensor) -> float:
+        """In float64, where no unit overflows, and in parts, since that takes a copy."""
+        parts = x.detach().reshape(-1).split(2**20)
+        norms = torch.stack([torch.linalg.vector_norm(part, order, dtype=torch.float64) for part in parts])
+        return float(torch.linalg.vector_norm(norms, order))
+
+    return (size := norm(values)) and size / max(norm(reference), 1e-300)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -26,8 +25,6 @@ class SequenceResult(Result):
     """(step − 1, *shape): what each step gains beyond the flow, where a source was looked for."""
     spread: Tensor | None = None
     """(step, *shape): the frames' standard deviation under perturbed data, where that was asked for."""
-
-    SEQUENCE: ClassVar = ("frame_times", "frames", "flow", "source", "spread")
 
     @cached_property
     def residual(self) -> Tensor:

@@ -24,7 +24,7 @@ BASES = {
     for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)
 }
 # Each law with the attributes that are also its arguments.
-LAWS = {laws.Linear: (), laws.Spline: ("knots",), laws.Steps: ("times",), laws.Samples: ("times", "values")}
+LAWS = {laws.Linear: ("origin",), laws.Spline: ("knots",), laws.Steps: ("times",), laws.Samples: ("times", "values")}
 TABULATED_TIMES = 4097
 
 
@@ -51,7 +51,7 @@ def write_tensors(group: Group, **tensors: Tensor) -> None:
 
 
 def read_tensor(group: Group, name: str) -> Tensor:
-    return torch.from_numpy(group[name][()])
+    return torch.from_numpy(np.asarray(group[name][()]))
 
 
 def write_scan(group: Group, scan: Scan) -> None:
@@ -77,10 +77,8 @@ def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
     if type(basis) not in BASES.values():
         raise ValueError(f"a file cannot hold the basis {basis}; save a motion in one of {', '.join(BASES)}")
     group.attrs.update(dataclasses.asdict(motion.grid), conserve_mass=motion.conserve_mass)
-    arguments = {
-        item.name: np.asarray(getattr(basis, item.name)).tolist() for item in dataclasses.fields(basis)
-    }
-    group.create_group("basis").attrs.update(kind=type(basis).__name__, arguments=json.dumps(arguments))
+    arguments = json.dumps(vars(basis), default=lambda values: np.asarray(values).tolist())
+    group.create_group("basis").attrs.update(kind=type(basis).__name__, arguments=arguments)
     law = motion.law if type(motion.law) in LAWS else _tabulated(motion.law, times)
     group.create_group("law").attrs["kind"] = type(law).__name__
     write_tensors(group["law"], **{name: getattr(law, name) for name in LAWS[type(law)]})
@@ -94,7 +92,7 @@ def read_motion(group: Group) -> Motion:
     }
     basis = BASES[group["basis"].attrs["kind"]](**arguments)
     kind = {law.__name__: law for law in LAWS}[group["law"].attrs["kind"]]
-    law = kind(*(read_tensor(group["law"], name) for name in LAWS[kind]))
+    law = kind(*(read_tensor(group["law"], name) for name in LAWS[kind] if name in group["law"]))
     coefficients, conserve_mass = read_tensor(group, "coefficients"), bool(group.attrs["conserve_mass"])
     return Motion(_read_grid(group), basis, law, coefficients, conserve_mass=conserve_mass)
 

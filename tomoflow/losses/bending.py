@@ -1,0 +1,59 @@
+"""The bending energy of a displacement: the integral of its squared second derivatives."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from tomoflow.grid import Grid, along
+from tomoflow.motion import bases
+
+POINTS_PER_NODE = 3
+
+
+class Bending:
+    """The energy's matrix, on coefficients (..., *nodes) of a gridded basis. It is zero on affine fields.
+
+    It is a mean over the nodes' extent, by finite differences, which also give a mesh's kinks a price.
+    """
+
+    def __init__(self, basis: bases.Gridded, grid: Grid) -> None:
+        counts = basis.counts(grid)
+        axes = [
+            torch.linspace(knots[0], knots[-1], max(min(POINTS_PER_NODE * count, size), count, 3), dtype=torch.float64)
+            for knots, count, size in zip(basis.knots(grid), counts, grid.shape, strict=True)
+        ]
+        self.grams = [
+            [_gram(functions.diff(n=order, dim=0) / (axis[1] - axis[0]) ** order) for order in range(3)]
+            for functions, axis in zip(basis.matrices(grid, axes), axes, strict=True)
+        ]
+        # Per axis, the modes that are orthonormal and bend independently, and each one's squared wavenumber.
+        self.modes, self.waves = [], torch.zeros((), dtype=torch.float64)
+        for mass, slope, bend in self.grams:
+            sizes, vectors = torch.linalg.eigh(mass)
+            whitening = vectors / sizes.clamp(min=1e-13 * sizes[-1]).sqrt()
+            bends, vectors = torch.linalg.eigh(whitening.T @ (bend + slope / max(grid.extent) ** 2) @ whitening)
+            self.modes.append(whitening @ vectors)
+            self.waves = self.waves[..., None] + bends.clamp(min=0).sqrt()
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        out = torch.zeros_like(coefficients)
+        for pair in itertools.combinations_with_replacement(range(len(self.grams)), 2):
+            term = along(coefficients, [grams[pair.count(axis)] for axis, grams in enumerate(self.grams)])
+            out += len(set(pair)) * term
+        return out
+
+    def mass(self, coefficients: Tensor) -> Tensor:
+        """The matrix of the field's mean square."""
+        return along(coefficients, [grams[0] for grams in self.grams])
+
+    def inverse(self, length: float) -> Callable[[Tensor], Tensor]:
+        """About the inverse of mass + length⁴ · bending."""
+        spectrum, transposed = 1 + (math.pow(length, 2) * self.waves).square(), [modes.T for modes in self.modes]
+        return lambda gradient: along(along(gradient, transposed) / spectrum, self.modes)
+
+
+def _gram(functions: Tensor) -> Tensor:
+    return functions.T @ functions / len(functions)

@@ -1,0 +1,163 @@
+"""Deforms a known image until it matches a measurement, by Gauss-Newton steps from coarse to fine."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from tomoflow.grid import Grid
+from tomoflow.losses.bending import Bending
+from tomoflow.motion import bases
+from tomoflow.result import History
+from tomoflow.result.result import relative_norm
+from tomoflow.solvers.conjugate_gradients import conjugate_gradients, dot
+from tomoflow.solvers.gauss_newton import Quadratic, gauss_newton_step
+
+TOLERANCE = 0.01  # A level ends on a step below this share of its voxel.
+STIFFEST_START = 3.0  # Voxels.
+DAMPING = 1e-3  # Of a step, beside the data's mean hold on the field.
+BLOCK = 4  # Samples over which a residual may be correlated.
+OUTLIER = 4.0  # Robust weights halve at this many times the residual's spread.
+
+
+class Linearisation(NamedTuple):
+    """For the derivative J of a prediction by the coefficients, and weights W."""
+
+    pull: Callable[[Tensor], Tensor]
+    """Jᵀ"""
+    normal: Callable[[Tensor], Tensor]
+    """About Jᵀ W J."""
+
+
+class Comparison(Protocol):
+    """A measurement, and its prediction from float64 coefficients, at one resolution."""
+
+    target: Tensor
+    grid: Grid
+    image: Tensor
+    """The one that is deformed."""
+
+    def predict(self, coefficients: Tensor) -> Tensor: ...
+
+    def weights(self, coefficients: Tensor) -> Tensor:
+        """How much each sample counts, from 0 to 1."""
+
+    def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation: ...
+
+
+@dataclass
+class Matching:
+    """Minimises ½ Σ w (gain · prediction + offset − target)² + ½ λ · bending.
+
+    With both gain and offset free, that maximises the normalised cross-correlation. λ is the data's mean hold
+    on the field times `length`⁴, so the field is smoothed over about that length. Each step sets λ to
+    `smoothness` times the value that the evidence supports (MacKay, 1992).
+    """
+
+    basis: bases.Gridded
+    grid: Grid
+    """The motion's."""
+    coefficients: Tensor
+    """(..., component, *nodes)"""
+    smoothness: float
+    free: tuple[str, ...]
+    """Which of 'gain' and 'offset' are fitted."""
+    history: History
+    robust: bool = False
+    """Whether samples that nothing explains lose their weight."""
+    inner_iterations: int = 25
+    length: float = math.inf
+    gain: float = 1.0
+    offset: float = 0.0
+    settled: bool = False
+
+    def run(self, levels: Iterable[tuple[Comparison, int]], count: int, stage: str) -> None:
+        """Takes up to so many steps on each of `count` levels."""
+        bending = Bending(self.basis, self.grid)
+        for index, (level, steps) in enumerate(levels):
+            voxel, predicted = min(level.grid.voxel_size), _remembering(level.predict)
+            # A stiff field would show no evidence for the bending that this level is the first to see.
+            self.length = min(self.length, STIFFEST_START * voxel)
+            for step in range(steps):
+                length = self.length
+                residual, travel = self._step(level, predicted, bending)
+                values = {"residual": residual, "step": travel, "smoothing_length": self.length}
+                self.history.record(stage, (index + (step + 1) / steps) / count, level.image, self.coefficients, **values)
+                if travel < TOLERANCE * voxel and self.length > 0.9 * length:
+                    break
+            self.settled = travel < 10 * TOLERANCE * voxel
+
+    def _step(self, level: Comparison, predicted: Callable[[Tensor], Tensor], bending: Bending) -> tuple[float, float]:
+        """Returns the relative residual that it started from, and how far it moved what the data can see."""
+        c, weights = self.coefficients, level.weights(self.coefficients)
+        residual = self._residual(predicted(c), level.target, weights)
+        if self.robust:
+            spread = math.sqrt(dot(weights * residual, residual) / float(weights.expand_as(residual).sum()))
+            weights = weights / (1 + (residual / (OUTLIER * spread or 1)).square())
+            residual = self._residual(predicted(c), level.target, weights)
+        J, gain = level.linearise(c, weights), self.gain
+        uniform = torch.ones_like(c)
+        hold = dot(uniform, J.normal(uniform)) / dot(uniform, bending.mass(uniform))
+        if not (hold > 0 and gain):
+            raise ValueError("the image has no contrast where it is compared; check it, and any mask")
+        weighted, stiffness = weights * residual / gain, hold * self.length**4
+
+        def curvature(change: Tensor) -> Tensor:
+            return J.normal(change) + stiffness * bending(change) + DAMPING * hold * bending.mass(change)
+
+        def value(point: Tensor) -> float:
+            misfit = self._residual(predicted(point), level.target, weights) / gain
+            return (dot(weights * misfit, misfit) + stiffness * dot(point, bending(point))) / 2
+
+        gradient, precondition = J.pull(weighted) + stiffness * bending(c), bending.inverse(self.length)
+        self.coefficients = gauss_newton_step(Quadratic(value, gradient, curvature, precondition), c, self.inner_iterations)
+
+        # A residual with scrambled signs is noise like the real one, and shows how much of that is fitted.
+        pulled = J.pull(weighted * _signs(residual))
+        fitted = dot(pulled, conjugate_gradients(curvature, pulled, precondition, self.inner_iterations // 2, 0.1))
+        bent = dot(self.coefficients, bending(self.coefficients))
+        supported = (self.smoothness * fitted / hold / bent) ** 0.25 if bent > 0 else math.inf
+        shortest, longest = max(self.length, min(self.grid.voxel_size)) / 2, min(2 * self.length, max(self.grid.extent))
+        self.length = min(max(supported, shortest), longest)
+
+        change = self.coefficients - c
+        travel = math.sqrt(max(dot(change, J.normal(change)), 0) / hold)
+        return relative_norm(weights * residual, weights * level.target), travel
+
+    def _residual(self, predicted: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+        self.gain, self.offset = intensities(predicted, target, weights, self.free)
+        return self.gain * predicted + self.offset - target
+
+
+def intensities(predicted: Tensor, target: Tensor, weights: Tensor, free: tuple[str, ...]) -> tuple[float, float]:
+    """The gain and offset that bring a prediction nearest to a target."""
+    weights, means = weights.expand_as(target), (0.0, 0.0)
+    if "offset" in free and (total := float(weights.sum(dtype=torch.float64))):
+        means = dot(weights, predicted) / total, dot(weights, target) / total
+    centred, gain = predicted - means[0], 1.0
+    if "gain" in free and (power := dot(weighted := weights * centred, centred)):
+        gain = dot(weighted, target) / power
+    return gain, means[1] - gain * means[0]
+
+
+def _remembering(predict: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Keeps the last prediction, since a step's trial is the next step's start."""
+    last: list[Tensor] = []
+
+    def predicted(coefficients: Tensor) -> Tensor:
+        if not last or last[0] is not coefficients:
+            last[:] = coefficients, predict(coefficients)
+        return last[1]
+
+    return predicted
+
+
+def _signs(like: Tensor) -> Tensor:
+    blocks = [math.ceil(size / BLOCK) for size in like.shape]
+    signs = 2 * torch.randint(2, blocks, generator=torch.Generator().manual_seed(0), dtype=torch.int8) - 1
+    for axis, size in enumerate(like.shape):
+        signs = signs.index_select(axis, torch.arange(size) // BLOCK)
+    return signs.to(like)

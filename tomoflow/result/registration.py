@@ -1,0 +1,31 @@
+"""The result of matching one image to another."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from tomoflow.grid import Grid
+from tomoflow.motion import Motion
+from tomoflow.result.result import Result, relative_norm
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Registration(Result):
+    """`image` is the moving one, and `frame(1)` is its match to `fixed`. There is no scan."""
+
+    scan: None = None  # type: ignore[assignment]
+    motion: Motion
+    fixed: Tensor
+
+    @property
+    def grid(self) -> Grid:
+        return self.motion.grid
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self.fixed - self.frame(1)
+
+    @property
+    def relative_residual(self) -> float:
+        return relative_norm(self.residual, self.fixed)
