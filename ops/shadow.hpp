@@ -11,10 +11,10 @@ struct Shadow {
   using Real = typename L::Real;
 
   Real position[D];  // (view, [row,] column)
-  Real weight;       // 1 / depth²
+  Real weight;       // factor / depth²
 
   // `matrix`, (D, D + 1), takes (*voxel, 1) to depth * (1, [row,] column).
-  TF_INLINE Shadow(const T* matrix, int view, const Real* voxel) {
+  TF_INLINE Shadow(const T* matrix, int view, const Real* voxel, Real factor) {
     TF_UNROLL
     for (int i = 0; i < D; ++i) {
       position[i] = L::all(matrix[i * (D + 1) + D]);
@@ -25,7 +25,7 @@ struct Shadow {
     TF_UNROLL
     for (int i = 1; i < D; ++i) position[i] *= nearness;
     position[0] = L::all(view);
-    weight = nearness * nearness;
+    weight = factor * nearness * nearness;
   }
 
   TF_INLINE Real read(const Slab<T, D>& projections) const {

@@ -255,6 +255,22 @@ class Geometry:
             [emitter + nearest[:, None, None] * (pixel - emitter), pixel - emitter], 1
         ), columns
 
+    def ray_lengths(self, like: Tensor) -> Tensor:
+        """The length of each direction in `rays`, in the dtype of `like`. It broadcasts against projections."""
+        if self.beam == "parallel":
+            return self.emitter.norm(dim=-1).to(like).reshape(-1, *[1] * len(self.detector))
+        # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.
+        matrices, columns = self.rays()
+        direction = matrices[:, 1]
+        central, rise = direction[..., :1] + direction[..., 2:] @ columns, direction[..., 1:2]
+        quadratic = [(a * b).sum(1) for a, b in ((central, central), (2 * central, rise), (rise, rise))]
+        if self.grid.ndim == 2:
+            return quadratic[0].sqrt().to(like)
+        # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
+        scale, rows = quadratic[0].detach().mean(), centred(self.detector[0]).to(like)[:, None]
+        constant, linear, square = ((term / scale).to(like)[:, None] for term in quadratic)
+        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(like)
+
     def __getitem__(self, views: Any) -> Self:
         """The geometry of some views, picked by a slice, indices or a mask."""
         views = torch.arange(self.views)[views].reshape(-1)
@@ -269,7 +285,7 @@ class Geometry:
         )
 
     def displaced(self, matrices: Tensor) -> Self:
-        """The geometry after each view's points x move by `matrices[view] @ (x, 1)`, a rigid motion."""
+        """The geometry after each view's points x move by `matrices[view] @ (x, 1)`, an affine motion."""
         linear, shift = matrices[..., :-1], matrices[..., -1]
 
         def turned(vectors: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
 
-UNSURVEYED = ("optical_flow",)  # No single image fits their scans, so a survey would be misled.
+UNSURVEYED = ("optical_flow", "elastic")  # Their scans have too few views of one state for a survey.
 CHOICES = {"still": "tv", "deformation": "joint", "jitter": "align"}
 
 
@@ -57,6 +57,8 @@ def run(
         raise ValueError(f"{method} takes no motion; leave it out, or use joint")
     if "iterations" in options and method == "fbp":
         raise ValueError("fbp does not iterate; leave iterations out")
+    if method == "elastic" and "template" not in options:
+        raise ValueError("elastic needs a template; pass --template, or in Python call methods.elastic")
 
     checks.fits_in_memory(scan.grid.shape, 4, scan.projections, "check the shape, or bin the scan")
     survey, notes, axis, options = Survey(scan, callback), [], None, dict(options)
@@ -76,7 +78,7 @@ def run(
         notes.append(reason)
     elif method in FINDING_MOTION and len(scans) > 1:
         chosen = survey.best_for(Model.of(motion, scan) if motion else survey.probe, scans)[1]
-    if method in FINDING_MOTION or motion is not None:
+    if motion is not None or method == "dyntomo":
         options["motion"] = motion or default_motion(scan)
     if method != "fbp":
         options["callback"] = callback

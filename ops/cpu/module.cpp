@@ -145,15 +145,29 @@ void each_sampler(const Array<T>& image, const Array<T>& points, bool cubic, Tea
   });
 }
 
+// The parameters are the matrices, then any fields and their weights.
 template <class T, class Work>
-void each_backprojector(const Array<T>& image, const Array<T>& projections, const Array<T>& matrices,
-                        Team team, size_t batch, Work work) {
-  require_finite(matrices);
+void each_backprojector(const Array<T>& image, const Array<T>& projections,
+                        const std::vector<Array<T>>& parameters, double spacing, Team team, size_t batch,
+                        Work work) {
+  for (const auto& array : parameters) require_finite(array);
   const auto shape = shape_of(image), stack = shape_of(projections);
   const Threads threads = Threads{team.first, team.second}.limited_to(double(image.size()) * stack[0]);
   in_dimension(image, [&](auto dimension) {
-    for (size_t i = 0; i < batch; ++i)
-      work(Backprojector<Lanes<T>, dimension>{shape.data(), stack.data(), item(matrices, i), threads}, i);
+    using L = Lanes<T>;
+    constexpr int D = dimension;
+    for (size_t i = 0; i < batch; ++i) {
+      const T* matrices = item(parameters.at(0), i);
+      if (parameters.size() == 1) {
+        work(Backprojector<L, D, StillLine<L, D>>{shape.data(), stack.data(), matrices, {}, threads}, i);
+        continue;
+      }
+      const Array<T>& fields = parameters.at(1);
+      Movement<T, D> movement{
+          item(fields, i), item(parameters.at(2), i), int(fields.shape(1)), {}, T(spacing)};
+      for (int axis = 0; axis < D; ++axis) movement.nodes[axis] = fields.shape(3 + axis);
+      work(Backprojector<L, D, MovedLine<L, D>>{shape.data(), stack.data(), matrices, movement, threads}, i);
+    }
   });
 }
 
@@ -207,13 +221,14 @@ void define(nb::module_& module) {
                  [&](const auto& kernel, size_t i) { kernel.gradient(item(image, i), item(out, i)); });
   });
 
-  def("backproject", [](A projections, One<T> matrices, A out, Team team) {
-    each_backprojector(out, projections, matrices[0], team, out.shape(0), [&](const auto& kernel, size_t i) {
-      kernel.backproject(item(projections, i), item(out, i));
-    });
+  using Several = const std::vector<Array<T>>&;
+  def("backproject", [](A projections, Several parameters, A out, double spacing, Team team) {
+    each_backprojector(
+        out, projections, parameters, spacing, team, out.shape(0),
+        [&](const auto& kernel, size_t i) { kernel.backproject(item(projections, i), item(out, i)); });
   });
-  def("backproject_transpose", [](A image, One<T> matrices, A out, Team team) {
-    each_backprojector(image, out, matrices[0], team, out.shape(0),
+  def("backproject_transpose", [](A image, Several parameters, A out, double spacing, Team team) {
+    each_backprojector(image, out, parameters, spacing, team, out.shape(0),
                        [&](const auto& kernel, size_t i) { kernel.transpose(item(image, i), item(out, i)); });
   });
 }

@@ -35,7 +35,8 @@ class Projector : Setup<typename L::Scalar, D> {
   using Real = typename L::Real;
   using Base = Setup<T, D>;
   using Base::columns, Base::lattice, Base::parameters, Base::rows, Base::shape, Base::threads, Base::views;
-  static constexpr int kView = 2 * D * kFeatures, kBlockBytes = 320 << 10, kAllPlanes = 1 << 29, kSlabPlanes = 48;
+  static constexpr int kView = 2 * D * kFeatures, kBlockBytes = 320 << 10, kAllPlanes = 1 << 29,
+                       kSlabPlanes = 48;
 
   int row_bundles, view_bundles, band_bundles, bands, block_planes;
   std::vector<T> table;
@@ -220,14 +221,13 @@ class Projector : Setup<typename L::Scalar, D> {
     // Thin slabs of a volume, so that the threads together hold only a part of it.
     const int thickest = D == 3 ? lesser(block_planes, kSlabPlanes) : block_planes;
     passes([&](const Pass& pass) {
-      accumulate_by_slabs<L, D>(
-          image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
-            Displacement displacement;
-            for (int64_t task = 0; task < int64_t(bands) * views; ++task)
-              band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
-                deposit(march, L::load(projections + place.offset, place.size));
-              });
+      accumulate_by_slabs<L, D>(image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
+        Displacement displacement;
+        for (int64_t task = 0; task < int64_t(bands) * views; ++task)
+          band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
+            deposit(march, L::load(projections + place.offset, place.size));
           });
+      });
     });
   }
 

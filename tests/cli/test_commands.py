@@ -53,6 +53,28 @@ def test_optical_flow_writes_frames_flow_and_an_animation(capsys):
     assert "--steps needs --method optical_flow" in capsys.readouterr().err
 
 
+def test_elastic_reads_a_template_in_any_format(capsys, monkeypatch):
+    monkeypatch.setattr("tomoflow.report.draw", lambda *_, **__: None)
+    assert run("simulate --size 32 --views 12 --noise 0") == 0
+    template = np.load("scan.truth.npz")["frames"][0]
+    np.save("t.npy", template)
+    tifffile.imwrite("t.tif", template)
+    mrcfile.write("t.mrc", template, voxel_size=1)
+    found = []
+    for name in ("t.npy", "t.tif", "t.mrc", "result.h5"):
+        flags = "--basis mesh --nodes 3 --law linear --iterations 1 --quiet --force"
+        assert run(f"reconstruct scan.npz --method elastic --template {name} {flags}") == 0
+        found.append(tomoflow.load("result.h5").motion.coefficients)
+    assert all(np.array_equal(each.detach(), found[0].detach()) for each in found)
+    assert run("export result.h5 --show difference --out d.npy") == 0
+    assert np.array_equal(np.load("d.npy")[0], tomoflow.load("result.h5").difference)
+    assert run("export result.h5 --show volume-change --times 1 --out v.npy") == 0
+    assert np.array_equal(np.load("v.npy")[0], tomoflow.load("result.h5").volume_change(1))
+    np.save("t.npy", template[1:])
+    assert run("reconstruct scan.npz --method elastic --template t.npy --force") == 1
+    assert "template has shape (31, 32)" in capsys.readouterr().err
+
+
 def test_simulate_reconstruct_export(capsys):
     assert run("simulate checker_pulse --size 64 --views 60 --noise 0.005") == 0
     assert run("info scan.npz") == 0
@@ -74,7 +96,10 @@ def test_simulate_reconstruct_export(capsys):
 def test_every_method_runs(flags, rows, monkeypatch):
     monkeypatch.setattr("tomoflow.report.draw", lambda *_, **__: None)
     profile = np.sqrt(np.clip(25 - (np.arange(16) - 7.5) ** 2, 0, None))
-    write_scan(projections=np.tile(2 * profile, (12, *rows, 1)))
+    views = 24 if "dvc_sart" in flags else 12
+    write_scan(projections=np.tile(2 * profile, (views, *rows, 1)), angles=np.arange(views) * np.pi / 12)
+    np.save("disc.npy", np.tile(np.hypot(*np.indices((16, 16)) - 7.5) < 5, (*rows, 1, 1)))
+    flags += {"elastic": " --template disc.npy", "optical_flow": " --iterations 25", "dyntomo": " --iterations 3"}.get(flags.split()[-1], "")
     assert run(f"reconstruct scan.npz {flags} --quiet --axis-column 7.5") == 0
     assert tomoflow.load("result.h5").image[..., 6:10, 6:10].mean() == pytest.approx(1, abs=0.1)
 

@@ -3,8 +3,11 @@ import math
 import pytest
 import torch
 
-from tomoflow import Grid, Motion
+from tests.support import angles, blob
+from tomoflow import Geometry, Grid, Motion, Projector
 from tomoflow.grid import centred
+from tomoflow.losses.bending import Bending
+from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 
 GRID = Grid((9, 11), (2, 1))
@@ -79,3 +82,22 @@ def test_bad_motions_are_named():
         Motion(GRID, bases.Mesh((2, 2, 2)), laws.Linear())
     with pytest.raises(ValueError, match=r"needs coefficients of shape \(1, 3\)"):
         Motion(GRID, bases.Rigid(), laws.Linear(), torch.zeros(3))
+
+
+@pytest.mark.parametrize("kind", [bases.Mesh, bases.BSpline, bases.Bernstein])
+def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
+    geometry = Geometry.parallel(angles(5), (30, 34), 40)
+    grid, basis = geometry.grid, kind([[-15, -9, -6, 2, 18], 4])
+    affine = Motion(grid, bases.Affine(), laws.Linear(), torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double())
+    motion = Motion(grid, basis, laws.Linear(), basis.fitted(affine.displacement([1]), grid, grid))
+    assert (motion.displacement(1) - affine.displacement(1)).abs().max() < 1e-9
+    motion.coefficients.data += 0.5 * torch.randn(motion.coefficients.shape)
+    dense, image = Motion(grid, bases.Dense(), laws.Linear(), motion.displacement([1])), blob(grid.points() / 18)
+    assert relative_error(Projector(geometry, motion)(image), Projector(geometry, dense)(image)) < 3e-3
+
+
+def test_bending_energy_is_the_mean_squared_second_derivative():
+    grid, basis = Grid((40, 60)), bases.Bernstein(3)
+    y, x = grid.points()
+    coefficients = basis.fitted(torch.stack([x * x / 2 + 3 * y, x * y]), grid, grid)
+    assert float((coefficients * Bending(basis, grid)(coefficients)).sum()) == pytest.approx(1 + 2)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow.grid import centred
+from tomoflow.grid import along, centred
 
 MAJOR_LEAD = 1.001  # kMajorLead in ops/bundle.hpp
 
@@ -47,8 +47,13 @@ class Sample(Kernel):
 class Backproject(Kernel):
     """The sum over views of each voxel's shadow, over its depth squared.
 
-    `matrices` (view, ndim, ndim + 1) take (*voxel, 1) to depth · (1, [row,] column).
+    `matrices` (view, ndim, ndim + 1) take (*voxel, 1) to depth · (1, [row,] column). Any `fields`
+    (field, ndim + 1, *nodes) and `weights` (view, field) that follow move the voxels by the first channels
+    of their product, and weight them by the last. The nodes are centred on the image, and cover it.
     """
+
+    spacing: float = 1.0
+    """Of the nodes, in voxels."""
 
     @property
     def samples(self) -> int:
@@ -56,11 +61,21 @@ class Backproject(Kernel):
 
     def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
         axes = [torch.arange(n).to(x) for n in self.codomain]
-        voxels = torch.meshgrid(axes[0][part], *axes[1:], indexing="ij")
-        shadows = torch.tensordot(parameters[0], torch.stack([*voxels, torch.ones_like(voxels[0])]), 1)
-        depth, *position = shadows.flatten(0, 1).unbind(1)
-        values = interpolate(x.flatten(0, 1), [coordinate / depth for coordinate in position]) / depth**2
-        return values.unflatten(0, x.shape[:2]).sum(1)
+        axes[0] = axes[0][part]
+        voxels, factor = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None], x.new_ones(())
+        if len(parameters) > 1:
+            fields, weights = parameters[1:]
+            hats = [
+                (1 - ((axis[:, None] - (n - 1) / 2) / self.spacing - centred(nodes).to(x)).abs()).clamp(min=0)
+                for axis, n, nodes in zip(axes, self.codomain, fields.shape[3:], strict=True)
+            ]
+            moved = along(torch.einsum("bvk,bk...->bv...", weights, fields).flatten(0, 1), hats)
+            voxels, factor = voxels + moved[:, :-1], moved[:, -1]
+        points = torch.cat([voxels, torch.ones_like(voxels[:, :1])], 1)
+        shadows = (parameters[0].flatten(0, 1) @ points.flatten(2)).unflatten(2, points.shape[2:])
+        depth, *position = shadows.unbind(1)
+        values = interpolate(x.flatten(0, 1), [coordinate / depth for coordinate in position])
+        return (factor * values / depth**2).unflatten(0, x.shape[:2]).sum(1)
 
 
 @dataclass(frozen=True)
@@ -145,21 +160,21 @@ class March(Kernel):
         weight = torch.ones_like(knots[0])
         if self.conserve_mass:
             gradient = [
-                [interpolate(component, held, along=j) * inside[j] / self.spacing[j] for j in range(ndim)]
+                [interpolate(component, held, derivative=j) * inside[j] / self.spacing[j] for j in range(ndim)]
                 for component in components
             ]
             weight = determinant(plus_identity(gradient))
 
         values = torch.cat([knots, weight[None]]).unflatten(1, lattices.shape[:2])
-        along = torch.arange(stride).to(start) / stride
-        samples = (values[..., :-1, None] + along * values.diff()[..., None]).flatten(-2)
+        between = torch.arange(stride).to(start) / stride
+        samples = (values[..., :-1, None] + between * values.diff()[..., None]).flatten(-2)
         return samples[:-1], samples[-1]
 
 
-def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, along: int = -1) -> Tensor:
+def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, derivative: int = -1) -> Tensor:
     """`image` (batch, *shape) at one tensor (batch, ...) of positions per axis, and zero outside.
 
-    Where `along` names an axis, this gives the derivative of linear interpolation along it.
+    Where `derivative` names an axis, this gives the derivative of linear interpolation along it.
     """
     axes = []
     for axis, (x, size) in enumerate(zip(position, image.shape[1:], strict=True)):
@@ -175,7 +190,7 @@ def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, 
             ]
             weights = [weight / 2 for weight in doubled]
         else:
-            weights = [-torch.ones_like(t), torch.ones_like(t)] if axis == along else [1 - t, t]
+            weights = [-torch.ones_like(t), torch.ones_like(t)] if axis == derivative else [1 - t, t]
         stride, taps = math.prod(image.shape[axis + 2 :]), []
         for tap, weight in enumerate(weights, start=1 - len(weights) // 2):
             index = whole.long() + tap

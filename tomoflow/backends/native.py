@@ -146,5 +146,5 @@ def runner(kernel: Kernel, lane_type: str) -> Runner:
         case Sample():
             return NativeSample(kernel, lane_type, "sample", kernel.cubic)
         case Backproject():
-            return Native(kernel, lane_type, "backproject")
+            return Native(kernel, lane_type, "backproject", kernel.spacing)
     return Runner(kernel)

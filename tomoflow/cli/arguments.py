@@ -1,6 +1,6 @@
 """The commands' flags."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,7 +9,8 @@ from tomoflow.catalogue import FLOWS, METHODS, SCHEMES
 BASES = ("rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
 # The flags that go to a method as keyword arguments of the same name.
-OPTIONS = ("iterations", "steps", "fidelity", "scheme", "flow", "source", "continuity", "samples")
+OPTIONS = ("iterations", "steps", "fidelity", "scheme", "flow", "source", "continuity", "samples", "reference_time", "spacing", "chain", "repeats", "refine", "template", "template_voxel_size", "fit_scale")
+SHOWN = ("frames", "volume-change", "difference")
 LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
 
 
@@ -43,17 +44,17 @@ def parser() -> ArgumentParser:
     add("--iterations", type=int, help="the method's own iterations")
     add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
     add("--quiet", action="store_true", help="show no progress bar")
-    add = reconstruct.add_argument_group("the motion that joint or dyntomo looks for").add_argument
+    add = reconstruct.add_argument_group("the motion that joint, dyntomo or elastic looks for").add_argument
     add("--basis", choices=BASES, help="how it varies in space; default: bspline")
     add(
         "--nodes",
         type=int,
         nargs="+",
         metavar="N",
-        help="of a mesh, bspline or bernstein basis, per axis; default: 5",
+        help="of a mesh, bspline or bernstein basis, per axis; default: 5, and 8 for elastic",
     )
     add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
-    add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear")
+    add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear, but none for elastic")
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
     add = reconstruct.add_argument_group("optical_flow").add_argument
     add("--steps", type=int, help="cut a continuous scan into so many; default: one per distinct time")
@@ -63,6 +64,16 @@ def parser() -> ArgumentParser:
     add("--source", action="store_true", default=None, help="material may appear or vanish in a few places")
     add("--continuity", action="store_true", default=None, help="mass is conserved, instead of brightness")
     add("--samples", type=int, help="solve so many times more on perturbed data, for a spread")
+    add = reconstruct.add_argument_group("dvc_sart").add_argument
+    add("--reference-time", type=float, metavar="T", help="of the image; default: the views' mean")
+    add("--spacing", type=float, metavar="LENGTH", help="of the B-spline's nodes; default: 12 voxels")
+    add("--chain", action=BooleanOptionalAction, help="follow every rotation, or only the best pair")
+    add("--repeats", type=int, help="of correcting and registering; default: 1 for a single rotation")
+    add("--refine", action="store_true", default=None, help="end with joint")
+    add = reconstruct.add_argument_group("elastic").add_argument
+    add("--template", type=Path, metavar="FILE", help="the undeformed sample: .npy, .tif, .mrc or a result")
+    add("--template-voxel-size", type=float, metavar="LENGTH", help="to have it resampled to the scan's grid")
+    add("--fit-scale", action="store_true", default=None, help="also fit the template's intensity")
 
     simulate = command("simulate", "write the scan of a built-in moving phantom")
     simulate.add_argument("case", nargs="?", choices=CASES, default=CASES[0])
@@ -79,6 +90,7 @@ def parser() -> ArgumentParser:
         metavar="T",
         help="default: the scan's first, or every step of a flow",
     )
+    export.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
     return top
 
 

@@ -18,6 +18,7 @@ from tomoflow.geometry import Geometry
 from tomoflow.io import read
 from tomoflow.io.arrays import write_arrays
 from tomoflow.io.export import write_flow, write_frames
+from tomoflow.io.images import read_image
 from tomoflow.phantoms.cases import CASES
 from tomoflow.phantoms.scenes import SCENES
 from tomoflow.result import Callback, Progress, Result, SequenceResult, load
@@ -79,6 +80,9 @@ def _options(flags: Namespace) -> dict[str, Any]:
         takers = [method for method in METHODS if name in signature(getattr(methods, method)).parameters]
         if flags.method not in takers:
             raise ValueError(f"--{name.replace('_', '-')} needs --method {' or '.join(takers)}")
+    if flags.template:
+        options["template"], stated = read_image(flags.template)
+        options.setdefault("template_voxel_size", stated)
     return options
 
 
@@ -117,13 +121,17 @@ def export(flags: Namespace) -> None:
     result = load(flags.result)
     _claim(flags.force, flags.out)
     if flags.out.suffix.lower() == ".gif":
-        if flags.times:
-            raise ValueError("an animation runs over the whole scan; leave --times out")
+        if flags.times or flags.show != "frames":
+            raise ValueError("an animation shows the frames of the whole scan; leave out --times and --show")
         report.animate(result, flags.out)
+    elif flags.show == "difference":
+        if result.difference is None:
+            raise ValueError(f"only elastic gives a difference, and {flags.result} is from {result.method}")
+        write_frames(flags.out, result.difference[None].numpy(), result.grid)
     else:
-        default = result.frame_times if isinstance(result, SequenceResult) else [result.scan.times.min()]
-        frames = [result.frame(time) for time in flags.times or default]
-        write_frames(flags.out, torch.stack(frames).numpy(), result.scan.grid)
+        default = result.frame_times if isinstance(result, SequenceResult) else result.times.min()[None]
+        shown = result.frame if flags.show == "frames" else result.volume_change
+        write_frames(flags.out, torch.stack([shown(time) for time in flags.times or default]).numpy(), result.grid)
     print(f"wrote {flags.out}")
 
 

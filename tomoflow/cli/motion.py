@@ -12,6 +12,7 @@ from tomoflow.catalogue import FINDING_MOTION
 from tomoflow.cli.arguments import LAWS
 from tomoflow.io.lists import read_list
 from tomoflow.methods._model import default_motion
+from tomoflow.methods.elastic import default_deformation
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.scan import Scan
 
@@ -28,9 +29,9 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
         return None
     if flags.method not in (None, *FINDING_MOTION):
         raise ValueError(
-            f"--method {flags.method} does not look for a motion of your choice; use joint or dyntomo"
+            f"--method {flags.method} does not look for a motion of your choice; use {', '.join(FINDING_MOTION)}"
         )
-    default = default_motion(scan)
+    default = default_deformation(scan) if flags.method == "elastic" else default_motion(scan)
     if flags.basis in PLAIN and (flags.nodes or flags.extent):
         raise ValueError(
             f"--basis {flags.basis} has no nodes or extent; leave them out, or use {', '.join(NODAL)}"
@@ -44,7 +45,7 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
         )
         basis = NODAL[flags.basis or "bspline"](nodes, extent)
 
-    parts = [_law(text.strip(), scan.times, default.law) for text in (flags.law or "linear").split(",")]
+    parts = [_law(text.strip(), scan.times) for text in flags.law.split(",")] if flags.law else [default.law]
     columns = [_column(part, index) for part in parts for index in range(len(part))]
     law = parts[0] if len(parts) == 1 else laws.Functions(*columns)
     return Motion(scan.grid, basis, law, conserve_mass=flags.conserve_mass)
@@ -54,13 +55,15 @@ def _column(law: laws.Law, index: int) -> Callable[[Tensor], Tensor]:
     return lambda times: law(times)[:, index]
 
 
-def _law(text: str, times: Tensor, linear: laws.Law) -> laws.Law:
+def _law(text: str, times: Tensor) -> laws.Law:
     name, _, value = text.partition(":")
     distinct = times.unique()
+    if len(distinct) < 2:
+        raise ValueError("all views have one time, so they follow no law; leave --law out")
     # The scan lasts until one step after its last view, as it does with the default times.
     start, duration = float(distinct[0]), float(distinct.diff().mean()) * len(distinct)
     if text == "linear":
-        return linear
+        return laws.Linear(start)
     if text == "steps":
         return laws.Steps(times)
     if name == "spline" and value.isdigit():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from tomoflow import checks
@@ -14,6 +15,7 @@ from tomoflow.methods._model import MOST_STORED, Model
 from tomoflow.methods.sart import sweeps
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.resampling import binned, regridded, smoothed
+from tomoflow.protocols import GOLDEN
 from tomoflow.result import History
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
@@ -23,6 +25,7 @@ COARSEST = 16  # Voxels across the first level, at least.
 # The default last level is the finest whose `cost` is no more than this, or has few voxels.
 AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
 INNER_ITERATIONS = 15
+VIEWS_PER_VOXEL = 2
 DETAIL_STEPS = 10  # At most, on each of the last two levels.
 TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
 
@@ -48,12 +51,11 @@ def fit(
             "the projections are all zero, so they show no motion; check that the right data was read"
         )
     noise, peak = estimate_noise(scan.projections), float(scan.projections.abs().max())
-    c, done = model.start, None
+    whole, c, done = model, model.start, None
     for index, factor in enumerate(binning):
-        coarse = binned(scan, factor)
-        pooled = max(
-            noise * (coarse.projections.numel() / scan.projections.numel()) ** 0.5, MODEL_ERROR * peak
-        )
+        views = _views(scan, whole, factor)
+        coarse, model = binned(scan[views], factor), replace(whole, laws=whole.laws[views])
+        pooled = max(noise * (coarse.projections[0].numel() / scan.projections[0].numel()) ** 0.5, MODEL_ERROR * peak)
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
@@ -72,7 +74,7 @@ def fit(
         x = level.join(f, c)
         x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
 
-        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / cost(scan, model, factor), 5), most_steps))
+        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / cost(scan, whole, factor), 5), most_steps))
         most = most if level.blur == 0 else min(most, DETAIL_STEPS)
         for step in range(most):
             before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
@@ -85,6 +87,15 @@ def fit(
         done = Fit(f, coarse.grid, c, residual, settled=x is not before and travel < 5 * TOLERANCE * voxel)
     assert done is not None
     return done
+
+
+def _views(scan: Scan, model: Model, factor: float) -> Tensor:
+    """All views, or on a binned level of a volume no more than its voxels and the laws need."""
+    views, enough = len(scan.times), max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start))
+    if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
+        return torch.arange(views)
+    # In golden-ratio order, so that no period of the angles or of the motion is met.
+    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[: int(enough)].sort().values
 
 
 def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> list[float]:

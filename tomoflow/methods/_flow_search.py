@@ -13,7 +13,8 @@ from tomoflow.methods._flow_problem import FlowProblem, Solution
 from tomoflow.methods._model import Model
 from tomoflow.methods._sequence import STRIDE, Course, Estimate, Scheme
 from tomoflow.motion import Motion, bases, laws
-from tomoflow.operators.resampling import smoothed
+from tomoflow.operators import Projector
+from tomoflow.operators.resampling import blurred, regridded
 from tomoflow.protocols import GOLDEN
 from tomoflow.result import History
 from tomoflow.scan import Scan, nearest
@@ -87,7 +88,7 @@ def _descend(
     problem: FlowProblem, kind: str, estimate: Estimate, factors: Sequence[float], iterations: int | None
 ) -> Solution:
     course = None if kind in HELD else _course(kind, problem.frame_times)
-    rigid = _rigid_motion(problem) if kind == "rigid" else None
+    rigid = _rigid_motion(problem, estimate) if kind == "rigid" else None
     for level, factor in enumerate(factors):
         objective = _objective(problem, kind, factor)
         estimate = estimate.on(objective.scan.grid)
@@ -125,10 +126,15 @@ def _course(kind: str, frame_times: Tensor) -> Course:
     return Course(amplitudes * (durations / durations.mean())[:, None], costs)
 
 
-def _rigid_motion(problem: FlowProblem) -> Motion:
-    """The main rigid movements, fitted to the fine detail, which changes of intensity disturb least."""
+def _rigid_motion(problem: FlowProblem, coarse: Estimate) -> Motion:
+    """The main rigid movements, fitted to the fine detail.
+
+    A change of intensity would pass for motion, so what change the `coarse` frames hold is taken out first.
+    """
     scan, times = problem.scan, problem.frame_times
-    detail = scan.projections - smoothed(scan, max(scan.geometry.detector[-1] / 48, 2)).projections
+    change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
+    steady = scan.projections - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
+    detail = steady - blurred(steady, steady.ndim - 1, max(steady.shape[-1] / 48, 2))
     scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
     knots = math.ceil((len(times) - 1) / STEPS_PER_RIGID_KNOT) + 1
     # Each law rises from one knot to the next and then stays, so its coefficients are one movement.

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from tomoflow.backends.kernels import slopes
 from tomoflow.grid import Grid
 from tomoflow.losses.bending import Bending
 from tomoflow.motion import bases
@@ -20,7 +21,7 @@ TOLERANCE = 0.01  # A level ends on a step below this share of its voxel.
 STIFFEST_START = 3.0  # Voxels.
 DAMPING = 1e-3  # Of a step, beside the data's mean hold on the field.
 BLOCK = 4  # Samples over which a residual may be correlated.
-OUTLIER = 4.0  # Robust weights halve at this many times the residual's spread.
+OUTLIER, REWEIGHTINGS = 6.0, 2  # A sample that misfits so many times the mean counts a quarter.
 
 
 class Linearisation(NamedTuple):
@@ -95,9 +96,12 @@ class Matching:
         c, weights = self.coefficients, level.weights(self.coefficients)
         residual = self._residual(predicted(c), level.target, weights)
         if self.robust:
-            spread = math.sqrt(dot(weights * residual, residual) / float(weights.expand_as(residual).sum()))
-            weights = weights / (1 + (residual / (OUTLIER * spread or 1)).square())
-            residual = self._residual(predicted(c), level.target, weights)
+            # Judged at the image's edges, since empty space fits under any motion.
+            known, edges = weights, slopes(predicted(c)[None])[0].abs_().sum(0)
+            for _ in range(REWEIGHTINGS):
+                spread = dot(weights * edges, residual.abs()) / (dot(weights, edges) or 1)
+                weights = known / (residual / (OUTLIER * spread or 1)).square_().add_(1).square_()
+                residual = self._residual(predicted(c), level.target, weights)
         J, gain = level.linearise(c, weights), self.gain
         uniform = torch.ones_like(c)
         hold = dot(uniform, J.normal(uniform)) / dot(uniform, bending.mass(uniform))

@@ -12,17 +12,18 @@ TURN = 2 * math.pi
 TAPER = math.radians(15)  # Over which the views fade in and out at the ends of a short scan.
 
 
-def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
+def ray_shares(geometry: Geometry, measured: Geometry) -> tuple[Tensor, list[str]]:
     """(view, column): the angle that each view stands for, split between the rays that share a line.
 
-    Also returns what the user should be told where the views cannot give an exact image.
+    `measured` is the geometry before any motion made it virtual. Also returns what the user should
+    be told where the views cannot give an exact image.
     """
-    angles, fan, lateral = geometry.angles, *_ray_positions(geometry)
+    angles, fan, lateral = geometry.angles, *ray_positions(geometry)
     low, high = lateral.amin(1).mean(), lateral.amax(1).mean()
     pixel = (high - low) / max(geometry.detector[-1] - 1, 1)
     widths, start, covered = _view_widths(angles, TURN)
 
-    if geometry.beam == "parallel" and (abs(low + high) <= 2 * pixel or covered <= 1.01 * math.pi):
+    if geometry.beam == "parallel" and (not is_offset(measured) or covered <= 1.01 * math.pi):
         # Opposite views are the same view.
         widths, _, covered = _view_widths(angles, math.pi)
         shares = widths[:, None].expand_as(lateral)
@@ -31,12 +32,12 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         overlap = torch.minimum(-low, high).maximum(pixel / 1000 + 1e-300)
 
         def weight(angle: Tensor, position: Tensor) -> Tensor:
-            across = _rise((position - low + pixel / 100) / overlap) * _rise(
+            across = rise((position - low + pixel / 100) / overlap) * rise(
                 (high + pixel / 100 - position) / overlap
             )
             into = (angle - start) % TURN
             return (
-                across if covered == TURN else across * _rise(into / TAPER) * _rise((covered - into) / TAPER)
+                across if covered == TURN else across * rise(into / TAPER) * rise((covered - into) / TAPER)
             )
 
         own, opposite = (
@@ -45,10 +46,14 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         )
         shares = widths[:, None] * (own + 1e-12) / (own + opposite + 1e-12)
 
+    return shares, shortfalls_of(geometry, float(covered.detach()))
+
+
+def shortfalls_of(geometry: Geometry, covered: float) -> list[str]:
     shortfalls, needed = [], math.pi + 2 * half_fan(geometry)
     if covered < needed - math.radians(2):
         shortfalls.append(
-            f"the views cover {covered.detach().rad2deg():.0f}°, but filtered backprojection needs "
+            f"the views cover {math.degrees(covered):.0f}°, but filtered backprojection needs "
             f"{math.degrees(needed):.0f}°; expect streaks and shading, or use an iterative method such as tv"
         )
     if (
@@ -56,19 +61,25 @@ def ray_shares(geometry: Geometry) -> tuple[Tensor, list[str]]:
         and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4
     ):
         shortfalls.append("the source does not stay in one plane, which FDK assumes; use an iterative method")
-    return shares, shortfalls
+    return shortfalls
+
+
+def is_offset(geometry: Geometry) -> bool:
+    """Whether the detector reaches further to one side of the axis."""
+    lateral = ray_positions(geometry, ends=True)[1].detach().mean(0)
+    return bool(lateral.sum().abs() > 2 * lateral.diff().abs() / max(geometry.detector[-1] - 1, 1))
 
 
 def half_fan(geometry: Geometry) -> float:
     """The largest angle between a ray and the line to the axis."""
-    return float(_ray_positions(geometry)[0].detach().abs().max())
+    return float(ray_positions(geometry, ends=True)[0].detach().abs().max())
 
 
-def _ray_positions(geometry: Geometry) -> tuple[Tensor, Tensor]:
+def ray_positions(geometry: Geometry, ends: bool = False) -> tuple[Tensor, Tensor]:
     """(view, column): each ray's angle from the line to the axis, and its signed distance from the axis."""
-    pixels = (
-        geometry.centre[:, None, -2:] + centred(geometry.detector[-1])[:, None] * geometry.steps[:, -1:, -2:]
-    )
+    columns = centred(geometry.detector[-1])
+    columns = columns[[0, -1]] if ends else columns
+    pixels = geometry.centre[:, None, -2:] + columns[:, None] * geometry.steps[:, -1:, -2:]
     angles = geometry.angles[:, None]
     across = pixels[..., 1] * angles.cos() - pixels[..., 0] * angles.sin()
     if geometry.beam == "parallel":
@@ -100,6 +111,6 @@ def _view_widths(angles: Tensor, period: float) -> tuple[Tensor, Tensor, Tensor]
     return ((gaps + gaps.roll(1)) / 2 / repeats)[group], start, covered
 
 
-def _rise(x: Tensor) -> Tensor:
+def rise(x: Tensor) -> Tensor:
     """From 0 at 0 to 1 at 1, without a kink."""
     return (x.clamp(0, 1) * math.pi / 2).sin().square()

@@ -144,7 +144,7 @@ def _descend(matching: Matching, levels: Iterator[Images], count: int, iteration
     for index, level in enumerate(levels):
         voxel, every = min(level.grid.voxel_size), max(iterations // 10, 1)
         sampled = _SampledMetric(level, matching, bending, generator)
-        before, descent = matching.coefficients, adaptive_descent(sampled.gradient, matching.coefficients, voxel)
+        before, descent = matching.coefficients, adaptive_descent(sampled.gradient, matching.coefficients, voxel, sampled.curvature)
         for done in range(1, iterations + 1):
             c = matching.coefficients = next(descent)
             if done % every == 0:
@@ -162,6 +162,10 @@ class _SampledMetric:
         # A fixed penalty, which smooths the field over about a voxel of the level.
         hold = float(level.predict.gradient.square().mean())
         self.stiffness = matching.smoothness * hold * min(level.grid.voxel_size) ** 4
+        # The sums of the rows of the data's Hessian, and the penalty's answer to the roughest field.
+        rows = level.predict.pull(level.predict.gradient.square() * level.masks[0]) / self.voxels.shape[1]
+        roughest = 1 - 2 * (torch.ones_like(rows).nonzero().sum(1) % 2).view_as(rows).double()
+        self.curvature = float(rows.max() + self.stiffness * bending(roughest).abs().max())
 
     def gradient(self, coefficients: Tensor) -> Tensor:
         level, grid = self.level, self.level.grid

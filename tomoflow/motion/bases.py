@@ -122,7 +122,7 @@ class Gridded(Basis):
         return along(displacement, [torch.linalg.pinv(matrix, rtol=1e-9) for matrix in self.matrices(grid, at.axes())])
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
-        axes, spacing, detail, on_nodes = [], [], [], True
+        axes, spacing, detail, refined, on_nodes = [], [], [], [], True
         for knots, count, voxel in zip(self.knots(grid), self.counts(grid), grid.voxel_size, strict=True):
             reach, cell = float(knots.abs().max()), float(knots.diff().min())
             cells, parts = max(count - 1, 1), self.refinement(cell / voxel)
@@ -130,11 +130,12 @@ class Gridded(Basis):
                 cells, parts = math.ceil(2 * reach / max(cell / UNEVEN_PARTS, voxel)), 1
                 on_nodes = False
             on_nodes &= cells * parts + 1 == count
+            refined.append(parts)
             detail.append(cell if count > 1 else math.inf)
             spacing.append(2 * reach / cells / parts)
             axes.append(centred(cells * parts + 1, spacing[-1]))
         fields = coefficients if on_nodes else along(coefficients, self.matrices(grid, axes))
-        return Lattice(fields, weights, tuple(spacing), tuple(detail))
+        return Lattice(fields, weights, tuple(spacing), tuple(detail), tuple(refined))
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,7 @@ class Curved(Nodal):
     most_parts: ClassVar[int]
 
     def refinement(self, cell: float) -> int:
-        return min(max(round(cell / 3), 2), self.most_parts)
+        return min(max(2 ** round(math.log2(cell / 3)), 2), self.most_parts)
 
 
 @dataclass(frozen=True)

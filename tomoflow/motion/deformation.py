@@ -22,6 +22,8 @@ class Lattice(NamedTuple):
     spacing: tuple[float, ...]
     detail: tuple[float, ...]
     """Per axis, the length over which the displacement may bend."""
+    parts: tuple[int, ...]
+    """Per axis, the cells in each cell of the basis: a power of two."""
     conserve_mass: bool = False
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from tomoflow import checks
 from tomoflow.checks import Array
 from tomoflow.grid import Grid
-from tomoflow.motion.bases import Basis
+from tomoflow.motion.bases import Basis, Global
 from tomoflow.motion.deformation import Deformation
 from tomoflow.motion.laws import Law
 
@@ -59,6 +59,12 @@ class Motion(nn.Module):
         with torch.autocast(coefficients.device.type, enabled=False):
             deformation = self.basis.deformation(weights, coefficients, self.grid)
         return deformation._replace(conserve_mass=self.conserve_mass)
+
+    def matrices(self, times: Tensor) -> Tensor:
+        """(time, component, ndim + 1) in float64, such that a rigid or affine displacement is `matrix @ (x, 1)`."""
+        if not isinstance(self.basis, Global):
+            raise ValueError(f"{self} bends straight lines; only a rigid or affine motion will do here")
+        return self.basis.matrix(torch.tensordot(self.law(times), self.coefficients.cpu().double(), 1))
 
     def with_coefficients(self, coefficients: Tensor) -> "Motion":
         """A new motion of the same kind."""

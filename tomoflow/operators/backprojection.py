@@ -1,5 +1,7 @@
 """The voxel-driven backprojection of analytic methods. Unlike an exact transpose, it leaves no moiré."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,13 +11,22 @@ from tomoflow.geometry import Geometry
 from tomoflow.operators.autograd import run
 
 
-def backproject(projections: Tensor, geometry: Geometry) -> Tensor:
+class Movement(NamedTuple):
+    """Where each view sees the voxels, and how much it counts there. See `Backproject`."""
+
+    fields: Tensor
+    weights: Tensor
+    spacing: float
+
+
+def backproject(projections: Tensor, geometry: Geometry, movement: Movement | None = None) -> Tensor:
     """The sum over views of the projections at each voxel's shadow on a flat detector.
 
     In a fan or cone each term is weighted by the square of the voxel's magnification.
     """
-    kernel = Backproject(geometry.projection_shape, geometry.grid.shape)
-    return run(kernel, projections, shadow_matrices(geometry).to(projections)[None])
+    kernel = Backproject(geometry.projection_shape, geometry.grid.shape, movement.spacing if movement else 1.0)
+    parameters = (shadow_matrices(geometry), *(movement[:2] if movement else ()))
+    return run(kernel, projections, *(parameter.to(projections)[None] for parameter in parameters))
 
 
 def shadow_matrices(geometry: Geometry) -> Tensor:

@@ -1,5 +1,6 @@
 """The projector with its geometry and motion evaluated: what solvers apply again and again."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +12,6 @@ from tomoflow import backends
 from tomoflow.backends.kernels import March
 from tomoflow.backends.reference import Runner
 from tomoflow.geometry import Geometry
-from tomoflow.grid import centred
 from tomoflow.motion.deformation import Deformation, Lattice, Matrices
 from tomoflow.operators.autograd import run
 
@@ -71,16 +71,10 @@ class Rays:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.matrices, self.columns = geometry.rays()
-        # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.
-        direction = self.matrices[:, 1]
-        central, rise = direction[..., :1], direction[..., 1:2]
-        if geometry.beam != "parallel":
-            central = central + direction[..., 2:] @ self.columns
-        self._quadratic = [(a * b).sum(1) for a, b in ((central, central), (2 * central, rise), (rise, rise))]
 
     def through(self, deformation: Deformation | None, like: Tensor) -> Projection:
         """The projection through a deformation or none, in the dtype and on the device of `like`."""
-        return Projection(*self.march(deformation, like), self._lengths(like))
+        return Projection(*self.march(deformation, like), self.geometry.ray_lengths(like))
 
     def march(self, deformation: Deformation | None, like: Tensor) -> tuple[March, tuple[Tensor, ...]]:
         """The kernel and its parameters, which are all that a deformation changes."""
@@ -92,6 +86,7 @@ class Rays:
         kernel = March(grid.shape, self.geometry.projection_shape, (0.0,) * ndim, (1.0,) * ndim)
         fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(len(rays), 0)
         if isinstance(deformation, Lattice):
+            deformation = _thinned(deformation, grid.voxel_size)
             fields = deformation.fields.to(like) * scale.to(like).reshape(-1, *[1] * ndim)
             weights = deformation.weights
             spacing = tuple(
@@ -110,16 +105,6 @@ class Rays:
             )
         return kernel, tuple(parameter.to(like)[None] for parameter in (rays, self.columns, fields, weights))
 
-    def _lengths(self, like: Tensor) -> Tensor:
-        if self.geometry.grid.ndim == 2:
-            return self._quadratic[0].sqrt().to(like)
-        if self.geometry.beam == "parallel":
-            return self._quadratic[0].sqrt().to(like)[:, None]
-        # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
-        scale = self._quadratic[0].detach().mean()
-        constant, linear, square = ((term / scale).to(like)[:, None] for term in self._quadratic)
-        rows = centred(self.geometry.detector[0]).to(like)[:, None]
-        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(like)
 
 
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
@@ -130,6 +115,16 @@ def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
     if deformation.conserve_mass:  # A shorter direction stretches the parameter, which weights the integral.
         direction = direction / torch.linalg.det(linear)[:, None, None]
     return torch.stack([point, direction], 1)
+
+
+def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
+    """Without the nodes that are too close together for these voxels, as those of a binned grid."""
+    strides = [
+        min(max(2 ** math.ceil(math.log2(1.5 * voxel / spacing)), 1), max(parts // 2, 1))
+        for voxel, spacing, parts in zip(voxel_size, lattice.spacing, lattice.parts, strict=True)
+    ]
+    spacing = tuple(stride * step for stride, step in zip(strides, lattice.spacing, strict=True))
+    return lattice._replace(fields=lattice.fields[..., *(slice(None, None, n) for n in strides)], spacing=spacing)
 
 
 def _as_translation(shift: Tensor) -> Tensor:

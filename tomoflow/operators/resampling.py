@@ -56,10 +56,14 @@ def regridded(image: Tensor, grid: Grid, target: Grid) -> Tensor:
     return image if grid == target else along(image, interpolation(grid, target))
 
 
-def interpolation(grid: Grid, target: Grid) -> list[Tensor]:
-    """The matrices of `regridded`, (new, old) for each axis."""
+def interpolation(grid: Grid, target: Grid, continued: bool = False) -> list[Tensor]:
+    """The matrices of `regridded`, (new, old) for each axis. If `continued`, the outer cells run on in a line."""
     matrices = []
     for old, new, size in zip(grid.axes(), target.axes(), grid.voxel_size, strict=True):
         distance = (torch.clamp(new, old[0], old[-1])[:, None] - old).abs() / size
         matrices.append((1 - distance).clamp(min=0))
+        if continued and len(old) > 1:
+            for end, inner, beyond in ((0, 1, old[0] - new), (-1, -2, new - old[-1])):
+                matrices[-1][:, end] += beyond.clamp(min=0) / size
+                matrices[-1][:, inner] -= beyond.clamp(min=0) / size
     return matrices

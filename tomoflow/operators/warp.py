@@ -103,10 +103,15 @@ class Warp(nn.Module):
             error = v + self._carry(u, v)
             return error, (error.detach() * scale).square().sum(-ndim - 1, keepdim=True).sqrt()
 
-        # Newton's method, since the plain iteration v ← −u(x + v) fails at large strain or rotation.
         v, pace = torch.zeros_like(u), torch.ones((), dtype=u.dtype, device=u.device)
         with torch.no_grad():
             error, distance = miss(v)
+            # The plain iteration is cheap, but fails at large strain or rotation. Newton's method takes over.
+            while (worst := float(distance.max()) if distance.numel() else 0) > tolerance:
+                trial_error, trial_distance = miss(trial := v - error)
+                if not trial_distance.max() < 0.7 * worst:
+                    break
+                v, error, distance = trial, trial_error, trial_distance
             for _ in range(checks.count(iterations, "iterations")):
                 if not (distance > tolerance).any():
                     break

@@ -1,13 +1,14 @@
 """Moving objects with a known truth."""
 
 from tomoflow.phantoms.cases import checker_pulse, shepp_drift
+from tomoflow.phantoms.ellipsoids import Ellipsoids
 from tomoflow.phantoms.scenes import Body, Scene, pinball, stones
 from tomoflow.phantoms.shapes import ball, checkerboard, shepp_logan
 from tomoflow.phantoms.simulation import Phantom
 
 __all__ = [
     "Body",
-    "Phantom",
+    "Ellipsoids", "Phantom",
     "Scene",
     "ball",
     "checker_pulse",

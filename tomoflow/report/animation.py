@@ -19,7 +19,7 @@ def animate(result: Result, path: str | os.PathLike[str]) -> None:
     if isinstance(result, SequenceResult):
         times = result.frame_times
     else:
-        times = torch.linspace(float(result.scan.times.min()), float(result.scan.times.max()), FRAMES)
+        times = torch.linspace(float(result.times.min()), float(result.times.max()), FRAMES)
     first = result.frame(times[0])
     z: tuple[int, ...] = ()
     if first.ndim == 3:
@@ -30,7 +30,7 @@ def animate(result: Result, path: str | os.PathLike[str]) -> None:
     slices = np.stack([result.frame(time)[z].numpy(force=True) for time in times])
     greys = (255 * slices / (np.percentile(slices, 99.9) or 1.0)).clip(0, 255).astype(np.uint8)
 
-    height, width = result.scan.grid.extent[-2:]
+    height, width = result.grid.extent[-2:]
     zoom = max(SIDE, *slices.shape[1:]) / max(height, width)
     size = max(round(zoom * width), 1), max(round(zoom * height), 1)
     pictures = [Image.fromarray(grey).resize(size, Image.Resampling.NEAREST) for grey in greys]

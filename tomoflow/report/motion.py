@@ -28,7 +28,7 @@ def draw_motion(panel: Axes, result: Result, z: int) -> None:
 
 
 def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
-    times, ndim = result.scan.times.detach().unique(), result.image.ndim
+    times, ndim = result.times.detach().unique(), result.image.ndim
     values = motion.law(times) @ motion.coefficients.detach().cpu().double()
     turns, names = panel.twinx(), "zyx"[-ndim:]
     for axis, name in enumerate(names):
@@ -49,7 +49,7 @@ def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
 
 @torch.no_grad()
 def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
-    grid, scanned = result.scan.grid, result.scan.times
+    grid, scanned = result.grid, result.times
     times = torch.linspace(float(scanned.min()), float(scanned.max()), 25)
     coarse = grid.binned(max(max(grid.shape) / 16, 1))
     time = float(times[motion.displacement(times, coarse).flatten(1).norm(dim=1).argmax()])
@@ -59,7 +59,7 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
 
 
 def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: int, title: str) -> None:
-    grid, frame, u = result.scan.grid, frame.cpu(), travel.cpu()
+    grid, frame, u = result.grid, frame.cpu(), travel.cpu()
     if grid.ndim == 3:
         frame, u = frame[z], u[:, z]
 
@@ -85,7 +85,7 @@ def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: 
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
         gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
         arrows = panel.quiver(
-            x, y, ux, uy, size, angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
+            *(values.numpy() for values in (x, y, ux, uy, size)), angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
         )
         panel.figure.colorbar(
             arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1)

@@ -12,24 +12,29 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from tomoflow import files, methods
-from tomoflow.methods._axis import is_tall
+from tomoflow.methods._axis import FEWEST_ROWS
 from tomoflow.report.motion import draw_motion
-from tomoflow.result import Result, SequenceResult
+from tomoflow.result import Registration, Result, SequenceResult
 from tomoflow.scan import Scan
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Scan | None = None) -> Figure:
     """Draws a result, and saves it if given a path. `scan` is the one before the axis was corrected."""
-    grid, (label, uncorrected) = result.scan.grid, _uncorrected(scan or result.scan)
-    sequence = isinstance(result, SequenceResult)  # Its ends are seen from one side only.
-    time = float(result.scan.times.median() if sequence else result.scan.times.min())
+    grid, sequence = result.grid, isinstance(result, SequenceResult)
+    time = float(result.times.median() if sequence else result.times.min())  # A flow's ends are its worst.
+    name = f"{'Corrected' if result.motion or result.diagnostics else 'Result'} ({result.method})"
+    name += f" at t = {time:.3g}" * sequence
+    if isinstance(result, Registration):
+        label, uncorrected, name, time = "Fixed", result.fixed, "Moving, registered", 1
+    else:
+        label, uncorrected = _uncorrected(scan or result.scan)
     corrected = result.frame(time).detach()
     # In 3D: the slice that holds most, and the upright plane through the most of that slice.
     z = int(corrected.square().sum((1, 2)).argmax()) if grid.ndim == 3 else 0
     planes: list[tuple[str, Any, tuple[int, int]]] = [
         (f", z = {z}", z, (1, 2)) if grid.ndim == 3 else ("", ..., (0, 1))
     ]
-    if is_tall(result.scan.geometry):
+    if grid.ndim == 3 and grid.shape[0] >= FEWEST_ROWS:
         y = _centroid(corrected[z].square().sum(1))
         planes.append((f", y = {y}", (slice(None), y), (0, 2)))
 
@@ -39,13 +44,10 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
         (panels[:1], panels[1]) if len(planes) == 1 else (panels[:, :2], panels[:, 2])
     )
     high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
-    name = (
-        f"Corrected ({result.method})" if result.motion or result.diagnostics else f"Result ({result.method})"
-    ) + f" at t = {time:.3g}" * sequence
     for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
         height, width = (grid.extent[axis] / 2 for axis in axes)
         for panel, title, image in zip(
-            row, (f"Uncorrected ({label})", name), (uncorrected, corrected), strict=True
+            row, (label, name), (uncorrected, corrected), strict=True
         ):
             shown = panel.imshow(
                 image[cut].cpu(), "gray", vmin=0, vmax=abs(high), extent=(-width, width, height, -height)
@@ -69,9 +71,9 @@ def _uncorrected(scan: Scan) -> tuple[str, Tensor]:
     """What the user would have had: FBP, or SART where the views do not suit it."""
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
-            return "fbp", methods.fbp(scan, filter="hann").image
+            return "Uncorrected (fbp)", methods.fbp(scan, filter="hann").image
     except (UserWarning, ValueError):
-        return "sart", methods.sart(scan, iterations=1, relaxation=1, subsets=16).image
+        return "Uncorrected (sart)", methods.sart(scan, iterations=1, relaxation=1, subsets=16).image
 
 
 def _centroid(weights: Tensor) -> int:
@@ -79,16 +81,20 @@ def _centroid(weights: Tensor) -> int:
 
 
 def _draw_residual(panel: Axes, result: Result, z: int) -> None:
-    residual = result.residual.cpu()
-    where = ""
-    if residual.ndim == 3:
-        row = round((z + 0.5) * residual.shape[1] / result.image.shape[0] - 0.5)
-        residual, where = residual[:, row], f", row {row}"
-    limit = float(np.percentile(residual.abs(), 99.5)) or 1.0
-    shown = panel.imshow(residual, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    panel.set(
-        title=f"Residual{where} ({result.relative_residual:.1%} of the data in all)",
-        xlabel="column",
-        ylabel="view",
+    """In the projections, or as an image where the result has one."""
+    values = result.residual if result.difference is None else result.difference
+    sinogram = result.difference is None and not isinstance(result, Registration)
+    title = "Residual" if result.difference is None else "Unexplained"
+    if sinogram and values.ndim == 3:
+        row = round((z + 0.5) * values.shape[1] / result.image.shape[0] - 0.5)
+        values, title = values[:, row], f"{title}, row {row}"
+    elif values.ndim == 3:
+        z = z if result.difference is None else int(values.square().sum((1, 2)).argmax())
+        values, title = values[z], f"{title}, z = {z}"
+    limit = float(np.percentile(values.abs().cpu(), 99.5)) or 1.0
+    shown = panel.imshow(
+        values.cpu(), "RdBu_r", vmin=-limit, vmax=limit, aspect="auto" if sinogram else None, interpolation="nearest"
     )
+    title += f" ({result.relative_residual:.1%} of the data in all)"
+    panel.set(title=title, xlabel="column", ylabel="view" if sinogram else "row")
     panel.figure.colorbar(shown, ax=panel, shrink=0.7)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from tomoflow.grid import Grid
@@ -21,6 +22,10 @@ class Registration(Result):
     @property
     def grid(self) -> Grid:
         return self.motion.grid
+
+    @property
+    def times(self) -> Tensor:
+        return torch.tensor([0.0, 1.0], dtype=torch.float64)
 
     @cached_property
     def residual(self) -> Tensor:

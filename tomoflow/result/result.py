@@ -49,6 +49,11 @@ class Result:
     def grid(self) -> Grid:
         return self.scan.grid
 
+    @property
+    def times(self) -> Tensor:
+        """At which the sample was seen."""
+        return self.scan.times
+
     @cached_property
     def residual(self) -> Tensor:
         """The measured projections minus those of the result."""
@@ -108,8 +113,7 @@ class Result:
             if self.scan is not None:
                 storage.write_scan(file.create_group("scan"), self.scan)
             if self.motion is not None:
-                times = torch.tensor([0.0, 1.0]) if self.scan is None else self.scan.times
-                storage.write_motion(file.create_group("motion"), self.motion, times)
+                storage.write_motion(file.create_group("motion"), self.motion, self.times)
 
     def __repr__(self) -> str:
         motion = "still" if self.motion is None else self.motion

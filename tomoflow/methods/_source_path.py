@@ -1,0 +1,92 @@
+"""The weights of filtered backprojection for a source that leaves its circle, as a virtual one does."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.geometry import Geometry
+from tomoflow.grid import Grid, along
+from tomoflow.methods._redundancy import TAPER, is_offset, ray_positions, rise, shortfalls_of
+from tomoflow.operators.resampling import interpolation
+
+WIDEST_STEP = math.radians(20)
+CHORD = math.radians(5)  # The path is taken to be straight over this angle.
+COLUMNS = 33  # Between which the shares are interpolated.
+
+
+@dataclass(frozen=True)
+class SourcePath:
+    """The views in the order of the path, which may be open, overlap itself or turn back."""
+
+    geometry: Geometry
+    order: Tensor
+    travelled: Tensor
+    """The real gantry's angle since the first view, which is the path's parameter."""
+    offset: bool
+
+    @classmethod
+    def of(cls, geometry: Geometry, times: Tensor, measured: Geometry) -> "SourcePath | None":
+        """None where the source stays on the gantry's circle, or the views do not follow each other closely."""
+        if geometry.beam == "parallel" or geometry.views < 3:
+            return None
+        order = times.argsort(stable=True)
+        steps = measured[order].angles.diff()
+        moved = (geometry.emitter - measured.emitter)[:, -2:].detach().abs().max() > 0
+        if not (moved or geometry.emitter.requires_grad) or steps.abs().max() > WIDEST_STEP or steps.min() * steps.max() <= 0:
+            return None
+        return cls(geometry, order, torch.cat([steps.new_zeros(1), steps.cumsum(0)]), is_offset(measured))
+
+    def normals(self) -> Tensor:
+        """(view, 2): the source's velocity per angle, turned inwards."""
+        velocity = torch.gradient(self._sources(), spacing=(self.travelled,), dim=0, edge_order=2)[0]
+        return torch.stack([-velocity[:, 1], velocity[:, 0]], 1)[self.order.argsort()]
+
+    def shares(self) -> tuple[Tensor, list[str]]:
+        """As `ray_shares`: a smooth weight, over its sum at all the crossings of a ray with the path."""
+        progress, columns = self.travelled.abs(), self.geometry.detector[-1]
+        widths = torch.gradient(progress)[0]
+        fading = rise((progress + widths[0] / 2) / TAPER) * rise((progress[-1] + widths[-1] / 2 - progress) / TAPER)
+        coarse = self._coarse(min(columns, 4 * COLUMNS if self.offset else COLUMNS))
+        fan, lateral = ray_positions(coarse)
+        direction = coarse.angles[:, None] - fan
+        across = torch.stack([-direction.sin(), direction.cos()], -1)
+
+        count = min(math.ceil(float(progress[-1].detach()) / CHORD) + 1, len(progress))
+        corners = torch.linspace(0, len(progress) - 1, count).round().long()
+        sides = across @ self._sources()[corners].T - lateral[..., None]
+        before, after = sides[..., :-1], sides[..., 1:]
+        view, column, chord = ((before > 0) != (after > 0)).nonzero().unbind(1)
+        before, after = before[view, column, chord], after[view, column, chord]
+        # Each crossing is placed among the views, where its weight is read.
+        place = corners[chord] + before / (before - after) * corners.diff()[chord]
+        left = place.detach().long().clamp(max=len(progress) - 2)
+        found, own = torch.lerp(fading[left], fading[left + 1], place - left), fading[:, None].expand_as(lateral)
+        if self.offset:  # From the far side, the line meets the detector's other half.
+            far = (self._sources()[left] * self._sources()[view]).sum(1) < 0
+            found = found * self._reach(lateral[view, column] * (1 - 2 * far.double()), lateral)
+            own = own * self._reach(lateral, lateral)
+        total = torch.zeros_like(lateral).index_put((view, column), found, accumulate=True)
+        shares = widths[:, None] * (own + 1e-9) / (total.maximum(own) + 1e-9)
+
+        nodes = Grid((1, lateral.shape[1]), (columns - 1) / (lateral.shape[1] - 1 or 1) or 1)
+        shares = along(shares[self.order.argsort()], interpolation(nodes, Grid((1, columns)))[1:])
+        angles = coarse.angles.detach()
+        return shares, shortfalls_of(self.geometry, float(angles.max() - angles.min() + widths.detach().mean()))
+
+    def _sources(self) -> Tensor:
+        return self.geometry.emitter[self.order, -2:]
+
+    def _coarse(self, columns: int) -> Geometry:
+        """In the path's order, with fewer columns from the first to the last."""
+        geometry = self.geometry[self.order]
+        growth = (geometry.detector[-1] - 1) / (columns - 1 or 1) or 1
+        return replace(geometry, detector=(*geometry.detector[:-1], columns), steps=growth * geometry.steps)
+
+    @staticmethod
+    def _reach(position: Tensor, lateral: Tensor) -> Tensor:
+        """Falls to zero at the nearest that either end of the detector comes to the axis."""
+        low, high = lateral.amin(1).max(), lateral.amax(1).min()
+        overlap = torch.minimum(-low, high).clamp(min=1e-3 * float((high - low).detach()))
+        return rise((position - low) / overlap) * rise((high - position) / overlap)

@@ -1,0 +1,155 @@
+"""The scan that a still sample would have given, from that of a moving one (Desbat, Roux and Grangeat, 2006)."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.backends.kernels import Sample
+from tomoflow.geometry import Geometry
+from tomoflow.grid import Grid, along, centred
+from tomoflow.motion import Motion, bases
+from tomoflow.motion.compensable import Compensable
+from tomoflow.operators import Warp
+from tomoflow.operators.autograd import run
+from tomoflow.operators.filters import extended
+from tomoflow.operators.projector import require_compatible
+from tomoflow.operators.resampling import interpolation
+from tomoflow.scan import Scan
+
+MAP_SIZE = 24  # Nodes across a cone's detector, at most, between which its map is interpolated.
+
+
+def is_compensable(motion: Motion) -> bool:
+    return isinstance(motion, Compensable) or isinstance(motion.basis, bases.Global)
+
+
+def compensate(scan: Scan, motion: Motion) -> Scan:
+    """The reference image's projections along virtual views, by weighting and rebinning. It is differentiable.
+
+    `motion` is rigid, affine, or from `tomoflow.motion.compensable`. An arc comes back flat under the first two.
+    """
+    require_compatible(motion, scan.geometry)
+    if isinstance(motion, Compensable):
+        return _rebinned(scan, motion)
+    # An affine map takes a flat detector to a flat one, so section 3.3 needs no interpolation.
+    matrices, scan = motion.matrices(scan.times), flattened(scan)
+    determinants = torch.linalg.det(matrices[..., :-1] + torch.eye(scan.grid.ndim))
+    _require(determinants > 0, "the motion mirrors or flattens the sample")
+    virtual = _displaced(scan.geometry, matrices)
+    stretch = virtual.ray_lengths(scan.projections) / scan.geometry.ray_lengths(scan.projections)
+    if motion.conserve_mass:
+        stretch = stretch / determinants.to(stretch).reshape(-1, *[1] * (stretch.ndim - 1))
+    return Scan(scan.projections * stretch, virtual, scan.times, notes=scan.notes)
+
+
+def flattened(scan: Scan) -> Scan:
+    """An arc's projections, resampled to the flat detector that touches it at its centre."""
+    geometry, columns = scan.geometry, scan.geometry.detector[0]
+    if not geometry.arc:
+        return scan
+    pitch = (geometry.steps[:, 0].norm(dim=-1) / geometry.direction.norm(dim=-1)).mean()
+    half = float(pitch.detach()) * (columns - 1) / 2
+    if half > math.radians(80):
+        raise ValueError(f"fbp takes arcs of up to 160°, but this one spans {math.degrees(2 * half):.0f}°; use cgls")
+    flat = columns + 2 * int((math.tan(half) - half) / float(pitch.detach()))
+    resampled = _along_rows(scan.projections, ((centred(flat) * pitch).atan() / pitch)[None])
+    return Scan(resampled, replace(geometry, detector=(flat,), arc=False), scan.times, notes=scan.notes)
+
+
+def _rebinned(scan: Scan, motion: Compensable) -> Scan:
+    """Equations 17, 22 and 39."""
+    geometry, p, views = scan.geometry, scan.projections, torch.arange(len(scan.times))
+    vectors = (geometry.emitter, motion.geometry.emitter)
+    if vectors[0].shape != vectors[1].shape or not torch.allclose(*vectors, atol=1e-9 * float(vectors[0].abs().max())):
+        raise ValueError("the deformation was made for other views; build it on this scan's geometry")
+    virtual, cone = _displaced(geometry, motion.rigid()), geometry.beam == "cone"
+    nodes = [centred(min(n, MAP_SIZE), (n - 1) / (min(n, MAP_SIZE) - 1 or 1)) for n in geometry.detector]
+    pixels = torch.cartesian_prod(*nodes) if cone else centred(geometry.detector[-1])[:, None]
+    points = detector_points(geometry, pixels)
+    stretch = motion.stretch(motion.coordinates(points, views), views)
+    targets = detector_pixels(virtual, motion.mapped(points, views))[..., -pixels.shape[1] :]
+    _require((stretch > 0).all(1) & targets.isfinite().flatten(1).all(1), "the stretch is not positive, or the map not monotonic,")
+
+    # The virtual detector is widened to hold every ray, up to three times the measured one.
+    sizes = geometry.detector[-pixels.shape[1] :]
+    reaches = targets.detach().abs().amax((0, 1)).tolist()
+    sizes = tuple(n + 2 * min(max(math.ceil(reach - n / 2), 0), n) for n, reach in zip(sizes, reaches, strict=True))
+    if cone:
+        rebinned = _rebinned_planes(p, nodes, targets - pixels, stretch, sizes)
+    else:
+        rebinned = _rebinned_rows(p, targets[..., 0], stretch, sizes[0])
+    return Scan(rebinned, replace(virtual, detector=tuple(rebinned.shape[1:])), scan.times, notes=scan.notes)
+
+
+def _rebinned_rows(p: Tensor, targets: Tensor, stretch: Tensor, columns: int) -> Tensor:
+    """`targets` and `stretch`, (view, column), say where each column goes."""
+    targets = targets.to(p).contiguous()
+    steps, wanted = targets.diff(), centred(columns).to(p).repeat(len(p), 1)
+    # A map may stand still at a point, but not turn back.
+    _require((steps > -1e-4).all(1) & (targets[:, -1] > targets[:, 0]), "the map is not monotonic")
+    left = (torch.searchsorted(targets.detach(), wanted) - 1).clamp_(0, steps.shape[1] - 1)
+    source = left + (wanted - targets.gather(1, left)) / steps.gather(1, left).clamp(min=1e-6)
+    weighted = p * stretch.to(p).reshape(len(p), *[1] * (p.ndim - 2), -1)
+    return _along_rows(weighted, source - steps.shape[1] / 2)
+
+
+def _rebinned_planes(p: Tensor, nodes: list[Tensor], shifts: Tensor, stretch: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """`shifts` (view, node, axis) and `stretch` (view, node) are given at the pixel coordinates `nodes`."""
+    mesh = Grid([len(axis) for axis in nodes], [float(axis[-1] - axis[0]) / (len(axis) - 1 or 1) or 1 for axis in nodes])
+    shifts, stretch = shifts.mT.unflatten(2, mesh.shape), stretch.unflatten(1, mesh.shape)
+    _require((Warp(mesh).jacobian(shifts) > 0).flatten(1).all(1), "the map is not monotonic")
+    wide = Grid([math.ceil((n - 1) / step) + 1 for n, step in zip(sizes, mesh.voxel_size, strict=True)], mesh.voxel_size)
+    back = Warp(wide).inverse(along(shifts, interpolation(mesh, wide, continued=True)).to(p))
+    measured, virtual = Grid(p.shape[1:]), Grid(sizes)
+    points = along(back, interpolation(wide, virtual)) + (virtual.points() + measured.to_index()[1][:, None, None]).to(p)
+    weighted = p * along(stretch.to(p), interpolation(mesh, measured))
+    return run(Sample(measured.shape, (math.prod(sizes),), cubic=True), weighted, points.flatten(2)).unflatten(1, sizes)
+
+
+def _along_rows(p: Tensor, columns: Tensor) -> Tensor:
+    """Each view's rows at `columns` (view or 1, point) from the centre, by cubic interpolation."""
+    rows = extended(p, 1).reshape(len(p), -1, p.shape[-1] + 2)
+    index = torch.arange(rows.shape[1]).to(p)[:, None]
+    points = torch.stack(torch.broadcast_tensors(index, columns.to(p)[:, None] + (rows.shape[2] - 1) / 2), 1)
+    kernel = Sample(tuple(rows.shape[1:]), (math.prod(points.shape[2:]),), cubic=True)
+    return run(kernel, rows, points.flatten(2)).reshape(*p.shape[:-1], -1)
+
+
+def detector_points(geometry: Geometry, pixels: Tensor) -> Tensor:
+    """(view, pixel, component): the detector at `pixels` (pixel, its last axes) from its centre."""
+    steps = geometry.steps[:, -pixels.shape[1] :]
+    if not geometry.arc:
+        return geometry.centre[:, None] + pixels @ steps
+    pitch = (steps[:, 0].norm(dim=-1) / geometry.direction.norm(dim=-1)).mean()
+    features = torch.cat([(pixels * pitch).cos(), (pixels * pitch).sin() / pitch], 1)
+    return geometry.emitter[:, None] + features @ torch.cat([geometry.direction[:, None], steps], 1)
+
+
+def detector_pixels(geometry: Geometry, points: Tensor) -> Tensor:
+    """The inverse of `detector_points`, for any point on a pixel's ray."""
+    origin = geometry.centre if geometry.beam == "parallel" else geometry.emitter
+    parts = (points - origin[:, None]) @ torch.linalg.inv(torch.cat([geometry.direction[:, None], geometry.steps], 1))
+    if geometry.beam == "parallel":
+        return parts[..., 1:]
+    if not geometry.arc:
+        return parts[..., 1:] / parts[..., :1]
+    pitch = (geometry.steps[:, 0].norm(dim=-1) / geometry.direction.norm(dim=-1)).mean()
+    return torch.atan2(parts[..., 1:] * pitch, parts[..., :1]) / pitch
+
+
+def _displaced(geometry: Geometry, matrices: Tensor) -> Geometry:
+    if geometry.beam != "parallel":
+        sources = geometry.emitter + (matrices[..., :-1] @ geometry.emitter[..., None])[..., 0] + matrices[..., -1]
+        outside = (sources.abs() >= torch.tensor(geometry.grid.extent) / 2).any(1)
+        _require(outside, "the virtual source enters the volume that holds the object")
+    return geometry.displaced(matrices)
+
+
+def _require(admissible: Tensor, fault: str) -> None:
+    if not admissible.all():
+        views = (~admissible).nonzero()
+        raise ValueError(
+            f"{fault} in {len(views)} of the views, first in view {int(views[0])}; correct the motion, or leave those views out"
+        )
