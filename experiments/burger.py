@@ -2,8 +2,6 @@
 
 import argparse
 import math
-import multiprocessing
-import resource
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from footprint import in_new_process, peak
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -124,14 +123,11 @@ def cost(shape: tuple[int, ...], steps: int) -> str:
     def tick(_: Progress) -> None:
         moments.append(time.perf_counter())
 
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak()
     methods.optical_flow(scan, flow="steady", iterations=50, callback=tick)
-    peak, voxels = (
-        1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before),
-        math.prod(shape) * steps,
-    )
-    each = (moments[-1] - moments[-2]) / 25
-    return f"{shape} × {steps}: {1e3 * each:.0f} ms, {1e9 * each / voxels:.0f} ns and {peak / voxels:.0f} bytes per voxel"
+    each, voxels = (moments[-1] - moments[-2]) / 25, math.prod(shape) * steps
+    per_voxel = f"{1e9 * each / voxels:.0f} ns and {(peak() - before) / voxels:.0f} bytes"
+    return f"{shape} × {steps}: {1e3 * each:.0f} ms; per voxel, {per_voxel}"
 
 
 def scaling(_: argparse.Namespace) -> None:
@@ -142,8 +138,7 @@ def scaling(_: argparse.Namespace) -> None:
         ((40, 40, 40), 16),
         ((64, 64, 64), 16),
     ]:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(cost, size))
+        print(in_new_process(cost, *size))
 
 
 def main() -> None:

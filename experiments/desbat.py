@@ -53,14 +53,25 @@ def slowdown(scan: Scan, motion: Motion) -> str:
 
     pairs = [[seconds(partial(methods.fbp, scan, each)) for each in (None, motion)] for _ in range(8)][1:]
     still = statistics.median(pair[0] for pair in pairs)
-    return f"{statistics.median(moving / still for still, moving in pairs):.2f}× the still {1e3 * still:.0f} ms"
+    return (
+        f"{statistics.median(moving / still for still, moving in pairs):.2f}× the still {1e3 * still:.0f} ms"
+    )
 
 
 def paper(_: argparse.Namespace, log: SummaryWriter) -> None:
     sizes = {"pixel_size": 2 * HALF_FAN * 3 / 512, "voxel_size": 2 / 512}
-    geometry = Geometry.fan(turn(768), (512, 512), 512, source_distance=3, detector_distance=0, arc=True, **sizes)
-    head, motion = phantoms.Ellipsoids.head(1.6, values=DENSITIES), compensable.Fan(geometry, angle=equation_29)
-    still, moving, noisy = head.scan(geometry), head.scan(geometry, motion), head.scan(geometry, motion, noise=0.002)
+    geometry = Geometry.fan(
+        turn(768), (512, 512), 512, source_distance=3, detector_distance=0, arc=True, **sizes
+    )
+    head, motion = (
+        phantoms.Ellipsoids.head(1.6, values=DENSITIES),
+        compensable.Fan(geometry, angle=equation_29),
+    )
+    still, moving, noisy = (
+        head.scan(geometry),
+        head.scan(geometry, motion),
+        head.scan(geometry, motion, noise=0.002),
+    )
     frames = {f"view {view}": head.frame(geometry.grid, motion, view / 768) for view in (0, 256, 512, 767)}
     log.add_figure("figure 5", panels(frames, 0.05))
 
@@ -102,7 +113,9 @@ def affine(_: argparse.Namespace, log: SummaryWriter) -> None:
         truth = head.frame(grid)
         still = relative_error(methods.fbp(head.scan(geometry)).image, truth)
         for degrees in (15, -15):
-            rigid = bases.Rigid().matrix(torch.tensor([0, 0, 0, math.radians(degrees), 0, 0]))[:, :3] + torch.eye(3)
+            rigid = bases.Rigid().matrix(torch.tensor([0, 0, 0, math.radians(degrees), 0, 0]))[
+                :, :3
+            ] + torch.eye(3)
             linear = rigid @ torch.diag(torch.tensor([1.1, 1.2, 0.9])) - torch.eye(3)
             matrix = torch.cat([linear, torch.tensor([[2.0], [3], [-2]])], 1)[-ndim:, -ndim - 1 :]
             motion = Motion(grid, bases.Affine(), laws.Linear(), matrix[None])
@@ -114,7 +127,10 @@ def affine(_: argparse.Namespace, log: SummaryWriter) -> None:
                 f"ignored {relative_error(ignored, truth):.3f}; time {slowdown(scan, motion)}"
             )
             middle = (len(image) // 2,) * (ndim - 2)
-            log.add_figure(f"affine/{name} {degrees}", panels({"ignored": ignored[middle], "compensated": image[middle]}, 0.5))
+            log.add_figure(
+                f"affine/{name} {degrees}",
+                panels({"ignored": ignored[middle], "compensated": image[middle]}, 0.5),
+            )
 
 
 def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
@@ -127,17 +143,32 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
         if flags.data:
             known = np.load(flags.data / f"cases/{name}.truth.npz")
             scan, noise = tomoflow.read(flags.data / f"cases/{name}.npz"), float(known["noise"])
-            motion, truth = motion.with_coefficients(torch.tensor(known["modes"]).float()), torch.tensor(known["frames"][0])
+            motion, truth = (
+                motion.with_coefficients(torch.tensor(known["modes"]).float()),
+                torch.tensor(known["frames"][0]),
+            )
         clean = replace(phantom, motion=None).scan(geometry).projections
-        still = Scan(clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1)), geometry)
+        still = Scan(
+            clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1)), geometry
+        )
         nearest = methods.nearest_compensable(scan, motion, methods.fbp(scan, motion, filter="hann").image)
-        runs = {"still": (still, None), "ignored": (scan, None), "nearest compensable": (scan, nearest), "warped": (scan, motion)}
+        runs = {
+            "still": (still, None),
+            "ignored": (scan, None),
+            "nearest compensable": (scan, nearest),
+            "warped": (scan, motion),
+        }
         for window in ("ram-lak", "hann"):
             images = {label: methods.fbp(*run, filter=window).image for label, run in runs.items()}
-            print(f"{name}, {window}:", *(f"{label} {relative_error(image, truth):.3f};" for label, image in images.items()))
+            print(
+                f"{name}, {window}:",
+                *(f"{label} {relative_error(image, truth):.3f};" for label, image in images.items()),
+            )
         for method in (methods.sart, methods.tv):
             start, images[method.__name__] = time.perf_counter(), method(scan, motion).image
-            print(f"  {method.__name__} {relative_error(images[method.__name__], truth):.3f} in {time.perf_counter() - start:.1f} s")
+            print(
+                f"  {method.__name__} {relative_error(images[method.__name__], truth):.3f} in {time.perf_counter() - start:.1f} s"
+            )
         print(f"  time: nearest compensable {slowdown(scan, nearest)}; warped {slowdown(scan, motion)}")
         log.add_figure(f"general/{name}", panels(images, 0.5 if name == "shepp_drift" else 1.2))
 

@@ -41,9 +41,13 @@ def by_elastix(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
     parameters.AddParameterMap(settings)
     images = [itk.image_from_array(image) for image in (fixed, moving)]
     threads = torch.get_num_threads()
-    _, found = itk.elastix_registration_method(*images, parameter_object=parameters, number_of_threads=threads)
+    _, found = itk.elastix_registration_method(
+        *images, parameter_object=parameters, number_of_threads=threads
+    )
     spline = found.GetParameterMap(0)
-    origin, step, size = (np.array(spline[f"Grid{name}"], float)[::-1] for name in ("Origin", "Spacing", "Size"))
+    origin, step, size = (
+        np.array(spline[f"Grid{name}"], float)[::-1] for name in ("Origin", "Spacing", "Size")
+    )
     nodes = np.array(spline["TransformParameters"], float).reshape(3, *size.astype(int))[::-1]
     field = nodes
     for axis, voxels in enumerate(fixed.shape):
@@ -68,7 +72,10 @@ def main() -> None:
         for peer, register in {**peers, "elastix": by_elastix}.items():
             start = time.perf_counter()
             found = register(fixed, moving)
-            seconds, error = time.perf_counter() - start, np.sqrt(np.square(found - field).sum(0)[judged].mean())
+            seconds, error = (
+                time.perf_counter() - start,
+                np.sqrt(np.square(found - field).sum(0)[judged].mean()),
+            )
             print(f"{name}, {peer}: {error:.4f} voxel in {seconds:.1f} s", flush=True)
 
 

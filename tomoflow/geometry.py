@@ -269,7 +269,9 @@ class Geometry:
         # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
         scale, rows = quadratic[0].detach().mean(), centred(self.detector[0]).to(like)[:, None]
         constant, linear, square = ((term / scale).to(like)[:, None] for term in quadratic)
-        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(like)
+        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(
+            like
+        )
 
     def __getitem__(self, views: Any) -> Self:
         """The geometry of some views, picked by a slice, indices or a mask."""

@@ -124,6 +124,18 @@ def test_backprojection_matches_reference(name):
     assert_matches_reference(kernel, [shadow_matrices(geometry)[None]], derivatives=False)
 
 
+@pytest.mark.parametrize("spacing", [1, 1.5, 8])
+@pytest.mark.parametrize("name", ["fan", "cone"])
+def test_warped_backprojection_matches_reference(name, spacing):
+    geometry = GEOMETRIES[name]
+    kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape, spacing)
+    fields = torch.randn(
+        1, 3, geometry.grid.ndim + 1, *(math.ceil(n / spacing) + 1 for n in geometry.grid.shape)
+    )
+    weights = torch.randn(1, geometry.views, 3).clamp(min=0)
+    assert_matches_reference(kernel, [shadow_matrices(geometry)[None], fields, weights], derivatives=False)
+
+
 @pytest.mark.parametrize("threads", [2, 3, 7])
 @pytest.mark.parametrize("motion", ["still", "mesh+mass"])
 def test_the_number_of_threads_does_not_change_the_result(threads, motion):

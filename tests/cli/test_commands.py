@@ -99,7 +99,11 @@ def test_every_method_runs(flags, rows, monkeypatch):
     views = 24 if "dvc_sart" in flags else 12
     write_scan(projections=np.tile(2 * profile, (views, *rows, 1)), angles=np.arange(views) * np.pi / 12)
     np.save("disc.npy", np.tile(np.hypot(*np.indices((16, 16)) - 7.5) < 5, (*rows, 1, 1)))
-    flags += {"elastic": " --template disc.npy", "optical_flow": " --iterations 25", "dyntomo": " --iterations 3"}.get(flags.split()[-1], "")
+    flags += {
+        "elastic": " --template disc.npy",
+        "optical_flow": " --iterations 25",
+        "dyntomo": " --iterations 3",
+    }.get(flags.split()[-1], "")
     assert run(f"reconstruct scan.npz {flags} --quiet --axis-column 7.5") == 0
     assert tomoflow.load("result.h5").image[..., 6:10, 6:10].mean() == pytest.approx(1, abs=0.1)
 

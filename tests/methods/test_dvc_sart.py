@@ -13,22 +13,29 @@ from tomoflow.phantoms import Phantom, ball
 
 def grains(points):
     waves = 9 * torch.randn(12, len(points), generator=torch.Generator().manual_seed(1))
-    return (torch.sin(points.movedim(0, -1) @ waves.T + torch.arange(12)).mean(-1) > -0.05) * ball(points[-2:])
+    return (torch.sin(points.movedim(0, -1) @ waves.T + torch.arange(12)).mean(-1) > -0.05) * ball(
+        points[-2:]
+    )
 
 
 @cache
 def squeezed(rotations, law=None):
-    geometry = Geometry.fan(angles(72 * rotations, 360 * rotations), (48, 48), 56, source_distance=200, detector_distance=0)
+    geometry = Geometry.fan(
+        angles(72 * rotations, 360 * rotations), (48, 48), 56, source_distance=200, detector_distance=0
+    )
     y, x = geometry.grid.points()
     field = torch.stack([0.12 * y + torch.tanh(y / 10), -0.05 * x]).float()
-    phantom = Phantom(grains, 40, Motion(geometry.grid, bases.Dense(), laws.Functions(law or (lambda t: t)), field[None]))
+    phantom = Phantom(
+        grains, 40, Motion(geometry.grid, bases.Dense(), laws.Functions(law or (lambda t: t)), field[None])
+    )
     return phantom, phantom.scan(geometry, noise=0.005)
 
 
 def gap_closed(result, phantom, scan, time):
     truth = phantom.frame(scan.grid, time)
     still, known, found = (
-        relative_error(each.frame(time), truth) for each in (methods.sart(scan), methods.sart(scan, phantom.motion), result)
+        relative_error(each.frame(time), truth)
+        for each in (methods.sart(scan), methods.sart(scan, phantom.motion), result)
     )
     return (still - found) / (still - known)
 
@@ -49,7 +56,7 @@ def test_chained_rotations_follow_a_load_that_is_not_steady():
 
 
 def test_the_best_pair_of_rotations_is_the_one_before_the_sample_springs_back():
-    phantom, scan = squeezed(4, lambda t: (t * (t < 0.75)))
+    phantom, scan = squeezed(4, lambda t: t * (t < 0.75))
     result = methods.dvc_sart(scan, chain=False)
     assert result.diagnostics["last_registered_time"] == pytest.approx(0.625, abs=0.01)
     assert result.diagnostics["ncc_ratio"] > 1.03
@@ -64,11 +71,15 @@ def test_material_that_enters_the_field_of_view_is_kept(tmp_path):
     result = methods.dvc_sart(Scan(phantom.scan(tall).projections, geometry), iterations=2)
     assert float(result.displacement(1)[0, :, 6:-6, 6:-6].mean()) == pytest.approx(1.5, rel=0.1)
     result.save(tmp_path / "result.h5")
-    assert tomoflow.load(tmp_path / "result.h5").frame(0.9)[-1].mean() > 0.7 * phantom.frame(geometry.grid, 0.9)[-1].mean()
+    assert (
+        tomoflow.load(tmp_path / "result.h5").frame(0.9)[-1].mean()
+        > 0.7 * phantom.frame(geometry.grid, 0.9)[-1].mean()
+    )
 
 
 @pytest.mark.parametrize(
-    ("views", "message"), [(slice(40), "covers 200°.*use joint"), (slice(None, None, 9), "steady rotation.*use joint")]
+    ("views", "message"),
+    [(slice(40), "covers 200°.*use joint"), (slice(None, None, 9), "steady rotation.*use joint")],
 )
 def test_a_scan_without_two_sub_acquisitions_points_to_joint(views, message):
     with pytest.raises(ValueError, match=message):

@@ -9,7 +9,9 @@ from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import Body, Phantom, Scene, ball
 
-GEOMETRY = Geometry.fan(angles(12, 90), (48, 48), 64, source_distance=150, detector_distance=50, pixel_size=1.3)
+GEOMETRY = Geometry.fan(
+    angles(12, 90), (48, 48), 64, source_distance=150, detector_distance=50, pixel_size=1.3
+)
 ONCE = torch.ones(12)
 
 
@@ -25,11 +27,17 @@ def case(constant=True):
     y, x = GEOMETRY.grid.points()
     field = torch.stack([0.12 * y - 0.2 * x + 1.2 * torch.sin(x / 10), 0.2 * y + 1]).float()
     phantom = Phantom(part, 36, Motion(GEOMETRY.grid, bases.Dense(), laws.Linear(), field[None]))
-    return phantom.scan(GEOMETRY, ONCE if constant else None), phantom.frame(GEOMETRY.grid), phantom.frame(GEOMETRY.grid, 1)
+    return (
+        phantom.scan(GEOMETRY, ONCE if constant else None),
+        phantom.frame(GEOMETRY.grid),
+        phantom.frame(GEOMETRY.grid, 1),
+    )
 
 
 @pytest.mark.parametrize(
-    "basis", [bases.Bernstein(6), bases.Mesh(7), bases.BSpline(6), bases.BSpline([[-24, -9, 0, 7, 24], 6])], ids=repr
+    "basis",
+    [bases.Bernstein(6), bases.Mesh(7), bases.BSpline(6), bases.BSpline([[-24, -9, 0, 7, 24], 6])],
+    ids=repr,
 )
 def test_every_basis_recovers_the_deformed_part(basis):
     scan, template, truth = case()

@@ -11,7 +11,10 @@ from tomoflow.motion import bases, laws
 def speckle(points):
     """A sum of waves, which can be read exactly at any point."""
     generator = torch.Generator().manual_seed(0)
-    waves, phases = 0.35 * torch.randn(30, len(points), generator=generator), torch.rand(30, generator=generator)
+    waves, phases = (
+        0.35 * torch.randn(30, len(points), generator=generator),
+        torch.rand(30, generator=generator),
+    )
     return torch.sin(points.movedim(0, -1) @ waves.T + 6.3 * phases).mean(-1)
 
 
@@ -23,7 +26,9 @@ def pair(shape=(60, 72)):
 
 
 def error(result, field, rim=6):
-    return float((result.displacement(1) - field)[..., *[slice(rim, -rim)] * len(field)].square().sum(0).mean().sqrt())
+    return float(
+        (result.displacement(1) - field)[..., *[slice(rim, -rim)] * len(field)].square().sum(0).mean().sqrt()
+    )
 
 
 @pytest.mark.parametrize(

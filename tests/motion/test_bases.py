@@ -88,11 +88,16 @@ def test_bad_motions_are_named():
 def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
     geometry = Geometry.parallel(angles(5), (30, 34), 40)
     grid, basis = geometry.grid, kind([[-15, -9, -6, 2, 18], 4])
-    affine = Motion(grid, bases.Affine(), laws.Linear(), torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double())
+    affine = Motion(
+        grid, bases.Affine(), laws.Linear(), torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double()
+    )
     motion = Motion(grid, basis, laws.Linear(), basis.fitted(affine.displacement([1]), grid, grid))
     assert (motion.displacement(1) - affine.displacement(1)).abs().max() < 1e-9
     motion.coefficients.data += 0.5 * torch.randn(motion.coefficients.shape)
-    dense, image = Motion(grid, bases.Dense(), laws.Linear(), motion.displacement([1])), blob(grid.points() / 18)
+    dense, image = (
+        Motion(grid, bases.Dense(), laws.Linear(), motion.displacement([1])),
+        blob(grid.points() / 18),
+    )
     assert relative_error(Projector(geometry, motion)(image), Projector(geometry, dense)(image)) < 3e-3
 
 

@@ -18,7 +18,7 @@ from tomoflow import Grid, Projector, Warp, backends
 from tomoflow.backends.kernels import Backproject
 from tomoflow.metrics import relative_error
 from tomoflow.operators.autograd import run
-from tomoflow.operators.backprojection import backproject, shadow_matrices
+from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
 
 
 @dataclass
@@ -97,6 +97,23 @@ def backprojection(name):
     )
 
 
+def warped_backprojection():
+    geometry, weights = GEOMETRIES["fan"], torch.linspace(-1, 1, 14).view(7, 2).double()
+    kernel, matrices = (
+        Backproject(geometry.projection_shape, geometry.grid.shape, 8),
+        shadow_matrices(geometry),
+    )
+    return Operator(
+        lambda y, fields: backproject(y, geometry, Movement(fields, weights, 8)),
+        lambda x, fields: run(
+            kernel, x, *(part.to(x)[None] for part in (matrices, fields, weights)), transpose=True
+        ),
+        kernel.domain,
+        kernel.codomain,
+        torch.randn(2, 3, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0)),
+    )
+
+
 OPERATORS = {
     "parallel": by_geometry("parallel", "still"),
     "arc": by_geometry("arc", "still"),
@@ -114,6 +131,7 @@ OPERATORS = {
     "warp 3d": warp((4, 5, 6), conserve_mass=True),
     "warp 3d cubic": warp((4, 5, 6), interpolation="cubic"),
     "backprojection": backprojection("fan"),
+    "warped backprojection": warped_backprojection(),
     "backprojection 3d": backprojection("cone"),
 }
 # One of each kernel and of each way to reach it, for what does not depend on the geometry.

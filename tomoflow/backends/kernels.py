@@ -160,7 +160,10 @@ class March(Kernel):
         weight = torch.ones_like(knots[0])
         if self.conserve_mass:
             gradient = [
-                [interpolate(component, held, derivative=j) * inside[j] / self.spacing[j] for j in range(ndim)]
+                [
+                    interpolate(component, held, derivative=j) * inside[j] / self.spacing[j]
+                    for j in range(ndim)
+                ]
                 for component in components
             ]
             weight = determinant(plus_identity(gradient))
@@ -171,7 +174,9 @@ class March(Kernel):
         return samples[:-1], samples[-1]
 
 
-def interpolate(image: Tensor, position: Sequence[Tensor], cubic: bool = False, derivative: int = -1) -> Tensor:
+def interpolate(
+    image: Tensor, position: Sequence[Tensor], cubic: bool = False, derivative: int = -1
+) -> Tensor:
     """`image` (batch, *shape) at one tensor (batch, ...) of positions per axis, and zero outside.
 
     Where `derivative` names an axis, this gives the derivative of linear interpolation along it.

@@ -9,7 +9,24 @@ from tomoflow.catalogue import FLOWS, METHODS, SCHEMES
 BASES = ("rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
 # The flags that go to a method as keyword arguments of the same name.
-OPTIONS = ("iterations", "steps", "fidelity", "scheme", "flow", "source", "continuity", "samples", "reference_time", "spacing", "chain", "repeats", "refine", "template", "template_voxel_size", "fit_scale")
+OPTIONS = (
+    "iterations",
+    "steps",
+    "fidelity",
+    "scheme",
+    "flow",
+    "source",
+    "continuity",
+    "samples",
+    "reference_time",
+    "spacing",
+    "chain",
+    "repeats",
+    "refine",
+    "template",
+    "template_voxel_size",
+    "fit_scale",
+)
 SHOWN = ("frames", "volume-change", "difference")
 LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
 
@@ -54,7 +71,10 @@ def parser() -> ArgumentParser:
         help="of a mesh, bspline or bernstein basis, per axis; default: 5, and 8 for elastic",
     )
     add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
-    add("--law", help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear, but none for elastic")
+    add(
+        "--law",
+        help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear, but none for elastic",
+    )
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
     add = reconstruct.add_argument_group("optical_flow").add_argument
     add("--steps", type=int, help="cut a continuous scan into so many; default: one per distinct time")

@@ -131,7 +131,9 @@ def export(flags: Namespace) -> None:
     else:
         default = result.frame_times if isinstance(result, SequenceResult) else result.times.min()[None]
         shown = result.frame if flags.show == "frames" else result.volume_change
-        write_frames(flags.out, torch.stack([shown(time) for time in flags.times or default]).numpy(), result.grid)
+        write_frames(
+            flags.out, torch.stack([shown(time) for time in flags.times or default]).numpy(), result.grid
+        )
     print(f"wrote {flags.out}")
 
 

@@ -22,7 +22,9 @@ class Bending:
     def __init__(self, basis: bases.Gridded, grid: Grid) -> None:
         counts = basis.counts(grid)
         axes = [
-            torch.linspace(knots[0], knots[-1], max(min(POINTS_PER_NODE * count, size), count, 3), dtype=torch.float64)
+            torch.linspace(
+                knots[0], knots[-1], max(min(POINTS_PER_NODE * count, size), count, 3), dtype=torch.float64
+            )
             for knots, count, size in zip(basis.knots(grid), counts, grid.shape, strict=True)
         ]
         self.grams = [
@@ -34,7 +36,9 @@ class Bending:
         for mass, slope, bend in self.grams:
             sizes, vectors = torch.linalg.eigh(mass)
             whitening = vectors / sizes.clamp(min=1e-13 * sizes[-1]).sqrt()
-            bends, vectors = torch.linalg.eigh(whitening.T @ (bend + slope / max(grid.extent) ** 2) @ whitening)
+            bends, vectors = torch.linalg.eigh(
+                whitening.T @ (bend + slope / max(grid.extent) ** 2) @ whitening
+            )
             self.modes.append(whitening @ vectors)
             self.waves = self.waves[..., None] + bends.clamp(min=0).sqrt()
 
@@ -51,7 +55,10 @@ class Bending:
 
     def inverse(self, length: float) -> Callable[[Tensor], Tensor]:
         """About the inverse of mass + length⁴ · bending."""
-        spectrum, transposed = 1 + (math.pow(length, 2) * self.waves).square(), [modes.T for modes in self.modes]
+        spectrum, transposed = (
+            1 + (math.pow(length, 2) * self.waves).square(),
+            [modes.T for modes in self.modes],
+        )
         return lambda gradient: along(along(gradient, transposed) / spectrum, self.modes)
 
 

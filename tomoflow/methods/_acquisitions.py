@@ -39,7 +39,9 @@ def acquisitions(scan: Scan) -> tuple[list[Tensor], bool]:
             f"{math.degrees(short + LEAST_LEAD):.0f}°; use joint, which finds the motion from the projections"
         )
     if not (torch.stack([scan.times[views].mean() for views in parts]).diff() > 0).all():
-        raise ValueError("the parts of the scan share one time, so they show no motion; give each view its time")
+        raise ValueError(
+            "the parts of the scan share one time, so they show no motion; give each view its time"
+        )
     return parts, rotations < 2
 
 

@@ -35,7 +35,9 @@ class Deformed:
         return along(field, [matrix.T for matrix in self.functions]).cpu().double()
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        return Warp(self.grid, interpolation="cubic").bind(self.field(coefficients), held=self.held)(self.image)
+        return Warp(self.grid, interpolation="cubic").bind(self.field(coefficients), held=self.held)(
+            self.image
+        )
 
     def slopes(self, coefficients: Tensor) -> Tensor:
         """The derivative by the field."""
@@ -50,7 +52,10 @@ class Images:
     ) -> None:
         (self.target, self.image), self.masks, self.grid = images, masks, grid
         self.predict = Deformed(self.image, grid, basis, basis_grid, held=True)
-        cells = [float(knots.diff().min()) / size for knots, size in zip(basis.knots(basis_grid), grid.voxel_size, strict=True)]
+        cells = [
+            float(knots.diff().min()) / size
+            for knots, size in zip(basis.knots(basis_grid), grid.voxel_size, strict=True)
+        ]
         pooled = grid.binned(max(min(cells) / POINTS_PER_CELL, 1))
         self.functions = [matrix.to(images) for matrix in basis.matrices(basis_grid, pooled.axes())]
         self.pooling = [matrix.T.to(images) for matrix in interpolation(pooled, grid)]
@@ -81,7 +86,9 @@ class Projections:
     def weights(self, coefficients: Tensor) -> Tensor:
         return self.target.new_ones(())
 
-    def _linearisation(self, push: Callable[[Tensor], Tensor], pull: Callable[[Tensor], Tensor], weights: Tensor) -> Linearisation:
+    def _linearisation(
+        self, push: Callable[[Tensor], Tensor], pull: Callable[[Tensor], Tensor], weights: Tensor
+    ) -> Linearisation:
         def pulled(residual: Tensor) -> Tensor:
             return pull(along(residual, [matrix.T for matrix in self.blurs]))
 
@@ -91,7 +98,9 @@ class Projections:
 class Snapshot(Projections):
     """Where every view sees the same state, the image is warped once and projected along straight rays."""
 
-    def __init__(self, scan: Scan, image: Tensor, blur: float, basis: bases.Gridded, basis_grid: Grid) -> None:
+    def __init__(
+        self, scan: Scan, image: Tensor, blur: float, basis: bases.Gridded, basis_grid: Grid
+    ) -> None:
         super().__init__(scan, image, blur)
         self.deformed = Deformed(image, scan.grid, basis, basis_grid, held=False)
         self.A = self.rays.through(None, image)
@@ -116,7 +125,9 @@ class Marched(Projections):
         self.model = model
 
     def predict(self, coefficients: Tensor) -> Tensor:
-        return along(self.model.operator(self.rays, coefficients.flatten(1), self.image)(self.image), self.blurs)
+        return along(
+            self.model.operator(self.rays, coefficients.flatten(1), self.image)(self.image), self.blurs
+        )
 
     def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation:
         J = Implicit(self.model, self.rays, self.image, coefficients.flatten(1))

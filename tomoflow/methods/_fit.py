@@ -55,7 +55,9 @@ def fit(
     for index, factor in enumerate(binning):
         views = _views(scan, whole, factor)
         coarse, model = binned(scan[views], factor), replace(whole, laws=whole.laws[views])
-        pooled = max(noise * (coarse.projections[0].numel() / scan.projections[0].numel()) ** 0.5, MODEL_ERROR * peak)
+        pooled = max(
+            noise * (coarse.projections[0].numel() / scan.projections[0].numel()) ** 0.5, MODEL_ERROR * peak
+        )
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
@@ -91,7 +93,10 @@ def fit(
 
 def _views(scan: Scan, model: Model, factor: float) -> Tensor:
     """All views, or on a binned level of a volume no more than its voxels and the laws need."""
-    views, enough = len(scan.times), max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start))
+    views, enough = (
+        len(scan.times),
+        max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start)),
+    )
     if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
         return torch.arange(views)
     # In golden-ratio order, so that no period of the angles or of the motion is met.

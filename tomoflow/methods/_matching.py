@@ -86,12 +86,16 @@ class Matching:
                 length = self.length
                 residual, travel = self._step(level, predicted, bending)
                 values = {"residual": residual, "step": travel, "smoothing_length": self.length}
-                self.history.record(stage, (index + (step + 1) / steps) / count, level.image, self.coefficients, **values)
+                self.history.record(
+                    stage, (index + (step + 1) / steps) / count, level.image, self.coefficients, **values
+                )
                 if travel < TOLERANCE * voxel and self.length > 0.9 * length:
                     break
             self.settled = travel < 10 * TOLERANCE * voxel
 
-    def _step(self, level: Comparison, predicted: Callable[[Tensor], Tensor], bending: Bending) -> tuple[float, float]:
+    def _step(
+        self, level: Comparison, predicted: Callable[[Tensor], Tensor], bending: Bending
+    ) -> tuple[float, float]:
         """Returns the relative residual that it started from, and how far it moved what the data can see."""
         c, weights = self.coefficients, level.weights(self.coefficients)
         residual = self._residual(predicted(c), level.target, weights)
@@ -117,14 +121,21 @@ class Matching:
             return (dot(weights * misfit, misfit) + stiffness * dot(point, bending(point))) / 2
 
         gradient, precondition = J.pull(weighted) + stiffness * bending(c), bending.inverse(self.length)
-        self.coefficients = gauss_newton_step(Quadratic(value, gradient, curvature, precondition), c, self.inner_iterations)
+        self.coefficients = gauss_newton_step(
+            Quadratic(value, gradient, curvature, precondition), c, self.inner_iterations
+        )
 
         # A residual with scrambled signs is noise like the real one, and shows how much of that is fitted.
         pulled = J.pull(weighted * _signs(residual))
-        fitted = dot(pulled, conjugate_gradients(curvature, pulled, precondition, self.inner_iterations // 2, 0.1))
+        fitted = dot(
+            pulled, conjugate_gradients(curvature, pulled, precondition, self.inner_iterations // 2, 0.1)
+        )
         bent = dot(self.coefficients, bending(self.coefficients))
         supported = (self.smoothness * fitted / hold / bent) ** 0.25 if bent > 0 else math.inf
-        shortest, longest = max(self.length, min(self.grid.voxel_size)) / 2, min(2 * self.length, max(self.grid.extent))
+        shortest, longest = (
+            max(self.length, min(self.grid.voxel_size)) / 2,
+            min(2 * self.length, max(self.grid.extent)),
+        )
         self.length = min(max(supported, shortest), longest)
 
         change = self.coefficients - c
@@ -136,7 +147,9 @@ class Matching:
         return self.gain * predicted + self.offset - target
 
 
-def intensities(predicted: Tensor, target: Tensor, weights: Tensor, free: tuple[str, ...]) -> tuple[float, float]:
+def intensities(
+    predicted: Tensor, target: Tensor, weights: Tensor, free: tuple[str, ...]
+) -> tuple[float, float]:
     """The gain and offset that bring a prediction nearest to a target."""
     weights, means = weights.expand_as(target), (0.0, 0.0)
     if "offset" in free and (total := float(weights.sum(dtype=torch.float64))):

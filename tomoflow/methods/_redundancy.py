@@ -36,9 +36,7 @@ def ray_shares(geometry: Geometry, measured: Geometry) -> tuple[Tensor, list[str
                 (high + pixel / 100 - position) / overlap
             )
             into = (angle - start) % TURN
-            return (
-                across if covered == TURN else across * rise(into / TAPER) * rise((covered - into) / TAPER)
-            )
+            return across if covered == TURN else across * rise(into / TAPER) * rise((covered - into) / TAPER)
 
         own, opposite = (
             weight(angles[:, None], lateral),
@@ -50,7 +48,9 @@ def ray_shares(geometry: Geometry, measured: Geometry) -> tuple[Tensor, list[str
 
 
 def shortfalls_of(geometry: Geometry, covered: float) -> list[str]:
-    shortfalls, needed = [], math.pi + 2 * half_fan(geometry)
+    ends = ray_positions(geometry, ends=True)[1].detach().mean(0).abs()
+    # A detector that is far offset sees the outer lines from one side only.
+    shortfalls, needed = [], TURN if ends.min() < ends.max() / 2 else math.pi + 2 * half_fan(geometry)
     if covered < needed - math.radians(2):
         shortfalls.append(
             f"the views cover {math.degrees(covered):.0f}°, but filtered backprojection needs "

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid, along
-from tomoflow.methods._redundancy import TAPER, is_offset, ray_positions, rise, shortfalls_of
+from tomoflow.methods._redundancy import is_offset, ray_positions, rise, shortfalls_of
 from tomoflow.operators.resampling import interpolation
 
 WIDEST_STEP = math.radians(20)
+TAPER = math.radians(8)  # Over which the views fade in and out at the ends of the path.
 CHORD = math.radians(5)  # The path is taken to be straight over this angle.
 COLUMNS = 33  # Between which the shares are interpolated.
 
@@ -34,7 +36,11 @@ class SourcePath:
         order = times.argsort(stable=True)
         steps = measured[order].angles.diff()
         moved = (geometry.emitter - measured.emitter)[:, -2:].detach().abs().max() > 0
-        if not (moved or geometry.emitter.requires_grad) or steps.abs().max() > WIDEST_STEP or steps.min() * steps.max() <= 0:
+        if (
+            not (moved or geometry.emitter.requires_grad)
+            or steps.abs().max() > WIDEST_STEP
+            or steps.min() * steps.max() <= 0
+        ):
             return None
         return cls(geometry, order, torch.cat([steps.new_zeros(1), steps.cumsum(0)]), is_offset(measured))
 
@@ -47,24 +53,34 @@ class SourcePath:
         """As `ray_shares`: a smooth weight, over its sum at all the crossings of a ray with the path."""
         progress, columns = self.travelled.abs(), self.geometry.detector[-1]
         widths = torch.gradient(progress)[0]
-        fading = rise((progress + widths[0] / 2) / TAPER) * rise((progress[-1] + widths[-1] / 2 - progress) / TAPER)
+        fading = rise((progress + widths[0] / 2) / TAPER) * rise(
+            (progress[-1] + widths[-1] / 2 - progress) / TAPER
+        )
         coarse = self._coarse(min(columns, 4 * COLUMNS if self.offset else COLUMNS))
         fan, lateral = ray_positions(coarse)
         direction = coarse.angles[:, None] - fan
         across = torch.stack([-direction.sin(), direction.cos()], -1)
 
-        count = min(math.ceil(float(progress[-1].detach()) / CHORD) + 1, len(progress))
-        corners = torch.linspace(0, len(progress) - 1, count).round().long()
-        sides = across @ self._sources()[corners].T - lateral[..., None]
+        # The path runs on for half a view at each end, to where its weight is zero.
+        sources, weights = self._sources(), pad(fading, (1, 1))
+        path = torch.cat(
+            [1.5 * sources[:1] - 0.5 * sources[1:2], sources, 1.5 * sources[-1:] - 0.5 * sources[-2:-1]]
+        )
+        count = min(math.ceil(float(progress[-1].detach()) / CHORD) + 1, len(path))
+        corners = torch.linspace(0, len(path) - 1, count).round().long()
+        sides = across @ path[corners].T - lateral[..., None]
         before, after = sides[..., :-1], sides[..., 1:]
         view, column, chord = ((before > 0) != (after > 0)).nonzero().unbind(1)
         before, after = before[view, column, chord], after[view, column, chord]
         # Each crossing is placed among the views, where its weight is read.
         place = corners[chord] + before / (before - after) * corners.diff()[chord]
-        left = place.detach().long().clamp(max=len(progress) - 2)
-        found, own = torch.lerp(fading[left], fading[left + 1], place - left), fading[:, None].expand_as(lateral)
+        left = place.detach().long().clamp(max=len(path) - 2)
+        found, own = (
+            torch.lerp(weights[left], weights[left + 1], place - left),
+            fading[:, None].expand_as(lateral),
+        )
         if self.offset:  # From the far side, the line meets the detector's other half.
-            far = (self._sources()[left] * self._sources()[view]).sum(1) < 0
+            far = (path[left] * sources[view]).sum(1) < 0
             found = found * self._reach(lateral[view, column] * (1 - 2 * far.double()), lateral)
             own = own * self._reach(lateral, lateral)
         total = torch.zeros_like(lateral).index_put((view, column), found, accumulate=True)
@@ -73,7 +89,9 @@ class SourcePath:
         nodes = Grid((1, lateral.shape[1]), (columns - 1) / (lateral.shape[1] - 1 or 1) or 1)
         shares = along(shares[self.order.argsort()], interpolation(nodes, Grid((1, columns)))[1:])
         angles = coarse.angles.detach()
-        return shares, shortfalls_of(self.geometry, float(angles.max() - angles.min() + widths.detach().mean()))
+        return shares, shortfalls_of(
+            self.geometry, float(angles.max() - angles.min() + widths.detach().mean())
+        )
 
     def _sources(self) -> Tensor:
         return self.geometry.emitter[self.order, -2:]

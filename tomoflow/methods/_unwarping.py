@@ -26,7 +26,9 @@ def movement(scan: Scan, motion: Motion) -> Movement:
     cell = min((float(axis.diff().min()) for axis in knots), default=math.inf)
     spacing = min(max(cell / size // NODES_PER_CELL, 1), WIDEST_SPACING)
     # An odd number of nodes, and a rim: beyond the lattice the displacement is taken to be constant.
-    lattice = Grid([2 * math.ceil(n / 2 / spacing) + 3 for n in scan.grid.shape], [spacing * side for side in voxels])
+    lattice = Grid(
+        [2 * math.ceil(n / 2 / spacing) + 3 for n in scan.grid.shape], [spacing * side for side in voxels]
+    )
 
     views, weights = _instants(scan, motion)
     u, warp = motion.displacement(scan.times[views], lattice).to(scan.projections), Warp(lattice)
@@ -44,19 +46,25 @@ def _instants(scan: Scan, motion: Motion) -> tuple[Tensor, Tensor]:
     times, order = scan.times.detach().sort()
     laws, coarse = motion.law(scan.times).detach(), scan.grid.binned(max(max(scan.grid.shape) / 6, 1))
     with torch.no_grad():
-        reach = motion.basis.displacement(motion.coefficients, motion.grid, coarse).flatten(1).abs().amax(1).cpu()
+        reach = (
+            motion.basis.displacement(motion.coefficients, motion.grid, coarse).flatten(1).abs().amax(1).cpu()
+        )
     firsts = order[torch.cat([torch.ones(1, dtype=torch.bool), times.diff() > 0])]
     count = min(FEWEST_INSTANTS, len(firsts))
     while count < len(firsts):
         views = firsts[torch.linspace(0, len(firsts) - 1, count).round().long()]
         weights = Samples(scan.times[views].detach(), torch.eye(count))(scan.times.detach())
-        if ((weights @ laws[views] - laws).abs() * reach).sum(1).max() < 2 * TOLERANCE * min(scan.grid.voxel_size):
+        if ((weights @ laws[views] - laws).abs() * reach).sum(1).max() < 2 * TOLERANCE * min(
+            scan.grid.voxel_size
+        ):
             return views, weights
         count = 2 * count - 1
     return firsts, (scan.times[:, None] == scan.times[firsts]).double()
 
 
-def _turning(scan: Scan, motion: Motion, views: Tensor, lattice: Grid, gradient: list[list[Tensor]]) -> Tensor:
+def _turning(
+    scan: Scan, motion: Motion, views: Tensor, lattice: Grid, gradient: list[list[Tensor]]
+) -> Tensor:
     """The Jacobian of the change from the scanner's rays to the material's, at each instant.
 
     With M = I + ∇u and a ray along ζ, the factors of the ray's length, of the ramp filter and of the
@@ -73,6 +81,9 @@ def _turning(scan: Scan, motion: Motion, views: Tensor, lattice: Grid, gradient:
     change = Warp(lattice).gradient(motion.basis.displacement(mixed, motion.grid, lattice).to(gradient[0][0]))
 
     M = [row[-2:] for row in plus_identity(gradient)[-2:]]
-    zeta = [part.to(M[0][0]).reshape(-1, *[1] * lattice.ndim) for part in (angles[views].cos(), angles[views].sin())]
+    zeta = [
+        part.to(M[0][0]).reshape(-1, *[1] * lattice.ndim)
+        for part in (angles[views].cos(), angles[views].sin())
+    ]
     ray, swing = ([row[-2] * zeta[0] + row[-1] * zeta[1] for row in rows[-2:]] for rows in (M, change))
     return (1 + (ray[0] * swing[1] - ray[1] * swing[0]) / determinant(M).clamp(min=0.1)).clamp(0, 2)

@@ -52,7 +52,9 @@ def flattened(scan: Scan) -> Scan:
     pitch = (geometry.steps[:, 0].norm(dim=-1) / geometry.direction.norm(dim=-1)).mean()
     half = float(pitch.detach()) * (columns - 1) / 2
     if half > math.radians(80):
-        raise ValueError(f"fbp takes arcs of up to 160°, but this one spans {math.degrees(2 * half):.0f}°; use cgls")
+        raise ValueError(
+            f"fbp takes arcs of up to 160°, but this one spans {math.degrees(2 * half):.0f}°; use cgls"
+        )
     flat = columns + 2 * int((math.tan(half) - half) / float(pitch.detach()))
     resampled = _along_rows(scan.projections, ((centred(flat) * pitch).atan() / pitch)[None])
     return Scan(resampled, replace(geometry, detector=(flat,), arc=False), scan.times, notes=scan.notes)
@@ -62,7 +64,9 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
     """Equations 17, 22 and 39."""
     geometry, p, views = scan.geometry, scan.projections, torch.arange(len(scan.times))
     vectors = (geometry.emitter, motion.geometry.emitter)
-    if vectors[0].shape != vectors[1].shape or not torch.allclose(*vectors, atol=1e-9 * float(vectors[0].abs().max())):
+    if vectors[0].shape != vectors[1].shape or not torch.allclose(
+        *vectors, atol=1e-9 * float(vectors[0].abs().max())
+    ):
         raise ValueError("the deformation was made for other views; build it on this scan's geometry")
     virtual, cone = _displaced(geometry, motion.rigid()), geometry.beam == "cone"
     nodes = [centred(min(n, MAP_SIZE), (n - 1) / (min(n, MAP_SIZE) - 1 or 1)) for n in geometry.detector]
@@ -70,12 +74,17 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
     points = detector_points(geometry, pixels)
     stretch = motion.stretch(motion.coordinates(points, views), views)
     targets = detector_pixels(virtual, motion.mapped(points, views))[..., -pixels.shape[1] :]
-    _require((stretch > 0).all(1) & targets.isfinite().flatten(1).all(1), "the stretch is not positive, or the map not monotonic,")
+    _require(
+        (stretch > 0).all(1) & targets.isfinite().flatten(1).all(1),
+        "the stretch is not positive, or the map not monotonic,",
+    )
 
     # The virtual detector is widened to hold every ray, up to three times the measured one.
     sizes = geometry.detector[-pixels.shape[1] :]
     reaches = targets.detach().abs().amax((0, 1)).tolist()
-    sizes = tuple(n + 2 * min(max(math.ceil(reach - n / 2), 0), n) for n, reach in zip(sizes, reaches, strict=True))
+    sizes = tuple(
+        n + 2 * min(max(math.ceil(reach - n / 2), 0), n) for n, reach in zip(sizes, reaches, strict=True)
+    )
     if cone:
         rebinned = _rebinned_planes(p, nodes, targets - pixels, stretch, sizes)
     else:
@@ -95,17 +104,29 @@ def _rebinned_rows(p: Tensor, targets: Tensor, stretch: Tensor, columns: int) ->
     return _along_rows(weighted, source - steps.shape[1] / 2)
 
 
-def _rebinned_planes(p: Tensor, nodes: list[Tensor], shifts: Tensor, stretch: Tensor, sizes: tuple[int, ...]) -> Tensor:
+def _rebinned_planes(
+    p: Tensor, nodes: list[Tensor], shifts: Tensor, stretch: Tensor, sizes: tuple[int, ...]
+) -> Tensor:
     """`shifts` (view, node, axis) and `stretch` (view, node) are given at the pixel coordinates `nodes`."""
-    mesh = Grid([len(axis) for axis in nodes], [float(axis[-1] - axis[0]) / (len(axis) - 1 or 1) or 1 for axis in nodes])
+    mesh = Grid(
+        [len(axis) for axis in nodes],
+        [float(axis[-1] - axis[0]) / (len(axis) - 1 or 1) or 1 for axis in nodes],
+    )
     shifts, stretch = shifts.mT.unflatten(2, mesh.shape), stretch.unflatten(1, mesh.shape)
     _require((Warp(mesh).jacobian(shifts) > 0).flatten(1).all(1), "the map is not monotonic")
-    wide = Grid([math.ceil((n - 1) / step) + 1 for n, step in zip(sizes, mesh.voxel_size, strict=True)], mesh.voxel_size)
+    wide = Grid(
+        [math.ceil((n - 1) / step) + 1 for n, step in zip(sizes, mesh.voxel_size, strict=True)],
+        mesh.voxel_size,
+    )
     back = Warp(wide).inverse(along(shifts, interpolation(mesh, wide, continued=True)).to(p))
     measured, virtual = Grid(p.shape[1:]), Grid(sizes)
-    points = along(back, interpolation(wide, virtual)) + (virtual.points() + measured.to_index()[1][:, None, None]).to(p)
+    points = along(back, interpolation(wide, virtual)) + (
+        virtual.points() + measured.to_index()[1][:, None, None]
+    ).to(p)
     weighted = p * along(stretch.to(p), interpolation(mesh, measured))
-    return run(Sample(measured.shape, (math.prod(sizes),), cubic=True), weighted, points.flatten(2)).unflatten(1, sizes)
+    return run(
+        Sample(measured.shape, (math.prod(sizes),), cubic=True), weighted, points.flatten(2)
+    ).unflatten(1, sizes)
 
 
 def _along_rows(p: Tensor, columns: Tensor) -> Tensor:
@@ -130,7 +151,9 @@ def detector_points(geometry: Geometry, pixels: Tensor) -> Tensor:
 def detector_pixels(geometry: Geometry, points: Tensor) -> Tensor:
     """The inverse of `detector_points`, for any point on a pixel's ray."""
     origin = geometry.centre if geometry.beam == "parallel" else geometry.emitter
-    parts = (points - origin[:, None]) @ torch.linalg.inv(torch.cat([geometry.direction[:, None], geometry.steps], 1))
+    parts = (points - origin[:, None]) @ torch.linalg.inv(
+        torch.cat([geometry.direction[:, None], geometry.steps], 1)
+    )
     if geometry.beam == "parallel":
         return parts[..., 1:]
     if not geometry.arc:
@@ -141,7 +164,9 @@ def detector_pixels(geometry: Geometry, points: Tensor) -> Tensor:
 
 def _displaced(geometry: Geometry, matrices: Tensor) -> Geometry:
     if geometry.beam != "parallel":
-        sources = geometry.emitter + (matrices[..., :-1] @ geometry.emitter[..., None])[..., 0] + matrices[..., -1]
+        sources = (
+            geometry.emitter + (matrices[..., :-1] @ geometry.emitter[..., None])[..., 0] + matrices[..., -1]
+        )
         outside = (sources.abs() >= torch.tensor(geometry.grid.extent) / 2).any(1)
         _require(outside, "the virtual source enters the volume that holds the object")
     return geometry.displaced(matrices)

@@ -71,8 +71,16 @@ def dvc_sart(
         result = replace(result, notes=(*result.notes, *fold_notes(motion, scan.times)))
     worst, notes = min(match.correlation for match in matches), []
     if worst < POOR_MATCH:
-        notes.append(f"two parts correlate by only {worst:.2f} once registered, so the motion may be wrong; try joint")
-    settings = {"reference_time": time, "spacing": spacing, "chain": chain, "repeats": repeats, "refine": refine}
+        notes.append(
+            f"two parts correlate by only {worst:.2f} once registered, so the motion may be wrong; try joint"
+        )
+    settings = {
+        "reference_time": time,
+        "spacing": spacing,
+        "chain": chain,
+        "repeats": repeats,
+        "refine": refine,
+    }
     last = float(series.time(parts[-1]))
     return replace(
         result,
@@ -82,7 +90,12 @@ def dvc_sart(
         method="dvc_sart",
         converged=all(match.converged for match in matches),
         settings={**settings, "iterations": iterations},
-        diagnostics={**result.diagnostics, "ncc": worst, "ncc_ratio": matches[-1].ratio, "last_registered_time": last},
+        diagnostics={
+            **result.diagnostics,
+            "ncc": worst,
+            "ncc_ratio": matches[-1].ratio,
+            "last_registered_time": last,
+        },
         notes=(*result.notes, *notes),
     )
 
@@ -98,7 +111,12 @@ class _Match:
 
     @classmethod
     def of(cls, found: Registration) -> "_Match":
-        return cls(found.motion.coefficients[0], found.diagnostics["ncc"], found.diagnostics["ncc_ratio"], found.converged)
+        return cls(
+            found.motion.coefficients[0],
+            found.diagnostics["ncc"],
+            found.diagnostics["ncc_ratio"],
+            found.converged,
+        )
 
 
 @dataclass(frozen=True)
@@ -112,12 +130,22 @@ class _Course:
     def about(self, time: float) -> Motion:
         """The same motion, counted from the state at another time."""
         motion, grid = self.motion, self.motion.grid
-        coarse = grid.binned(max(min(n / nodes for n, nodes in zip(grid.shape, self.basis.counts(grid), strict=True)) / POINTS_PER_NODE, 1))
+        coarse = grid.binned(
+            max(
+                min(n / nodes for n, nodes in zip(grid.shape, self.basis.counts(grid), strict=True))
+                / POINTS_PER_NODE,
+                1,
+            )
+        )
         warp = Warp(coarse)
-        fields = warp.compose(warp.inverse(motion.displacement(time, coarse)), motion.displacement(self.times, coarse))
+        fields = warp.compose(
+            warp.inverse(motion.displacement(time, coarse)), motion.displacement(self.times, coarse)
+        )
         fields = self.basis.fitted(fields, grid, coarse)
         if len(fields) == 2:  # Equation 1.
-            return Motion(grid, self.basis, laws.Linear(time), fields.diff(dim=0) / self.times.diff().to(fields))
+            return Motion(
+                grid, self.basis, laws.Linear(time), fields.diff(dim=0) / self.times.diff().to(fields)
+            )
         law = _polyline(self.times)
         return Motion(grid, self.basis, law, fields - torch.tensordot(law(time).to(fields), fields, 1))
 
@@ -150,11 +178,19 @@ class _Series:
 
     def _image(self, views: Tensor, course: _Course | None) -> Tensor:
         """Of a part, at its mean time. Many small steps weigh its views evenly."""
-        motion, subsets = course and course.about(float(self.time(views))), max(len(views) // VIEWS_PER_SUBSET, 1)
-        return sart(self.scan[views], motion, iterations=2, relaxation=0.5, subsets=subsets, callback=self.callback).image
+        motion, subsets = (
+            course and course.about(float(self.time(views))),
+            max(len(views) // VIEWS_PER_SUBSET, 1),
+        )
+        return sart(
+            self.scan[views], motion, iterations=2, relaxation=0.5, subsets=subsets, callback=self.callback
+        ).image
 
 
 def _polyline(times: Tensor) -> laws.Samples:
     """One function for each time, linear between them. The first and last piece run on for twice their length."""
-    times, hats = (torch.cat([3 * x[:1] - 2 * x[1:2], x, 3 * x[-1:] - 2 * x[-2:-1]]) for x in (times, torch.eye(len(times)).double()))
+    times, hats = (
+        torch.cat([3 * x[:1] - 2 * x[1:2], x, 3 * x[-1:] - 2 * x[-2:-1]])
+        for x in (times, torch.eye(len(times)).double())
+    )
     return laws.Samples(times, hats)

@@ -66,10 +66,16 @@ def elastic(
         if not c.any():
             affine = Motion(motion.grid, bases.Affine(), motion.law, conserve_mass=motion.conserve_mass)
             matrices = _fit_global(scan, f, affine, factors[:2], free, history)[0].coefficients.double()
-            c = basis.fitted(affine.basis.displacement(matrices, motion.grid, motion.grid), motion.grid, motion.grid)
-        found, settled = _fit_nodes(scan, f, motion, basis, c, factors[-2:], smoothness, free, iterations, history)
+            c = basis.fitted(
+                affine.basis.displacement(matrices, motion.grid, motion.grid), motion.grid, motion.grid
+            )
+        found, settled = _fit_nodes(
+            scan, f, motion, basis, c, factors[-2:], smoothness, free, iterations, history
+        )
 
-    result = Result(scan=scan, image=f, motion=found, method="elastic", converged=settled, history=history.entries)
+    result = Result(
+        scan=scan, image=f, motion=found, method="elastic", converged=settled, history=history.entries
+    )
     scale, unexplained = _unexplained(result, free)
     noise, misfit = estimate_noise(scan.projections), float(unexplained.square().mean().sqrt())
     return replace(
@@ -90,8 +96,14 @@ def default_deformation(scan: Scan) -> Motion:
 def _on_grid(template: Array, voxel_size: float | Sequence[float] | None, scan: Scan) -> Tensor:
     image, grid = checks.finite(checks.as_tensor(template, "template"), "template"), scan.grid
     if image.ndim != grid.ndim or (voxel_size is None and image.shape != grid.shape):
-        remedy = "give its template_voxel_size, to have it resampled" if image.ndim == grid.ndim else f"pass a {grid.ndim}D one"
-        raise ValueError(f"template has shape {tuple(image.shape)} but the scan's grid has {grid.shape}; {remedy}")
+        remedy = (
+            "give its template_voxel_size, to have it resampled"
+            if image.ndim == grid.ndim
+            else f"pass a {grid.ndim}D one"
+        )
+        raise ValueError(
+            f"template has shape {tuple(image.shape)} but the scan's grid has {grid.shape}; {remedy}"
+        )
     own = grid if voxel_size is None else Grid(image.shape, voxel_size)
     image = resampled(image.detach().to(scan.projections, copy=True), own, grid)
     if not image.any():
@@ -100,7 +112,12 @@ def _on_grid(template: Array, voxel_size: float | Sequence[float] | None, scan: 
 
 
 def _fit_global(
-    scan: Scan, template: Tensor, motion: Motion, factors: Sequence[float], free: tuple[str, ...], history: History
+    scan: Scan,
+    template: Tensor,
+    motion: Motion,
+    factors: Sequence[float],
+    free: tuple[str, ...],
+    history: History,
 ) -> tuple[Motion, bool]:
     """Gauss-Newton steps on a rigid or affine motion, whose few sensitivities are stored."""
     model = Model.of(motion, scan)
@@ -108,7 +125,10 @@ def _fit_global(
     for index, factor in enumerate(factors):
         coarse, blur = binned(scan, factor), BLUR if index == 0 else 0
         p, rays = smoothed(coarse, blur).projections, Rays(coarse.geometry)
-        f, voxel = blurred(resampled(template, scan.grid, coarse.grid), scan.grid.ndim, blur), min(coarse.grid.voxel_size)
+        f, voxel = (
+            blurred(resampled(template, scan.grid, coarse.grid), scan.grid.ndim, blur),
+            min(coarse.grid.voxel_size),
+        )
         pace, change = 1.0, torch.zeros_like(c)
         for step in range(AFFINE_STEPS):
             predicted = model.operator(rays, c, f)(f)
@@ -160,7 +180,9 @@ def _unexplained(result: Result, free: tuple[str, ...]) -> tuple[float, Tensor]:
     """The template's scale, and the projections minus those of the scaled result."""
     p, times = result.scan.projections, result.scan.times
     assert result.motion is not None
-    if len(result.motion.law(times).unique(dim=0)) == 1:  # The cubic frame is sharper than the projector's own.
+    if (
+        len(result.motion.law(times).unique(dim=0)) == 1
+    ):  # The cubic frame is sharper than the projector's own.
         predicted = Rays(result.scan.geometry).through(None, p)(result.frame(times[0]))
     else:
         predicted = p - result.residual

@@ -63,14 +63,26 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
         settings["compensation"] = "exact" if exact else "warped"
         motion = motion if isinstance(motion, Compensable) else motion.with_coefficients(motion.coefficients)
     if moved:
-        notes.append("the motion bends the rays, so it was removed by the warped backprojection, which is approximate")
-    return Result(scan=scan, image=image, motion=motion, method="fbp", converged=True, settings=settings, notes=tuple(notes))
+        notes.append(
+            "the motion bends the rays, so it was removed by the warped backprojection, which is approximate"
+        )
+    return Result(
+        scan=scan,
+        image=image,
+        motion=motion,
+        method="fbp",
+        converged=True,
+        settings=settings,
+        notes=tuple(notes),
+    )
 
 
 def _ends(projections: Tensor) -> float:
     """The highest end of a row, averaged over a few views against noise, over the largest value."""
     ends = projections.detach()[..., [0, -1]]
-    return float(ends.unfold(0, min(8, len(ends)), 1).mean(-1).max() / projections.detach().max().clamp(min=1e-30))
+    return float(
+        ends.unfold(0, min(8, len(ends)), 1).mean(-1).max() / projections.detach().max().clamp(min=1e-30)
+    )
 
 
 def _margin(geometry: Geometry) -> int:
@@ -101,5 +113,3 @@ def _obliquity(geometry: Geometry, path: SourcePath | None, like: Tensor) -> Ten
     normal = path.normals() if path else -geometry.emitter[:, -2:]
     inward = (normal / (distance * steps[:, -1].norm(dim=-1))[:, None]).to(like)
     return (rays[-2:] * inward.T.reshape(2, *per_view)).sum(0) / rays.square().sum(0).sqrt()
-
-

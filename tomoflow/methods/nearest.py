@@ -34,9 +34,15 @@ def nearest_compensable(scan: Scan, motion: Motion, image: Array | None = None) 
     geometry, grid = scan.geometry, scan.grid
     require_compatible(motion, geometry)
     sizes = geometry.detector[-2 if geometry.beam == "cone" else -1 :]
-    table = Grid((1, 1, *[RAYS[len(sizes)]] * len(sizes))[-2:], (1, *[n / (RAYS[len(sizes)] - 1) for n in sizes])[-2:])
+    table = Grid(
+        (1, 1, *[RAYS[len(sizes)]] * len(sizes))[-2:], (1, *[n / (RAYS[len(sizes)] - 1) for n in sizes])[-2:]
+    )
     targets = detector_points(geometry, table.points().flatten(1).T[:, -len(sizes) :])
-    along = geometry.emitter[:, None].expand_as(targets) if geometry.beam == "parallel" else targets - geometry.emitter[:, None]
+    along = (
+        geometry.emitter[:, None].expand_as(targets)
+        if geometry.beam == "parallel"
+        else targets - geometry.emitter[:, None]
+    )
     along = normalize(along, dim=-1, eps=1e-300)
     closest = targets - (targets * along).sum(-1, keepdim=True) * along
     lengths = centred(SAMPLES, math.hypot(*grid.extent[-2:]) / SAMPLES)
@@ -45,7 +51,11 @@ def nearest_compensable(scan: Scan, motion: Motion, image: Array | None = None) 
     coarse = grid.binned(max(max(grid.shape) / FIELD_SIZE[grid.ndim], 1))
     u = motion.displacement(scan.times, coarse).cpu().double()
     y = x + torch.stack([_at(component, x, coarse) for component in u.unbind(1)], -1)
-    material = torch.ones(coarse.shape) if image is None else resampled(Problem(scan, None).start(image, "image").cpu(), grid, coarse)
+    material = (
+        torch.ones(coarse.shape)
+        if image is None
+        else resampled(Problem(scan, None).start(image, "image").cpu(), grid, coarse)
+    )
     material = Warp(coarse)(blurred(material.abs().double(), grid.ndim, 1), u)
     inside = (x.abs() < torch.tensor(grid.extent) / 2).all(-1)
     w = (_at(material / material.max().clamp(min=1e-300), x, coarse) * inside + FLOOR)[..., None]
@@ -61,14 +71,18 @@ def nearest_compensable(scan: Scan, motion: Motion, image: Array | None = None) 
     return _divergent(scan, table, centre, tangent, distance, spread)
 
 
-def _parallel(scan: Scan, table: Grid, centre: Tensor, tangent: Tensor, middle: Tensor, spread: Tensor) -> Parallel:
+def _parallel(
+    scan: Scan, table: Grid, centre: Tensor, tangent: Tensor, middle: Tensor, spread: Tensor
+) -> Parallel:
     plain = Parallel(scan.geometry, scan.times)
     mean = (spread * tangent).sum(1)
     angle = torch.atan2(-(mean * plain.across).sum(-1), (mean * plain.along).sum(-1))[:, None]
     along = (angle.cos() * plain.along - angle.sin() * plain.across)[:, None]
     across = (angle.cos() * plain.across + angle.sin() * plain.along)[:, None]
     stretch = (tangent * along).sum(-1)
-    real = plain.coordinates(detector_points(scan.geometry, table.axes()[-1][:, None]), torch.arange(len(angle)))
+    real = plain.coordinates(
+        detector_points(scan.geometry, table.axes()[-1][:, None]), torch.arange(len(angle))
+    )
 
     def reading(values: Tensor) -> OfRay:
         def read(s: Tensor, t: Tensor) -> Tensor:
@@ -89,20 +103,31 @@ def _parallel(scan: Scan, table: Grid, centre: Tensor, tangent: Tensor, middle: 
     )
 
 
-def _divergent(scan: Scan, table: Grid, centre: Tensor, tangent: Tensor, distance: Tensor, spread: Tensor) -> Compensable:
+def _divergent(
+    scan: Scan, table: Grid, centre: Tensor, tangent: Tensor, distance: Tensor, spread: Tensor
+) -> Compensable:
     """The virtual source is the point nearest to where the fitted rays would have theirs."""
     geometry, identity = scan.geometry, torch.eye(scan.grid.ndim, dtype=torch.float64)
     unit = normalize(tangent, dim=-1)
     across = (identity * (1 + ANCHOR) - unit[..., None] * unit[..., None, :]) * spread[..., None]
-    source = torch.linalg.solve(across.sum(1), (across @ (centre - distance * tangent)[..., None]).sum(1))[..., 0]
-    real = detector_points(geometry, table.points().flatten(1).T[:, 1 - scan.grid.ndim :]) - geometry.emitter[:, None]
+    source = torch.linalg.solve(across.sum(1), (across @ (centre - distance * tangent)[..., None]).sum(1))[
+        ..., 0
+    ]
+    real = (
+        detector_points(geometry, table.points().flatten(1).T[:, 1 - scan.grid.ndim :])
+        - geometry.emitter[:, None]
+    )
     change = (centre - source[:, None]) / distance - normalize(real, dim=-1, eps=1e-300)
 
     def turn(directions: Tensor, views: Tensor) -> Tensor:
         points = geometry.emitter[views, None] + directions
-        return directions + torch.stack([_read(part, geometry[views], points, table) for part in change[views].unbind(-1)], -1)
+        return directions + torch.stack(
+            [_read(part, geometry[views], points, table) for part in change[views].unbind(-1)], -1
+        )
 
-    return (Fan if geometry.beam == "fan" else Cone).from_vectors(geometry, scan.times, turn, source - geometry.emitter)
+    return (Fan if geometry.beam == "fan" else Cone).from_vectors(
+        geometry, scan.times, turn, source - geometry.emitter
+    )
 
 
 def _read(values: Tensor, geometry: Geometry, points: Tensor, table: Grid) -> Tensor:

@@ -60,7 +60,9 @@ def register(
     grid = Grid(fixed.shape, voxel_size) if motion is None else motion.grid
     basis = splines(grid, spacing) if motion is None else motion.basis
     if not isinstance(basis, bases.Gridded) or grid.shape != fixed.shape:
-        raise ValueError(f"register needs a motion with nodes on a grid of shape {tuple(fixed.shape)}, but got {motion} on {grid}")
+        raise ValueError(
+            f"register needs a motion with nodes on a grid of shape {tuple(fixed.shape)}, but got {motion} on {grid}"
+        )
     start = torch.zeros(basis.shape(grid), dtype=torch.float64)
     if motion is not None:
         start = torch.tensordot(motion.law(1)[0], motion.coefficients.cpu().double(), 1)
@@ -78,7 +80,9 @@ def register(
 
     whole = Images(images, masks, grid, basis, grid)
     before = correlation(whole.image, whole.target, masks.prod(0))
-    after = correlation(whole.predict(matching.coefficients), whole.target, whole.weights(matching.coefficients))
+    after = correlation(
+        whole.predict(matching.coefficients), whole.target, whole.weights(matching.coefficients)
+    )
     found = Motion(grid, basis, laws.Linear(), matching.coefficients[None].to(fixed))
     return Registration(
         fixed=fixed,
@@ -97,7 +101,9 @@ def splines(grid: Grid, spacing: float | None) -> bases.BSpline:
     """With nodes about `spacing` apart."""
     spacing = SPACING * min(grid.voxel_size) if spacing is None else checks.positive(spacing, "spacing")
     if spacing < 2 * min(grid.voxel_size):
-        raise ValueError(f"spacing is a length of two voxels or more, so at least {2 * min(grid.voxel_size):g}, but is {spacing:g}")
+        raise ValueError(
+            f"spacing is a length of two voxels or more, so at least {2 * min(grid.voxel_size):g}, but is {spacing:g}"
+        )
     return bases.BSpline([round(extent / spacing) + 1 for extent in grid.extent])
 
 
@@ -109,19 +115,26 @@ def correlation(a: Tensor, b: Tensor, weights: Tensor) -> float:
 
 
 def _images(fixed: Array, moving: Array) -> tuple[Tensor, Tensor]:
-    fixed, moving = (checks.finite(checks.as_tensor(image, name), name).detach() for image, name in ((fixed, "fixed"), (moving, "moving")))
+    fixed, moving = (
+        checks.finite(checks.as_tensor(image, name), name).detach()
+        for image, name in ((fixed, "fixed"), (moving, "moving"))
+    )
     if fixed.shape != moving.shape or fixed.ndim not in (2, 3):
         raise ValueError(
             f"fixed has shape {tuple(fixed.shape)} and moving {tuple(moving.shape)}; pass two 2D or 3D images of one shape"
         )
     for image, name in ((fixed, "fixed"), (moving, "moving")):
         if image.min() == image.max():
-            raise ValueError(f"{name} is {float(image.max()):g} everywhere, so it shows no motion; check the image")
+            raise ValueError(
+                f"{name} is {float(image.max()):g} everywhere, so it shows no motion; check the image"
+            )
     return fixed.clone(), moving.to(fixed, copy=True)
 
 
 def _mask(mask: Array | None, like: Tensor, name: str) -> Tensor:
-    inside = torch.ones_like(like) if mask is None else (checks.shaped(mask, tuple(like.shape), name) > 0).to(like)
+    inside = (
+        torch.ones_like(like) if mask is None else (checks.shaped(mask, tuple(like.shape), name) > 0).to(like)
+    )
     if not inside.any():
         raise ValueError(f"{name} is empty; it must be true where the image counts")
     return inside
@@ -129,7 +142,10 @@ def _mask(mask: Array | None, like: Tensor, name: str) -> Tensor:
 
 def _level(images: Tensor, masks: Tensor, basis: bases.Gridded, grid: Grid, factor: float) -> Images:
     coarse = grid.binned(factor)
-    images, masks = (blurred(resampled(values, grid, coarse), grid.ndim, BLUR if factor > 1 else LAST_BLUR) for values in (images, masks))
+    images, masks = (
+        blurred(resampled(values, grid, coarse), grid.ndim, BLUR if factor > 1 else LAST_BLUR)
+        for values in (images, masks)
+    )
     # Near the edge of a mask or of the grid, the blur has mixed in what does not count.
     masks = (4 * masks - 3).clamp(0, 1)
     for axis, size in enumerate(coarse.shape, start=1):
@@ -144,18 +160,25 @@ def _descend(matching: Matching, levels: Iterator[Images], count: int, iteration
     for index, level in enumerate(levels):
         voxel, every = min(level.grid.voxel_size), max(iterations // 10, 1)
         sampled = _SampledMetric(level, matching, bending, generator)
-        before, descent = matching.coefficients, adaptive_descent(sampled.gradient, matching.coefficients, voxel, sampled.curvature)
+        before, descent = (
+            matching.coefficients,
+            adaptive_descent(sampled.gradient, matching.coefficients, voxel, sampled.curvature),
+        )
         for done in range(1, iterations + 1):
             c = matching.coefficients = next(descent)
             if done % every == 0:
                 travel, before = math.sqrt(abs(dot(c - before, bending.mass(c - before)))), c
                 fraction = (index + done / iterations) / count
-                matching.history.record("register", fraction, level.image, c, residual=sampled.residual, step=travel)
+                matching.history.record(
+                    "register", fraction, level.image, c, residual=sampled.residual, step=travel
+                )
         matching.settled = travel < 0.1 * voxel
 
 
 class _SampledMetric:
-    def __init__(self, level: Images, matching: Matching, bending: Bending, generator: torch.Generator) -> None:
+    def __init__(
+        self, level: Images, matching: Matching, bending: Bending, generator: torch.Generator
+    ) -> None:
         self.level, self.free, self.bending, self.generator = level, matching.free, bending, generator
         self.voxels, self.residual = level.masks[0].nonzero().T, 1.0
         self.layers = torch.cat([level.image[None], level.masks[1:], level.predict.gradient])
@@ -170,7 +193,9 @@ class _SampledMetric:
     def gradient(self, coefficients: Tensor) -> Tensor:
         level, grid = self.level, self.level.grid
         voxels = self.voxels[:, torch.randint(self.voxels.shape[1], (SAMPLES,), generator=self.generator)]
-        first, *others = (functions[index] for functions, index in zip(level.predict.functions, voxels, strict=True))
+        first, *others = (
+            functions[index] for functions, index in zip(level.predict.functions, voxels, strict=True)
+        )
         rest = others[0] if len(others) == 1 else (others[0][:, :, None] * others[1][:, None]).flatten(1)
         u = (coefficients.to(rest).flatten(2) @ rest.T * first.T).sum(1)
         points = voxels + u / u.new_tensor(grid.voxel_size)[:, None]

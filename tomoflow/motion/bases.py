@@ -110,7 +110,9 @@ class Gridded(Basis):
     def matrices(self, grid: Grid, axes: Sequence[Tensor]) -> list[Tensor]:
         """Per axis, (point, node): the functions at the coordinates in `axes`."""
         return [
-            self.functions(points.clamp(knots[0], knots[-1]), knots) if count > 1 else torch.ones_like(points)[:, None]
+            self.functions(points.clamp(knots[0], knots[-1]), knots)
+            if count > 1
+            else torch.ones_like(points)[:, None]
             for points, knots, count in zip(axes, self.knots(grid), self.counts(grid), strict=True)
         ]
 
@@ -119,7 +121,9 @@ class Gridded(Basis):
 
     def fitted(self, displacement: Tensor, grid: Grid, at: Grid) -> Tensor:
         """The coefficients whose field is nearest to a `displacement` on the voxels of `at`."""
-        return along(displacement, [torch.linalg.pinv(matrix, rtol=1e-9) for matrix in self.matrices(grid, at.axes())])
+        return along(
+            displacement, [torch.linalg.pinv(matrix, rtol=1e-9) for matrix in self.matrices(grid, at.axes())]
+        )
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
         axes, spacing, detail, refined, on_nodes = [], [], [], [], True
@@ -216,14 +220,20 @@ class Bernstein(Curved):
     most_parts = 16
 
     def functions(self, coordinates: Tensor, knots: Tensor) -> Tensor:
-        position, powers = (coordinates[:, None] - knots[0]) / (knots[-1] - knots[0]), torch.arange(len(knots))
+        position, powers = (
+            (coordinates[:, None] - knots[0]) / (knots[-1] - knots[0]),
+            torch.arange(len(knots)),
+        )
         binomials = position.new_tensor([float(math.comb(len(knots) - 1, k)) for k in range(len(knots))])
         return binomials * position**powers * (1 - position) ** powers.flip(0)
 
 
 def _splines(coordinates: Tensor, knots: Tensor, degree: int) -> Tensor:
     """(point, function): B-splines by the recursion of Cox and de Boor, with one more knot beyond each end."""
-    knots, x = torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]]), coordinates[:, None]
+    knots, x = (
+        torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]]),
+        coordinates[:, None],
+    )
     values = ((knots[:-1] <= x) & (x < knots[1:])).to(x)
     for order in range(1, degree + 1):
         rising = (x - knots[:-order]) / (knots[order:] - knots[:-order]) * values

@@ -26,7 +26,10 @@ __all__ = ["Compensable", "Cone", "Fan", "Parallel"]
 OfRay: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 OfTime: TypeAlias = Callable[[Tensor], Tensor]
 
-NODE_SPACING, MOST_NODES = 2, {2: 129, 3: 33}  # Of the mesh that stands in for it in the projector and in files.
+NODE_SPACING, MOST_NODES = (
+    2,
+    {2: 129, 3: 33},
+)  # Of the mesh that stands in for it in the projector and in files.
 NUDGE = 1e-5  # The step of finite differences, relative to a coordinate's range.
 
 
@@ -38,15 +41,21 @@ class Compensable(Motion, ABC):
 
     beam: str
 
-    def __init__(self, geometry: Geometry, times: Array | None, stretch: OfRay | None, conserve_mass: bool) -> None:
+    def __init__(
+        self, geometry: Geometry, times: Array | None, stretch: OfRay | None, conserve_mass: bool
+    ) -> None:
         nn.Module.__init__(self)
         if geometry.beam != self.beam:
-            raise ValueError(f"{type(self).__name__} deforms the rays of a {self.beam} beam, not of a {geometry.beam} beam")
+            raise ValueError(
+                f"{type(self).__name__} deforms the rays of a {self.beam} beam, not of a {geometry.beam} beam"
+            )
         if conserve_mass and stretch is not None:
             raise ValueError("conserve_mass chooses the stretch; pass only one of them")
         self.geometry, self.times, self.grid = geometry, view_times(times, geometry.views), geometry.grid
         if len(self.times.unique()) < len(self.times):
-            raise ValueError("each view is deformed in its own way, so it needs a time of its own; leave times out")
+            raise ValueError(
+                "each view is deformed in its own way, so it needs a time of its own; leave times out"
+            )
         self._stretch = self._incompressible if conserve_mass else stretch
         nodes = [min(math.ceil(n / NODE_SPACING) + 1, MOST_NODES[self.grid.ndim]) for n in self.grid.shape]
         # The density needs no weight: where mass is conserved, so is volume.
@@ -128,8 +137,14 @@ class Parallel(Compensable):
         """Equations 24 to 26."""
         plain = cls(geometry, times)
         linear, shift, at = _affine(motion, plain)
-        if (linear[:, :-2] - torch.eye(geometry.grid.ndim)[:-2]).any() or linear[:, -2:, :-2].any() or shift[:, :-2].any():
-            raise ValueError("Parallel keeps each slice in its plane, and this motion does not; pass it to fbp as it is")
+        if (
+            (linear[:, :-2] - torch.eye(geometry.grid.ndim)[:-2]).any()
+            or linear[:, -2:, :-2].any()
+            or shift[:, :-2].any()
+        ):
+            raise ValueError(
+                "Parallel keeps each slice in its plane, and this motion does not; pass it to fbp as it is"
+            )
         ray, step = ((linear @ vectors[..., None])[..., 0] for vectors in (plain.along, plain.across))
         along = normalize(ray, dim=-1)
         across = _turned(-along)
@@ -152,8 +167,14 @@ class Parallel(Compensable):
 
     def mapped(self, points: Tensor, views: Tensor) -> Tensor:
         s, t, along = self.coordinates(points, views), self.times[views, None], self.along[views, None]
-        slide = (self.stretch(s, views) - 1) * (points * along).sum(-1) + (self.offset(s, t) if self.offset else 0)
-        moved = points + (self.position(s, t) - s)[..., None] * self.across[views, None] + slide[..., None] * along
+        slide = (self.stretch(s, views) - 1) * (points * along).sum(-1) + (
+            self.offset(s, t) if self.offset else 0
+        )
+        moved = (
+            points
+            + (self.position(s, t) - s)[..., None] * self.across[views, None]
+            + slide[..., None] * along
+        )
         return moved + moved @ self.rigid()[views, :, :-1].mT
 
     def rigid(self) -> Tensor:
@@ -162,14 +183,23 @@ class Parallel(Compensable):
 
     def _incompressible(self, coordinates: Tensor, times: Tensor) -> Tensor:
         nudge = NUDGE * max(self.grid.extent)
-        return 2 * nudge / (self.position(coordinates + nudge, times) - self.position(coordinates - nudge, times))
+        return (
+            2
+            * nudge
+            / (self.position(coordinates + nudge, times) - self.position(coordinates - nudge, times))
+        )
 
 
 class Divergent(Compensable):
     """A point at l along a ray from the source moves to `stretch` · l along another, and then by `translation`."""
 
     def __init__(
-        self, geometry: Geometry, times: Array | None, stretch: OfRay | None, translation: OfTime | None, conserve_mass: bool
+        self,
+        geometry: Geometry,
+        times: Array | None,
+        stretch: OfRay | None,
+        translation: OfTime | None,
+        conserve_mass: bool,
     ) -> None:
         super().__init__(geometry, times, stretch, conserve_mass)
         self.translation = translation
@@ -184,18 +214,30 @@ class Divergent(Compensable):
 
     @classmethod
     @abstractmethod
-    def from_vectors(cls, geometry: Geometry, times: Array | None, turn: Callable[[Tensor, Tensor], Tensor], translation: Tensor) -> Self:
+    def from_vectors(
+        cls,
+        geometry: Geometry,
+        times: Array | None,
+        turn: Callable[[Tensor, Tensor], Tensor],
+        translation: Tensor,
+    ) -> Self:
         """Where `turn(directions, views)` gives each ray's image, with its stretch as its length."""
 
     @classmethod
     def from_affine(cls, motion: Motion, geometry: Geometry, times: Array | None = None) -> Self:
         """Equations 27 and 28."""
-        linear, shift, _ = _affine(motion, cls.from_vectors(geometry, times, lambda rays, _: rays, geometry.emitter))
+        linear, shift, _ = _affine(
+            motion, cls.from_vectors(geometry, times, lambda rays, _: rays, geometry.emitter)
+        )
         translation = (linear @ geometry.emitter[..., None])[..., 0] + shift - geometry.emitter
-        return cls.from_vectors(geometry, times, lambda directions, views: directions @ linear[views].mT, translation)
+        return cls.from_vectors(
+            geometry, times, lambda directions, views: directions @ linear[views].mT, translation
+        )
 
     def coordinates(self, points: Tensor, views: Tensor) -> Tensor:
-        return self.coordinates_of(normalize(points - self.geometry.emitter[views, None], dim=-1, eps=1e-300), views)
+        return self.coordinates_of(
+            normalize(points - self.geometry.emitter[views, None], dim=-1, eps=1e-300), views
+        )
 
     def mapped(self, points: Tensor, views: Tensor) -> Tensor:
         source, rays = self.geometry.emitter[views, None], self.coordinates(points, views)
@@ -203,7 +245,9 @@ class Divergent(Compensable):
         return source + self.rigid()[views, None, :, -1] + lengths[..., None] * self.deflected(rays, views)
 
     def rigid(self) -> Tensor:
-        shift = torch.zeros_like(self.geometry.emitter) + (self.translation(self.times) if self.translation else 0)
+        shift = torch.zeros_like(self.geometry.emitter) + (
+            self.translation(self.times) if self.translation else 0
+        )
         return pad(shift[..., None], (self.grid.ndim, 0))
 
 
@@ -227,11 +271,20 @@ class Fan(Divergent):
         conserve_mass: bool = False,
     ) -> None:
         super().__init__(geometry, times, stretch, translation, conserve_mass)
-        self.angle, self.inward = angle or (lambda alpha, _: alpha), normalize(-geometry.emitter, dim=-1, eps=1e-300)
+        self.angle, self.inward = (
+            angle or (lambda alpha, _: alpha),
+            normalize(-geometry.emitter, dim=-1, eps=1e-300),
+        )
         self.across = _turned(-self.inward)
 
     @classmethod
-    def from_vectors(cls, geometry: Geometry, times: Array | None, turn: Callable[[Tensor, Tensor], Tensor], translation: Tensor) -> Self:
+    def from_vectors(
+        cls,
+        geometry: Geometry,
+        times: Array | None,
+        turn: Callable[[Tensor, Tensor], Tensor],
+        translation: Tensor,
+    ) -> Self:
         plain = cls(geometry, times)
 
         def image(alpha: Tensor, t: Tensor) -> Tensor:
@@ -254,7 +307,9 @@ class Fan(Divergent):
         return alpha.cos() * self.inward[views, None] + alpha.sin() * self.across[views, None]
 
     def _incompressible(self, coordinates: Tensor, times: Tensor) -> Tensor:
-        return (2 * NUDGE / (self.angle(coordinates + NUDGE, times) - self.angle(coordinates - NUDGE, times))).sqrt()
+        return (
+            2 * NUDGE / (self.angle(coordinates + NUDGE, times) - self.angle(coordinates - NUDGE, times))
+        ).sqrt()
 
 
 class Cone(Divergent):
@@ -280,14 +335,24 @@ class Cone(Divergent):
         self.direction = direction or (lambda zeta, _: zeta)
 
     @classmethod
-    def from_vectors(cls, geometry: Geometry, times: Array | None, turn: Callable[[Tensor, Tensor], Tensor], translation: Tensor) -> Self:
+    def from_vectors(
+        cls,
+        geometry: Geometry,
+        times: Array | None,
+        turn: Callable[[Tensor, Tensor], Tensor],
+        translation: Tensor,
+    ) -> Self:
         plain = cls(geometry, times)
 
         def image(zeta: Tensor, t: Tensor) -> Tensor:
             return turn(zeta, views_at(plain, t))
 
         return cls(
-            geometry, times, direction=image, stretch=lambda zeta, t: image(zeta, t).norm(dim=-1), translation=lambda _: translation
+            geometry,
+            times,
+            direction=image,
+            stretch=lambda zeta, t: image(zeta, t).norm(dim=-1),
+            translation=lambda _: translation,
         )
 
     def coordinates_of(self, directions: Tensor, views: Tensor) -> Tensor:
@@ -302,7 +367,9 @@ class Cone(Divergent):
             return lengths * normalize(self.direction(points / lengths, times), dim=-1)
 
         nudges = NUDGE * torch.eye(3, dtype=torch.float64)
-        columns = [(turned(coordinates + nudge) - turned(coordinates - nudge)) / (2 * NUDGE) for nudge in nudges]
+        columns = [
+            (turned(coordinates + nudge) - turned(coordinates - nudge)) / (2 * NUDGE) for nudge in nudges
+        ]
         return torch.linalg.det(torch.stack(columns, -1)) ** (-1 / 3)
 
 

@@ -24,7 +24,9 @@ def backproject(projections: Tensor, geometry: Geometry, movement: Movement | No
 
     In a fan or cone each term is weighted by the square of the voxel's magnification.
     """
-    kernel = Backproject(geometry.projection_shape, geometry.grid.shape, movement.spacing if movement else 1.0)
+    kernel = Backproject(
+        geometry.projection_shape, geometry.grid.shape, movement.spacing if movement else 1.0
+    )
     parameters = (shadow_matrices(geometry), *(movement[:2] if movement else ()))
     return run(kernel, projections, *(parameter.to(projections)[None] for parameter in parameters))
 

@@ -106,7 +106,6 @@ class Rays:
         return kernel, tuple(parameter.to(like)[None] for parameter in (rays, self.columns, fields, weights))
 
 
-
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
     """The rays as the reference image sees them. An affine map keeps them straight."""
     matrices = deformation.matrices.cpu().double()
@@ -124,7 +123,9 @@ def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
         for voxel, spacing, parts in zip(voxel_size, lattice.spacing, lattice.parts, strict=True)
     ]
     spacing = tuple(stride * step for stride, step in zip(strides, lattice.spacing, strict=True))
-    return lattice._replace(fields=lattice.fields[..., *(slice(None, None, n) for n in strides)], spacing=spacing)
+    return lattice._replace(
+        fields=lattice.fields[..., *(slice(None, None, n) for n in strides)], spacing=spacing
+    )
 
 
 def _as_translation(shift: Tensor) -> Tensor:

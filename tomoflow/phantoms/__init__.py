@@ -8,7 +8,8 @@ from tomoflow.phantoms.simulation import Phantom
 
 __all__ = [
     "Body",
-    "Ellipsoids", "Phantom",
+    "Ellipsoids",
+    "Phantom",
     "Scene",
     "ball",
     "checker_pulse",

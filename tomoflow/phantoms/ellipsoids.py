@@ -28,8 +28,12 @@ class Ellipsoids:
     @classmethod
     def head(cls, size: float, ndim: int = 2, values: Sequence[float] | None = None) -> Self:
         """The shape `shepp_logan`, spanning `size`, with its own contrast or other `values`."""
-        own, centres, halves, degrees = (torch.tensor(column, dtype=torch.float64) for column in zip(*HEAD, strict=True))
-        turns = bases.Rigid().matrix(torch.nn.functional.pad(-degrees.deg2rad()[:, None], (3, 2)))[..., :3] + torch.eye(3)
+        own, centres, halves, degrees = (
+            torch.tensor(column, dtype=torch.float64) for column in zip(*HEAD, strict=True)
+        )
+        turns = bases.Rigid().matrix(torch.nn.functional.pad(-degrees.deg2rad()[:, None], (3, 2)))[
+            ..., :3
+        ] + torch.eye(3)
         halves = torch.cat([halves.amax(1, keepdim=True), halves], 1) * size / 2
         forms = (turns / halves[..., None])[:, -ndim:, -ndim:]
         centres = torch.nn.functional.pad(centres, (ndim - 2, 0)) * size / 2
@@ -40,7 +44,9 @@ class Ellipsoids:
 
         def shape(points: Tensor) -> Tensor:
             points, total = points.movedim(0, -1), torch.zeros_like(points[0])
-            for value, centre, form in zip(self.values, self.centres.float(), self.forms.float(), strict=True):
+            for value, centre, form in zip(
+                self.values, self.centres.float(), self.forms.float(), strict=True
+            ):
                 total += value * (((points - centre) @ form.T).square().sum(-1) <= 1)
             return total
 
@@ -48,12 +54,20 @@ class Ellipsoids:
 
     @torch.no_grad()
     def scan(
-        self, geometry: Geometry, motion: Motion | None = None, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
+        self,
+        geometry: Geometry,
+        motion: Motion | None = None,
+        times: Array | None = None,
+        *,
+        noise: float = 0.0,
+        seed: int = 0,
     ) -> Scan:
         """Exact integrals along the line through each pixel's centre. The motion must keep those lines straight."""
         matrices, columns = geometry.rays()
         rows = centred(geometry.detector[0] if geometry.grid.ndim == 3 else 1)[:, None]
-        features = torch.stack(torch.broadcast_tensors(torch.ones_like(rows), rows, *columns[:, None])).flatten(1)
+        features = torch.stack(
+            torch.broadcast_tensors(torch.ones_like(rows), rows, *columns[:, None])
+        ).flatten(1)
         clean, times = torch.empty(geometry.views, features.shape[1]), view_times(times, geometry.views)
         for views in torch.arange(geometry.views).split(max(2**17 // features.shape[1], 1)):
             point, direction = (matrices[views] @ features).mT.unbind(1)

@@ -85,7 +85,12 @@ def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: 
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
         gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
         arrows = panel.quiver(
-            *(values.numpy() for values in (x, y, ux, uy, size)), angles="xy", scale_units="xy", scale=1 / gain, pivot="tip", cmap="plasma"
+            *(values.numpy() for values in (x, y, ux, uy, size)),
+            angles="xy",
+            scale_units="xy",
+            scale=1 / gain,
+            pivot="tip",
+            cmap="plasma",
         )
         panel.figure.colorbar(
             arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1)

@@ -46,9 +46,7 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
     high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
     for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
         height, width = (grid.extent[axis] / 2 for axis in axes)
-        for panel, title, image in zip(
-            row, (label, name), (uncorrected, corrected), strict=True
-        ):
+        for panel, title, image in zip(row, (label, name), (uncorrected, corrected), strict=True):
             shown = panel.imshow(
                 image[cut].cpu(), "gray", vmin=0, vmax=abs(high), extent=(-width, width, height, -height)
             )
@@ -93,7 +91,12 @@ def _draw_residual(panel: Axes, result: Result, z: int) -> None:
         values, title = values[z], f"{title}, z = {z}"
     limit = float(np.percentile(values.abs().cpu(), 99.5)) or 1.0
     shown = panel.imshow(
-        values.cpu(), "RdBu_r", vmin=-limit, vmax=limit, aspect="auto" if sinogram else None, interpolation="nearest"
+        values.cpu(),
+        "RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto" if sinogram else None,
+        interpolation="nearest",
     )
     title += f" ({result.relative_residual:.1%} of the data in all)"
     panel.set(title=title, xlabel="column", ylabel="view" if sinogram else "row")

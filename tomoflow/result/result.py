@@ -107,7 +107,9 @@ class Result:
         """Writes an HDF5 file. One that exists is replaced only once the new one is whole."""
         with files.replacing(path) as draft, storage.opened(draft, "w") as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
-            file["description"] = json.dumps({name: getattr(self, name) for name in DESCRIPTION}, default=float)
+            file["description"] = json.dumps(
+                {name: getattr(self, name) for name in DESCRIPTION}, default=float
+            )
             tensors = {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
             storage.write_tensors(file, **{**tensors, "residual": self.residual})
             if self.scan is not None:

@@ -24,7 +24,12 @@ BASES = {
     for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)
 }
 # Each law with the attributes that are also its arguments.
-LAWS = {laws.Linear: ("origin",), laws.Spline: ("knots",), laws.Steps: ("times",), laws.Samples: ("times", "values")}
+LAWS = {
+    laws.Linear: ("origin",),
+    laws.Spline: ("knots",),
+    laws.Steps: ("times",),
+    laws.Samples: ("times", "values"),
+}
 TABULATED_TIMES = 4097
 
 

@@ -12,7 +12,9 @@ PROBES = 6
 HIGHEST, LOWEST = 1.0, -0.8  # The range of the sigmoid by which t moves.
 
 
-def adaptive_descent(gradient: Callable[[Tensor], Tensor], x: Tensor, largest_step: float, curvature: float) -> Iterator[Tensor]:
+def adaptive_descent(
+    gradient: Callable[[Tensor], Tensor], x: Tensor, largest_step: float, curvature: float
+) -> Iterator[Tensor]:
     """Yields x after each step along a noisy `gradient`.
 
     The first steps move no entry much over `largest_step`, and are stable under a bound on the `curvature`.

@@ -1,0 +1,17 @@
+"""Peak memory, on Linux."""
+
+import multiprocessing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def peak() -> int:
+    """This process's largest resident memory, in bytes. Unlike `getrusage`, it starts afresh after a spawn."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def in_new_process(measure: Callable[..., str], *arguments: Any) -> str:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(measure, arguments)
