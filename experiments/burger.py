@@ -69,9 +69,8 @@ def pinball(flags: argparse.Namespace) -> None:
             truth = torch.from_numpy(np.load(flags.data / f"cases/pinball_{name}.truth.npz")["frames"])
         for flow, summary in judge(flags, name, scan, truth):
             in_ball = flow.movedim(1, -1)[truth[:-1] > 0.75]
-            print(
-                f"{summary}, flow in the ball off by {relative_error(in_ball, velocity.expand_as(in_ball)):.0%}"
-            )
+            miss = relative_error(in_ball, velocity.expand_as(in_ball))
+            print(f"{summary}, flow in the ball off by {miss:.0%}")
 
 
 def stones(flags: argparse.Namespace) -> None:
@@ -99,18 +98,14 @@ def gel(flags: argparse.Namespace) -> None:
         scan, rest = full[kept], full[~kept]
         A = Projector(rest.geometry, times=rest.times, frame_times=full.times.unique())
         apart = [methods.tv(scan[scan.times == step], iterations=300).image for step in full.times.unique()]
-        print(
-            f"gel, {name} views: each step by tv {relative_error(A(torch.stack(apart)), rest.projections):.5f}"
-        )
+        print(f"gel, {name}: each step by tv {relative_error(A(torch.stack(apart)), rest.projections):.5f}")
         for flow in ("zero", None):
             result, how = solve(flags, f"gel-{name}-{flow or 'default'}", scan, flow=flow)
             turns = (
                 (y * result.flow[:, 1] - x * result.flow[:, 0]).sum((1, 2)) / (x * x + y * y).sum()
             ).rad2deg()
             error = relative_error(A(result.frames), rest.projections)
-            print(
-                f"  {how}: {error:.5f}; turns by {turns[:5].sum():.1f}° in five steps, then {turns[5:].sum():.1f}°"
-            )
+            print(f"  {how}: {error:.5f}; {turns[:5].sum():.1f}° in five steps, then {turns[5:].sum():.1f}°")
 
 
 def cost(shape: tuple[int, ...], steps: int) -> str:

@@ -1,4 +1,4 @@
-"""Reruns the foam experiments of De Schryver et al. (2017) on a simulated foam, and logs them to TensorBoard."""
+"""Reruns the foam experiments of De Schryver et al. (2017) on a simulated foam, and logs to TensorBoard."""
 
 import argparse
 import math
@@ -116,7 +116,7 @@ def many(flags: argparse.Namespace, log: SummaryWriter) -> None:
     scan = phantom.scan(geometry, noise=0.01)
     pair = methods.dvc_sart(scan, chain=False, reference_time=0.5, iterations=1)
     print(
-        f"the best NCC ratio is {pair.diagnostics['ncc_ratio']:.2f}, at t = {pair.diagnostics['last_registered_time']:.2f}"
+        "the best NCC ratio is {ncc_ratio:.2f}, at t = {last_registered_time:.2f}".format(**pair.diagnostics)
     )
     runs = {
         "enveloping rotation": partial(methods.sart, scan[3 * views : 4 * views]),
@@ -137,7 +137,8 @@ def footprint(views: int) -> str:
         iterations=1,
     )
     data = 4 * (256**3 + scan.projections.numel())
-    return f"256³ from {views} views: {(peak() - before) / 1e6:.0f} MB, {(peak() - before) / data:.2f}× the volume and projections"
+    used = peak() - before
+    return f"256³ from {views} views: {used / 1e6:.0f} MB, {used / data:.2f}× the volume and projections"
 
 
 def memory(flags: argparse.Namespace, _: SummaryWriter) -> None:

@@ -1,4 +1,4 @@
-"""Reruns section 4 of Desbat, Roux and Grangeat (2006), measures `fbp` through motions, and logs to TensorBoard."""
+"""Reruns Desbat, Roux and Grangeat (2006), measures `fbp` through motions, and logs to TensorBoard."""
 
 import argparse
 import math
@@ -166,9 +166,8 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
             )
         for method in (methods.sart, methods.tv):
             start, images[method.__name__] = time.perf_counter(), method(scan, motion).image
-            print(
-                f"  {method.__name__} {relative_error(images[method.__name__], truth):.3f} in {time.perf_counter() - start:.1f} s"
-            )
+            seconds, error = time.perf_counter() - start, relative_error(images[method.__name__], truth)
+            print(f"  {method.__name__} {error:.3f} in {seconds:.1f} s")
         print(f"  time: nearest compensable {slowdown(scan, nearest)}; warped {slowdown(scan, motion)}")
         log.add_figure(f"general/{name}", panels(images, 0.5 if name == "shepp_drift" else 1.2))
 

@@ -1,4 +1,4 @@
-"""Compares elastic matching with FBP and maximum likelihood from 20 views over 90°, and logs to TensorBoard."""
+"""Compares elastic matching with FBP and MLEM from 20 views over 90°, and logs to TensorBoard."""
 
 import argparse
 import math

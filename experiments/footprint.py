@@ -7,7 +7,7 @@ from typing import Any
 
 
 def peak() -> int:
-    """This process's largest resident memory, in bytes. Unlike `getrusage`, it starts afresh after a spawn."""
+    """The largest resident memory so far, in bytes. Unlike `getrusage`, it starts afresh after a spawn."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,7 @@ NOISE, RIM, SPACING = 0.05, 8, 12
 
 
 def deformed(volume: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fixed and moving images with noise of their own, and the field: sines of up to 3 voxels, in no basis."""
+    """Fixed and moving images, each with its own noise, and the field: sines of up to 3 voxels."""
     random, voxels = np.random.default_rng(seed), np.indices(volume.shape, dtype=float)
     field = np.zeros_like(voxels)
     for component in field:
@@ -65,11 +66,12 @@ def main() -> None:
     foam = np.load(flags.data / "cases/foam_squeeze.truth.npz")["frames"][0].astype(float)
     snow = tifffile.imread(flags.data / "real/snow.tif").astype(float)
     itk.ElastixRegistrationMethod  # noqa: B018  Loads the library before the clock starts.
-    peers = {name: partial(by_tomoflow, optimiser=name) for name in ("gauss-newton", "asgd")}
+    peers: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {"elastix": by_elastix}
+    peers |= {name: partial(by_tomoflow, optimiser=name) for name in ("gauss-newton", "asgd")}
     for name, volume, material in (("snow", snow, snow > 0), ("foam", foam, foam > 0.5)):
         fixed, moving, field = deformed(volume, flags.seed)
         judged = material & np.pad(np.ones(np.array(volume.shape) - 2 * RIM, bool), RIM)
-        for peer, register in {**peers, "elastix": by_elastix}.items():
+        for peer, register in peers.items():
             start = time.perf_counter()
             found = register(fixed, moving)
             seconds, error = (

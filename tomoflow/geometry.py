@@ -256,7 +256,7 @@ class Geometry:
         ), columns
 
     def ray_lengths(self, like: Tensor) -> Tensor:
-        """The length of each direction in `rays`, in the dtype of `like`. It broadcasts against projections."""
+        """The length of each direction in `rays`, in the dtype of `like`. It broadcasts as projections."""
         if self.beam == "parallel":
             return self.emitter.norm(dim=-1).to(like).reshape(-1, *[1] * len(self.detector))
         # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.

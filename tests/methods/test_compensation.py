@@ -149,6 +149,15 @@ def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass)
         assert relative_error(nearest.image, truth) < 0.6 * relative_error(methods.fbp(scan).image, truth)
 
 
+def test_views_that_share_a_time_are_not_weighted_for_turning():
+    geometry = Geometry.parallel(angles(120, 720), (48, 48), 60)
+    basis, grid, times = bases.Mesh(2, extent=80), geometry.grid, torch.arange(120) // 60
+    turn = Motion(grid, bases.Rigid(), laws.Linear(), [[0, 0, 0.2]])
+    mesh = Motion(grid, basis, laws.Linear(), basis.fitted(turn.displacement([1]), grid, grid))
+    image = methods.fbp(body(geometry).scan(geometry, turn, times), mesh).image
+    assert float(image.sum().detach()) == pytest.approx(float(body(geometry).frame(grid).sum()), rel=0.02)
+
+
 def test_the_weights_follow_the_turning_of_the_material():
     """The sample swings at up to a fifth of the gantry's speed, as a mesh."""
     geometry = Geometry.parallel(angles(150), (48, 48), 60)
@@ -227,12 +236,18 @@ def test_what_is_not_admissible_is_named():
         "virtual source enters": Fan(fan, translation=lambda t: -t[:, None] * fan.emitter),
         "mirrors": Motion(fan.grid, bases.Affine(), laws.Linear(), [[[-2, 0, 0], [0, 0, 0]]]),
         "other views": Fan(fan[::2]),
+        "other times": Fan(fan, 60 * scan.times),
     }
     for message, motion in refused.items():
         with pytest.raises(ValueError, match=message):
             methods.fbp(scan, motion)
     with pytest.warns(UserWarning, match="with the motion compensated, the views cover 151°"):
         methods.fbp(body(half).scan(half), Parallel(half, rotation=lambda t: -0.5 * t))
+    with pytest.warns(UserWarning, match="taken for a circle"):
+        methods.fbp(Scan(scan.projections, fan, torch.rand(200)), affine(fan))
+    short, jump = fan[:108], laws.Functions(lambda t: t > 0.5)
+    with pytest.warns(UserWarning, match="views cover 19"):
+        methods.fbp(body(short).scan(short), Motion(fan.grid, bases.Rigid(), jump, [[0, 0, 0.5]]))
     leaving = Parallel(half, position=lambda s, t: s - 35 * t)
     with pytest.warns(UserWarning, match="truncated"):
         methods.fbp(body(half).scan(half, leaving), leaving)

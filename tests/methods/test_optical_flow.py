@@ -91,7 +91,9 @@ def test_a_rigid_turn_shows_in_the_flow():
     turn = Motion(geometry.grid, bases.Rigid(), laws.Functions(lambda t: t.clamp(max=3)), [[0, 0, 0.06]])
     scan = Phantom(shepp_logan, 44, turn).scan(geometry, times, noise=0.003)
     result = methods.optical_flow(scan, flow="rigid", iterations=25)
-    assert relative_error(result.flow, -turn.displacement(times.unique()).diff(dim=0)) < 0.15
+    y, x = scan.grid.points()
+    expected = 0.06 * torch.stack([x, -y]) * (torch.arange(6) < 3).view(6, 1, 1, 1)
+    assert relative_error(result.flow, expected) < 0.1
 
 
 def test_a_source_takes_up_an_inflow():

@@ -64,6 +64,18 @@ def test_a_mask_leaves_out_what_does_not_match():
     assert (found - field)[:, 6:-6, 6:40].abs().max() < 0.15
 
 
+@pytest.mark.parametrize("optimiser", ["gauss-newton", "asgd"])
+def test_a_mask_may_be_fine_or_small(optimiser):
+    fixed, moving, field = pair()
+    small = torch.zeros_like(fixed, dtype=torch.bool)
+    small[24:36, 30:42] = True
+    for mask in (fixed > 0.05, small):
+        found = tomoflow.register(fixed, moving, mask=mask, optimiser=optimiser, iterations=30).displacement(
+            1
+        )
+        assert (found - field)[:, mask].norm(dim=0).median() < 0.4
+
+
 def test_material_that_enters_does_not_drag_the_field():
     fixed, moving, field = pair()
     entered = fixed.clone()

@@ -73,7 +73,7 @@ def parser() -> ArgumentParser:
     add("--extent", type=float, nargs="+", metavar="LENGTH", help="that the nodes span; default: the grid")
     add(
         "--law",
-        help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear, but none for elastic",
+        help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear",
     )
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
     add = reconstruct.add_argument_group("optical_flow").add_argument

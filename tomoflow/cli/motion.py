@@ -29,7 +29,8 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
         return None
     if flags.method not in (None, *FINDING_MOTION):
         raise ValueError(
-            f"--method {flags.method} does not look for a motion of your choice; use {', '.join(FINDING_MOTION)}"
+            f"--method {flags.method} does not look for a motion of your choice; "
+            f"use {', '.join(FINDING_MOTION)}"
         )
     default = default_deformation(scan) if flags.method == "elastic" else default_motion(scan)
     if flags.basis in PLAIN and (flags.nodes or flags.extent):

@@ -25,7 +25,8 @@ def acquisitions(scan: Scan) -> tuple[list[Tensor], bool]:
     step = float(steps.median()) if len(steps) else 0.0
     if abs(step) > WIDEST_STEP:
         raise ValueError(
-            f"dvc_sart needs a steady rotation, but the views are {math.degrees(abs(step)):.0f}° apart in time; use joint"
+            f"dvc_sart needs a steady rotation, but successive views are {math.degrees(abs(step)):.0f}° "
+            "apart; use joint"
         )
     turned = torch.cat([steps.new_zeros(1), steps.cumsum(0)]) * math.copysign(1, step) + abs(step) / 2
     span, short = float(turned.max()) + abs(step) / 2, math.pi + 2 * half_fan(scan.geometry)

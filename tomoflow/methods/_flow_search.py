@@ -8,16 +8,12 @@ import torch
 from torch import Tensor
 
 from tomoflow.losses import OpticalFlow
-from tomoflow.methods._fit import fit, plan
 from tomoflow.methods._flow_problem import FlowProblem, Solution
-from tomoflow.methods._model import Model
+from tomoflow.methods._rigid_flow import flow_of, rigid_motion
 from tomoflow.methods._sequence import STRIDE, Course, Estimate, Scheme
-from tomoflow.motion import Motion, bases, laws
-from tomoflow.operators import Projector
-from tomoflow.operators.resampling import blurred, regridded
+from tomoflow.motion import Motion, laws
 from tomoflow.protocols import GOLDEN
-from tomoflow.result import History
-from tomoflow.scan import Scan, nearest
+from tomoflow.scan import nearest
 
 # The factor by which a kind must predict better than a steady flow. A few views judge only roughly.
 HANDICAPS = {"zero": 1.3, "steady": 1.0, "smooth": 1.25, "free": 1.4}
@@ -27,10 +23,9 @@ HELD = ("zero", "rigid")
 TIGHT = {"image_weight": 0.1, "flow_weight": 0.02, "coupling": 1.4, "flow_rounding": 0.05}
 LOOSE = {"image_weight": 0.02, "flow_weight": 0.02, "coupling": 1.4, "rounding": 0.04}
 DEPARTURE_COST = 3.0  # Of the flow's variation in time, beside its steady part.
-STEPS_PER_KNOT, STEPS_PER_RIGID_KNOT = 5, 3
+STEPS_PER_KNOT = 5
 LEFT_OUT, FEWEST_VIEWS = 0.15, 12
 JUDGED_SIZE = 22  # Voxels across the level on which flows are compared, at least.
-RIGID_SIZE = 192  # And across the last level of the rigid fit, at most.
 ITERATIONS, FEWEST_ITERATIONS, AFFORDABLE_UPDATES = 300, 75, 6e7
 TOLERANCE, SETTLED = 2e-3, 0.03
 
@@ -38,7 +33,7 @@ TOLERANCE, SETTLED = 2e-3, 0.03
 def search(problem: FlowProblem, kind: str | None, iterations: int | None) -> Solution:
     factors, size = problem.pyramid(), max(problem.scan.grid.shape)
     judged = min(sum(size / factor < JUDGED_SIZE for factor in factors), len(factors) - 1)
-    start, notes = problem.start(problem.still), []
+    start, notes, chosen = problem.start(problem.still), [], kind is None
     if kind is None and len(problem.scan.times) >= FEWEST_VIEWS:
         errors, starts = _compare(problem, start, factors[: judged + 1], iterations)
         kind = min(errors, key=lambda kind: HANDICAPS[kind] * errors[kind])
@@ -54,7 +49,8 @@ def search(problem: FlowProblem, kind: str | None, iterations: int | None) -> So
             _descend(problem, "steady", start, factors[: judged + 1], iterations)[0],
             factors[judged:],
         )
-    return _descend(problem, kind or "steady", start, factors, iterations)._replace(notes=tuple(notes))
+    rigid = rigid_motion(problem, start, main_only=chosen) if kind == "rigid" else None
+    return _descend(problem, kind or "steady", start, factors, iterations, rigid)._replace(notes=tuple(notes))
 
 
 def _compare(
@@ -85,16 +81,21 @@ def _compare(
 
 
 def _descend(
-    problem: FlowProblem, kind: str, estimate: Estimate, factors: Sequence[float], iterations: int | None
+    problem: FlowProblem,
+    kind: str,
+    estimate: Estimate,
+    factors: Sequence[float],
+    iterations: int | None,
+    rigid: Motion | None = None,
 ) -> Solution:
     course = None if kind in HELD else _course(kind, problem.frame_times)
-    rigid = _rigid_motion(problem, estimate) if kind == "rigid" else None
     for level, factor in enumerate(factors):
         objective = _objective(problem, kind, factor)
         estimate = estimate.on(objective.scan.grid)
         if rigid is not None:
-            flow = -rigid.displacement(problem.frame_times, estimate.grid).diff(dim=0)
-            estimate = replace(estimate, flow=flow.to(estimate.flow))
+            estimate = replace(
+                estimate, flow=flow_of(rigid, problem.frame_times, estimate.grid).to(estimate.flow)
+            )
         affordable = min(max(AFFORDABLE_UPDATES / estimate.frames.numel(), FEWEST_ITERATIONS), ITERATIONS)
         most = iterations or STRIDE * round(affordable / STRIDE)
         scheme = Scheme(objective, estimate, course)
@@ -124,28 +125,3 @@ def _course(kind: str, frame_times: Tensor) -> Course:
         amplitudes = torch.cat([amplitudes, hats(torch.arange(len(middles)))], 1)
     costs = torch.tensor([1.0] + [DEPARTURE_COST] * (amplitudes.shape[1] - 1))
     return Course(amplitudes * (durations / durations.mean())[:, None], costs)
-
-
-def _rigid_motion(problem: FlowProblem, coarse: Estimate) -> Motion:
-    """The main rigid movements, fitted to the fine detail.
-
-    A change of intensity would pass for motion, so what change the `coarse` frames hold is taken out first.
-    """
-    scan, times = problem.scan, problem.frame_times
-    change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
-    steady = scan.projections - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
-    detail = steady - blurred(steady, steady.ndim - 1, max(steady.shape[-1] / 48, 2))
-    scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
-    knots = math.ceil((len(times) - 1) / STEPS_PER_RIGID_KNOT) + 1
-    # Each law rises from one knot to the next and then stays, so its coefficients are one movement.
-    law = laws.Samples(
-        torch.linspace(times[0], times[-1], knots, dtype=torch.float64),
-        torch.ones(knots, knots).tril(-1)[:, :-1],
-    )
-    motion = Motion(scan.grid, bases.Rigid(), law)
-    model = Model.of(motion, scan)
-    binning = [factor for factor in plan(scan, model) if max(scan.grid.shape) / factor < RIGID_SIZE][-3:]
-    moves = fit(scan, model, binning, History(problem.history.callback), "rigid motion").coefficients
-    travel = (moves * model.prior.levers).abs()
-    main = travel > max(float(travel.max()) / 4, min(scan.grid.voxel_size) / 2)
-    return model.motion_of(motion, moves * main)

@@ -61,6 +61,10 @@ def shortfalls_of(geometry: Geometry, covered: float) -> list[str]:
         and (heights := geometry.emitter.detach()[:, 0]).max() - heights.min() > geometry.grid.extent[0] / 4
     ):
         shortfalls.append("the source does not stay in one plane, which FDK assumes; use an iterative method")
+    if geometry.beam == "parallel" and geometry.grid.ndim == 3:
+        rises = torch.nn.functional.normalize(geometry.emitter.detach(), dim=-1, eps=1e-300)[:, 0]
+        if rises.max() - rises.min() > math.radians(3):
+            shortfalls.append("the rays do not stay in one plane, which FBP assumes; use an iterative method")
     return shortfalls
 
 

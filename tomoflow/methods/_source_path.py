@@ -30,7 +30,7 @@ class SourcePath:
 
     @classmethod
     def of(cls, geometry: Geometry, times: Tensor, measured: Geometry) -> "SourcePath | None":
-        """None where the source stays on the gantry's circle, or the views do not follow each other closely."""
+        """None where the source stays on the gantry's circle, or the views do not follow it closely."""
         if geometry.beam == "parallel" or geometry.views < 3:
             return None
         order = times.argsort(stable=True)
@@ -88,10 +88,10 @@ class SourcePath:
 
         nodes = Grid((1, lateral.shape[1]), (columns - 1) / (lateral.shape[1] - 1 or 1) or 1)
         shares = along(shares[self.order.argsort()], interpolation(nodes, Grid((1, columns)))[1:])
-        angles = coarse.angles.detach()
-        return shares, shortfalls_of(
-            self.geometry, float(angles.max() - angles.min() + widths.detach().mean())
-        )
+        angles = coarse.angles.detach().sort().values
+        step = float(widths.detach().mean())
+        covered = float(angles.diff().clamp(max=max(3 * step, CHORD)).sum()) + step  # Without any gaps.
+        return shares, shortfalls_of(self.geometry, covered)
 
     def _sources(self) -> Tensor:
         return self.geometry.emitter[self.order, -2:]

@@ -42,7 +42,7 @@ def movement(scan: Scan, motion: Motion) -> Movement:
 
 
 def _instants(scan: Scan, motion: Motion) -> tuple[Tensor, Tensor]:
-    """Views between whose times the motion is nearly linear, and each view's weights on them, (view, instant)."""
+    """Views between whose times the motion is nearly linear, and all views' weights on them."""
     times, order = scan.times.detach().sort()
     laws, coarse = motion.law(scan.times).detach(), scan.grid.binned(max(max(scan.grid.shape) / 6, 1))
     with torch.no_grad():
@@ -69,13 +69,14 @@ def _turning(
 
     With M = I + ∇u and a ray along ζ, the factors of the ray's length, of the ramp filter and of the
     angle cancel while M is constant. What is left is the material's own turning: 1 + Mζ × M′ζ / det M,
-    where M′ is the change per angle of the scan. Views that come in no order of angle get the weight 1.
+    where M′ is the change per angle of the scan. Views that share times, or come in no order of angle, get 1.
     """
     order, angles = scan.times.argsort(stable=True), scan.geometry.angles.detach()
     rank = order.argsort()[views]
     before, after = order[(rank - 1).clamp(min=0)], order[(rank + 1).clamp(max=len(order) - 1)]
     turned = (angles[after] - angles[before] + math.pi) % (2 * math.pi) - math.pi
     rate = (1 / turned).where((turned != 0) & (turned.abs() < 2 * WIDEST_STEP), 0)
+    rate *= len(scan.times.unique()) == len(order)
     laws = (motion.law(scan.times[after]) - motion.law(scan.times[before])) * rate[:, None]
     mixed = torch.tensordot(laws.to(motion.coefficients), motion.coefficients, 1)
     change = Warp(lattice).gradient(motion.basis.displacement(mixed, motion.grid, lattice).to(gradient[0][0]))

@@ -1,4 +1,4 @@
-"""The scan that a still sample would have given, from that of a moving one (Desbat, Roux and Grangeat, 2006)."""
+"""A still sample's scan, from that of a moving one (Desbat, Roux and Grangeat, 2006)."""
 
 import math
 from dataclasses import replace
@@ -18,7 +18,7 @@ from tomoflow.operators.projector import require_compatible
 from tomoflow.operators.resampling import interpolation
 from tomoflow.scan import Scan
 
-MAP_SIZE = 24  # Nodes across a cone's detector, at most, between which its map is interpolated.
+FEWEST_NODES, NODE_SPACING = 24, 8  # Across a cone's detector, and in pixels. Its map is linear between them.
 
 
 def is_compensable(motion: Motion) -> bool:
@@ -26,9 +26,9 @@ def is_compensable(motion: Motion) -> bool:
 
 
 def compensate(scan: Scan, motion: Motion) -> Scan:
-    """The reference image's projections along virtual views, by weighting and rebinning. It is differentiable.
+    """The reference image's projections along virtual views, by weighting and rebinning.
 
-    `motion` is rigid, affine, or from `tomoflow.motion.compensable`. An arc comes back flat under the first two.
+    `motion` is from `tomoflow.motion.compensable`, or is rigid or affine, under which an arc comes back flat.
     """
     require_compatible(motion, scan.geometry)
     if isinstance(motion, Compensable):
@@ -68,8 +68,12 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
         *vectors, atol=1e-9 * float(vectors[0].abs().max())
     ):
         raise ValueError("the deformation was made for other views; build it on this scan's geometry")
+    motion.amplitudes(scan.times)  # Refuses other times.
     virtual, cone = _displaced(geometry, motion.rigid()), geometry.beam == "cone"
-    nodes = [centred(min(n, MAP_SIZE), (n - 1) / (min(n, MAP_SIZE) - 1 or 1)) for n in geometry.detector]
+    counts = [min(n, max(FEWEST_NODES, n // NODE_SPACING)) for n in geometry.detector]
+    nodes = [
+        centred(count, (n - 1) / (count - 1 or 1)) for n, count in zip(geometry.detector, counts, strict=True)
+    ]
     pixels = torch.cartesian_prod(*nodes) if cone else centred(geometry.detector[-1])[:, None]
     points = detector_points(geometry, pixels)
     stretch = motion.stretch(motion.coordinates(points, views), views)
@@ -176,5 +180,6 @@ def _require(admissible: Tensor, fault: str) -> None:
     if not admissible.all():
         views = (~admissible).nonzero()
         raise ValueError(
-            f"{fault} in {len(views)} of the views, first in view {int(views[0])}; correct the motion, or leave those views out"
+            f"{fault} in {len(views)} of the views, first in view {int(views[0])}; "
+            "correct the motion, or leave those views out"
         )

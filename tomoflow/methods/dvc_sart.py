@@ -42,7 +42,7 @@ def dvc_sart(
 
     The parts are the rotations, or of a single rotation the first and last short scan. With `chain`, the
     motion is linear from each part to the next. Otherwise it is linear between the first and the one with the
-    best NCC ratio, and later views are left out. The image is at `reference_time`, by default the views' mean.
+    best NCC ratio, and later views are left out. The image is at `reference_time`, or else the views' mean.
 
     `spacing` is as in `register`. Each of `repeats` corrects the parts and registers them again: by default
     once for a single rotation, and else never. `refine` ends with `joint`. `iterations` are SART's sweeps.
@@ -179,7 +179,7 @@ class _Series:
     def _image(self, views: Tensor, course: _Course | None) -> Tensor:
         """Of a part, at its mean time. Many small steps weigh its views evenly."""
         motion, subsets = (
-            course and course.about(float(self.time(views))),
+            course.about(float(self.time(views))) if course else None,
             max(len(views) // VIEWS_PER_SUBSET, 1),
         )
         return sart(
@@ -188,7 +188,7 @@ class _Series:
 
 
 def _polyline(times: Tensor) -> laws.Samples:
-    """One function for each time, linear between them. The first and last piece run on for twice their length."""
+    """One function for each time, linear between them. The outer pieces run on for twice their length."""
     times, hats = (
         torch.cat([3 * x[:1] - 2 * x[1:2], x, 3 * x[-1:] - 2 * x[-2:-1]])
         for x in (times, torch.eye(len(times)).double())

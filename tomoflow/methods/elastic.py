@@ -41,7 +41,7 @@ def elastic(
     iterations: int = 8,
     callback: Callback = None,
 ) -> Result:
-    """Finds the coefficients of `motion` that deform `template` into what was scanned, from however few views.
+    """Finds the coefficients of `motion` that deform `template` into what was scanned, from few views.
 
     The default motion is a B-spline of 8 nodes per axis that is the same at all times. One whose coefficients
     are zero starts from an affine fit. A template on another grid needs its `template_voxel_size`, and is
@@ -76,12 +76,18 @@ def elastic(
     result = Result(
         scan=scan, image=f, motion=found, method="elastic", converged=settled, history=history.entries
     )
-    scale, unexplained = _unexplained(result, free)
+    one_state = len(model.laws.unique(dim=0)) == 1
+    scale, unexplained = _unexplained(result, free, one_state)
     noise, misfit = estimate_noise(scan.projections), float(unexplained.square().mean().sqrt())
     return replace(
         result,
         image=scale * f,
-        difference=sirt(Scan(unexplained, scan.geometry), iterations=20, nonnegative=False).image,
+        difference=sirt(
+            Scan(unexplained, scan.geometry, scan.times),
+            None if one_state else found,
+            iterations=20,
+            nonnegative=False,
+        ).image,
         settings={"fit_scale": fit_scale, "smoothness": smoothness, "iterations": iterations},
         diagnostics={"noise": noise, "misfit": misfit, "scale": scale},
         notes=(*scan.notes, *fold_notes(found, scan.times), *_misfit_notes(scan, noise, misfit)),
@@ -176,13 +182,10 @@ def _fit_nodes(
     return model.motion_of(motion, c), matching.settled
 
 
-def _unexplained(result: Result, free: tuple[str, ...]) -> tuple[float, Tensor]:
+def _unexplained(result: Result, free: tuple[str, ...], one_state: bool) -> tuple[float, Tensor]:
     """The template's scale, and the projections minus those of the scaled result."""
     p, times = result.scan.projections, result.scan.times
-    assert result.motion is not None
-    if (
-        len(result.motion.law(times).unique(dim=0)) == 1
-    ):  # The cubic frame is sharper than the projector's own.
+    if one_state:  # The cubic frame is sharper than the projector's own.
         predicted = Rays(result.scan.geometry).through(None, p)(result.frame(times[0]))
     else:
         predicted = p - result.residual

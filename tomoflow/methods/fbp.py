@@ -32,8 +32,8 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     The views may come in any order and spacing, over a full, short or offset scan. `filter` is
     'ram-lak', 'shepp-logan', 'cosine', 'hamming' or 'hann'.
 
-    A rigid, affine or compensable `motion` is removed exactly (Desbat, Roux and Grangeat, 2006), and any other
-    by backprojecting along the warped rays. The result's `settings['compensation']` is 'exact' or 'warped'.
+    A rigid, affine or compensable `motion` is removed exactly (Desbat, Roux and Grangeat, 2006), and any
+    other by backprojecting along the warped rays. `settings['compensation']` says 'exact' or 'warped'.
     """
     checks.one_of(filter, WINDOWS, "filter")
     require_compatible(motion, scan.geometry)
@@ -43,6 +43,15 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
 
     path = SourcePath.of(geometry, scan.times, scan.geometry)
     shares, shortfalls = path.shares() if path else ray_shares(geometry, scan.geometry)
+    if (
+        not path
+        and geometry.beam != "parallel"
+        and not torch.equal(geometry.emitter[:, -2:], scan.geometry.emitter[:, -2:])
+    ):
+        shortfalls.append(
+            "the virtual source's path is taken for a circle, since the views do not follow it closely; "
+            "expect some shading, or use an iterative method"
+        )
     shortfalls = [f"with the motion compensated, {text}" if exact else text for text in shortfalls]
     if motion is not None and (ends := _ends(scan.projections)) > CUT_OFF and not is_offset(scan.geometry):
         shortfalls.append(

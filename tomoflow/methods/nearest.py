@@ -13,7 +13,8 @@ from tomoflow.grid import Grid, centred
 from tomoflow.methods._linear import Problem
 from tomoflow.methods.compensation import detector_pixels, detector_points
 from tomoflow.motion import Motion
-from tomoflow.motion.compensable import Compensable, Cone, Fan, OfRay, Parallel, views_at
+from tomoflow.motion.compensable import Compensable, Cone, Fan, Parallel
+from tomoflow.motion.compensable.base import OfRay, views_at
 from tomoflow.operators import Warp
 from tomoflow.operators.projector import require_compatible
 from tomoflow.operators.resampling import blurred, resampled
@@ -29,10 +30,15 @@ ANCHOR = 1e-6  # Keeps a virtual source near the real one where the rays leave i
 def nearest_compensable(scan: Scan, motion: Motion, image: Array | None = None) -> Compensable:
     """Fits a straight ray, by least squares, to the curve that `motion` makes of each ray of each view.
 
-    A rough reference `image` says where the material is, and so where the fit must be good.
+    A rough reference `image` says where the material is, and so where the fit must be good. A 3D parallel
+    beam gets the in-plane motion of its central slice.
     """
     geometry, grid = scan.geometry, scan.grid
     require_compatible(motion, geometry)
+    if motion.conserve_mass:
+        raise ValueError(
+            "a compensable deformation keeps brightness, and this motion mass; pass it to fbp as it is"
+        )
     sizes = geometry.detector[-2 if geometry.beam == "cone" else -1 :]
     table = Grid(
         (1, 1, *[RAYS[len(sizes)]] * len(sizes))[-2:], (1, *[n / (RAYS[len(sizes)] - 1) for n in sizes])[-2:]

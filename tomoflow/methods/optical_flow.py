@@ -69,7 +69,7 @@ def optical_flow(
         for _ in range(samples):
             draw = torch.randn(scan.projections.shape, generator=generator).to(scan.projections)
             perturbed = Scan(scan.projections + noise * draw, scan.geometry, scan.times)
-            again = solve(replace(problem, scan=perturbed, history=History(callback)), found.flow, iterations)
+            again = solve(replace(problem, scan=perturbed, history=History(callback)), flow, iterations)
             departure = (again.estimate.frames - found.estimate.frames) / problem.scale
             mean, squares = mean + departure / samples, squares + departure.square()
         spread = problem.scale * ((squares - samples * mean.square()).clamp(min=0) / (samples - 1)).sqrt()

@@ -61,7 +61,8 @@ def register(
     basis = splines(grid, spacing) if motion is None else motion.basis
     if not isinstance(basis, bases.Gridded) or grid.shape != fixed.shape:
         raise ValueError(
-            f"register needs a motion with nodes on a grid of shape {tuple(fixed.shape)}, but got {motion} on {grid}"
+            f"register needs a motion with nodes on a grid of shape {tuple(fixed.shape)}, "
+            f"but got {motion} on {grid}"
         )
     start = torch.zeros(basis.shape(grid), dtype=torch.float64)
     if motion is not None:
@@ -102,7 +103,8 @@ def splines(grid: Grid, spacing: float | None) -> bases.BSpline:
     spacing = SPACING * min(grid.voxel_size) if spacing is None else checks.positive(spacing, "spacing")
     if spacing < 2 * min(grid.voxel_size):
         raise ValueError(
-            f"spacing is a length of two voxels or more, so at least {2 * min(grid.voxel_size):g}, but is {spacing:g}"
+            f"spacing is a length of two voxels or more, so at least {2 * min(grid.voxel_size):g}, "
+            f"but is {spacing:g}"
         )
     return bases.BSpline([round(extent / spacing) + 1 for extent in grid.extent])
 
@@ -121,7 +123,8 @@ def _images(fixed: Array, moving: Array) -> tuple[Tensor, Tensor]:
     )
     if fixed.shape != moving.shape or fixed.ndim not in (2, 3):
         raise ValueError(
-            f"fixed has shape {tuple(fixed.shape)} and moving {tuple(moving.shape)}; pass two 2D or 3D images of one shape"
+            f"fixed has shape {tuple(fixed.shape)} and moving {tuple(moving.shape)}; "
+            "pass two 2D or 3D images of one shape"
         )
     for image, name in ((fixed, "fixed"), (moving, "moving")):
         if image.min() == image.max():
@@ -146,8 +149,15 @@ def _level(images: Tensor, masks: Tensor, basis: bases.Gridded, grid: Grid, fact
         blurred(resampled(values, grid, coarse), grid.ndim, BLUR if factor > 1 else LAST_BLUR)
         for values in (images, masks)
     )
-    # Near the edge of a mask or of the grid, the blur has mixed in what does not count.
-    masks = (4 * masks - 3).clamp(0, 1)
+    # Near the edge of a mask or of the grid, the blur has mixed in what does not count. A mask that is all
+    # edge, such as that of a foam's material, can only be softened.
+    cores = (4 * masks - 3).clamp(0, 1)
+    masks = torch.stack(
+        [
+            core if core.sum() > mask.sum() / 4 else mask.clamp(0, 1)
+            for mask, core in zip(masks, cores, strict=True)
+        ]
+    )
     for axis, size in enumerate(coarse.shape, start=1):
         if size > 4:
             masks.index_fill_(axis, torch.tensor([0, size - 1], device=masks.device), 0)

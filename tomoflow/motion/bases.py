@@ -229,7 +229,7 @@ class Bernstein(Curved):
 
 
 def _splines(coordinates: Tensor, knots: Tensor, degree: int) -> Tensor:
-    """(point, function): B-splines by the recursion of Cox and de Boor, with one more knot beyond each end."""
+    """(point, function): B-splines by the Cox–de Boor recursion, with one more knot beyond each end."""
     knots, x = (
         torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]]),
         coordinates[:, None],

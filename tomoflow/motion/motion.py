@@ -60,8 +60,12 @@ class Motion(nn.Module):
             deformation = self.basis.deformation(weights, coefficients, self.grid)
         return deformation._replace(conserve_mass=self.conserve_mass)
 
+    def amplitudes(self, times: Tensor) -> Tensor:
+        """The laws at the times of a scan's views, (view, law)."""
+        return self.law.evaluate(times)
+
     def matrices(self, times: Tensor) -> Tensor:
-        """(time, component, ndim + 1) in float64, such that a rigid or affine displacement is `matrix @ (x, 1)`."""
+        """(time, component, ndim + 1) in float64. A rigid or affine displacement is `matrix @ (x, 1)`."""
         if not isinstance(self.basis, Global):
             raise ValueError(f"{self} bends straight lines; only a rigid or affine motion will do here")
         return self.basis.matrix(torch.tensordot(self.law(times), self.coefficients.cpu().double(), 1))

@@ -124,7 +124,8 @@ def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
     ]
     spacing = tuple(stride * step for stride, step in zip(strides, lattice.spacing, strict=True))
     return lattice._replace(
-        fields=lattice.fields[..., *(slice(None, None, n) for n in strides)], spacing=spacing
+        fields=lattice.fields[(slice(None),) * 2 + tuple(slice(None, None, n) for n in strides)],
+        spacing=spacing,
     )
 
 

@@ -71,4 +71,4 @@ def bind(rays: Rays, motion: Motion | None, times: Tensor, like: Tensor) -> Proj
     if motion is None:
         return rays.through(None, like)
     require_compatible(motion, rays.geometry)
-    return rays.through(motion.deformation(motion.law.evaluate(times), motion.coefficients), like)
+    return rays.through(motion.deformation(motion.amplitudes(times), motion.coefficients), like)

@@ -57,7 +57,7 @@ def regridded(image: Tensor, grid: Grid, target: Grid) -> Tensor:
 
 
 def interpolation(grid: Grid, target: Grid, continued: bool = False) -> list[Tensor]:
-    """The matrices of `regridded`, (new, old) for each axis. If `continued`, the outer cells run on in a line."""
+    """The matrices (new, old) of `regridded`. If `continued`, the outer cells run on in a line."""
     matrices = []
     for old, new, size in zip(grid.axes(), target.axes(), grid.voxel_size, strict=True):
         distance = (torch.clamp(new, old[0], old[-1])[:, None] - old).abs() / size

@@ -62,7 +62,7 @@ class Ellipsoids:
         noise: float = 0.0,
         seed: int = 0,
     ) -> Scan:
-        """Exact integrals along the line through each pixel's centre. The motion must keep those lines straight."""
+        """Exact integrals along the ray through each pixel's centre, which the motion must keep straight."""
         matrices, columns = geometry.rays()
         rows = centred(geometry.detector[0] if geometry.grid.ndim == 3 else 1)[:, None]
         features = torch.stack(

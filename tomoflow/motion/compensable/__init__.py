@@ -1,0 +1,11 @@
+"""Deformations that keep the projection geometry, which FBP removes (Desbat, Roux and Grangeat, 2006).
+
+Each maps every ray of a view onto a ray of a virtual view, and is linear along it. They are given as
+functions of a ray's coordinate and the time. Both arguments lead with a view axis, and broadcast.
+"""
+
+from tomoflow.motion.compensable.base import Compensable
+from tomoflow.motion.compensable.divergent import Cone, Fan
+from tomoflow.motion.compensable.parallel import Parallel
+
+__all__ = ["Compensable", "Cone", "Fan", "Parallel"]
