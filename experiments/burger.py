@@ -76,10 +76,8 @@ def pinball(flags: argparse.Namespace) -> None:
 def stones(flags: argparse.Namespace) -> None:
     """Figures 9 and 10, on a phantom."""
     for steps in (30, 15, 8):
-        scene, protocol = (
-            phantoms.stones(steps=steps, seed=flags.seed),
-            protocols.random(steps, seed=flags.seed),
-        )
+        scene = phantoms.stones(steps=steps, seed=flags.seed)
+        protocol = protocols.random(steps, seed=flags.seed)
         for _, summary in judge(flags, f"stones{steps}", *simulated(scene, protocol, flags.seed)):
             print(summary)
 

@@ -78,10 +78,8 @@ def compare(
 
 def stored(flags: argparse.Namespace, log: SummaryWriter) -> None:
     """`foam_squeeze`, which was made without tomoflow's code."""
-    scan, truth = (
-        tomoflow.read(flags.data / "cases/foam_squeeze.npz"),
-        np.load(flags.data / "cases/foam_squeeze.truth.npz"),
-    )
+    scan = tomoflow.read(flags.data / "cases/foam_squeeze.npz")
+    truth = np.load(flags.data / "cases/foam_squeeze.truth.npz")
     motion = Motion(scan.grid, bases.Dense(), laws.Linear(), truth["displacement_at_1"][None])
     smooth = bases.BSpline(16)
     spline = Motion(

@@ -63,15 +63,11 @@ def paper(_: argparse.Namespace, log: SummaryWriter) -> None:
     geometry = Geometry.fan(
         turn(768), (512, 512), 512, source_distance=3, detector_distance=0, arc=True, **sizes
     )
-    head, motion = (
-        phantoms.Ellipsoids.head(1.6, values=DENSITIES),
-        compensable.Fan(geometry, angle=equation_29),
-    )
-    still, moving, noisy = (
-        head.scan(geometry),
-        head.scan(geometry, motion),
-        head.scan(geometry, motion, noise=0.002),
-    )
+    head = phantoms.Ellipsoids.head(1.6, values=DENSITIES)
+    motion = compensable.Fan(geometry, angle=equation_29)
+    still = head.scan(geometry)
+    moving = head.scan(geometry, motion)
+    noisy = head.scan(geometry, motion, noise=0.002)
     frames = {f"view {view}": head.frame(geometry.grid, motion, view / 768) for view in (0, 256, 512, 767)}
     log.add_figure("figure 5", panels(frames, 0.05))
 
@@ -143,10 +139,8 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
         if flags.data:
             known = np.load(flags.data / f"cases/{name}.truth.npz")
             scan, noise = tomoflow.read(flags.data / f"cases/{name}.npz"), float(known["noise"])
-            motion, truth = (
-                motion.with_coefficients(torch.tensor(known["modes"]).float()),
-                torch.tensor(known["frames"][0]),
-            )
+            motion = motion.with_coefficients(torch.tensor(known["modes"]).float())
+            truth = torch.tensor(known["frames"][0])
         clean = replace(phantom, motion=None).scan(geometry).projections
         still = Scan(
             clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1)), geometry

@@ -74,10 +74,8 @@ def main() -> None:
         for peer, register in peers.items():
             start = time.perf_counter()
             found = register(fixed, moving)
-            seconds, error = (
-                time.perf_counter() - start,
-                np.sqrt(np.square(found - field).sum(0)[judged].mean()),
-            )
+            seconds = time.perf_counter() - start
+            error = np.sqrt(np.square(found - field).sum(0)[judged].mean())
             print(f"{name}, {peer}: {error:.4f} voxel in {seconds:.1f} s", flush=True)
 
 

@@ -188,10 +188,8 @@ class Geometry:
             emitter = source_distance * outward
             if arc:
                 cos, sin = (offset / radius).cos(), (offset / radius).sin()
-                centre, across = (
-                    emitter + radius * (sin * across - cos * outward),
-                    cos * across + sin * outward,
-                )
+                centre = emitter + radius * (sin * across - cos * outward)
+                across = cos * across + sin * outward
             else:
                 centre = emitter - radius * outward + offset * across
         upward = torch.eye(3, dtype=torch.float64)[:1].expand(len(angles), 3)
@@ -240,10 +238,8 @@ class Geometry:
         columns = torch.stack([index, torch.zeros_like(index)])
         if self.arc:
             pitch = (self.steps[:, -1].norm(dim=-1) / self.direction.norm(dim=-1)).mean()
-            columns, bend = (
-                torch.stack([(index * pitch).sin() / pitch, 1 - (index * pitch).cos()]),
-                -self.direction,
-            )
+            columns = torch.stack([(index * pitch).sin() / pitch, 1 - (index * pitch).cos()])
+            bend = -self.direction
         row_step = self.steps[:, 0] if self.grid.ndim == 3 else zero
         pixel = torch.stack([self.centre, row_step, self.steps[:, -1], bend], -1)
         emitter = pad(self.emitter[..., None], (0, 3))

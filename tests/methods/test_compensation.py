@@ -137,9 +137,9 @@ def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass)
     )
     phantom = Phantom(lambda x: (x.square().sum(0) < 1) * (1.0 + (x[-1] > 0.2)), 0.7 * size, motion, 2)
     scan, truth = phantom.scan(geometry), phantom.frame(geometry.grid)
-    result, still = (
-        methods.fbp(scan, motion),
-        relative_error(methods.fbp(Phantom(phantom.shape, 0.7 * size, None, 2).scan(geometry)).image, truth),
+    result = methods.fbp(scan, motion)
+    still = relative_error(
+        methods.fbp(Phantom(phantom.shape, 0.7 * size, None, 2).scan(geometry)).image, truth
     )
     assert result.settings["compensation"] == "warped"
     assert relative_error(result.image, truth) < 1.5 * still

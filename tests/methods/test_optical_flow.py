@@ -115,10 +115,8 @@ def test_continuity_suits_a_body_that_densifies():
         geometry.grid, bases.Affine(), laws.Linear(), 0.1 * torch.eye(2, 3)[None], conserve_mass=True
     )
     phantom = Phantom(ball, 16, shrinking)
-    scan, truth = (
-        phantom.scan(geometry, times),
-        torch.stack([phantom.frame(geometry.grid, t) for t in range(8)]),
-    )
+    scan = phantom.scan(geometry, times)
+    truth = torch.stack([phantom.frame(geometry.grid, t) for t in range(8)])
     kept, conserved = (
         relative_error(
             methods.optical_flow(scan, flow="steady", continuity=flag, iterations=100).frames, truth

@@ -11,10 +11,8 @@ from tomoflow.motion import bases, laws
 def speckle(points):
     """A sum of waves, which can be read exactly at any point."""
     generator = torch.Generator().manual_seed(0)
-    waves, phases = (
-        0.35 * torch.randn(30, len(points), generator=generator),
-        torch.rand(30, generator=generator),
-    )
+    waves = 0.35 * torch.randn(30, len(points), generator=generator)
+    phases = torch.rand(30, generator=generator)
     return torch.sin(points.movedim(0, -1) @ waves.T + 6.3 * phases).mean(-1)
 
 

@@ -94,10 +94,8 @@ def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
     motion = Motion(grid, basis, laws.Linear(), basis.fitted(affine.displacement([1]), grid, grid))
     assert (motion.displacement(1) - affine.displacement(1)).abs().max() < 1e-9
     motion.coefficients.data += 0.5 * torch.randn(motion.coefficients.shape)
-    dense, image = (
-        Motion(grid, bases.Dense(), laws.Linear(), motion.displacement([1])),
-        blob(grid.points() / 18),
-    )
+    dense = Motion(grid, bases.Dense(), laws.Linear(), motion.displacement([1]))
+    image = blob(grid.points() / 18)
     assert relative_error(Projector(geometry, motion)(image), Projector(geometry, dense)(image)) < 3e-3
 
 

@@ -99,10 +99,8 @@ def backprojection(name):
 
 def warped_backprojection():
     geometry, weights = GEOMETRIES["fan"], torch.linspace(-1, 1, 14).view(7, 2).double()
-    kernel, matrices = (
-        Backproject(geometry.projection_shape, geometry.grid.shape, 8),
-        shadow_matrices(geometry),
-    )
+    kernel = Backproject(geometry.projection_shape, geometry.grid.shape, 8)
+    matrices = shadow_matrices(geometry)
     return Operator(
         lambda y, fields: backproject(y, geometry, Movement(fields, weights, 8)),
         lambda x, fields: run(
@@ -294,10 +292,8 @@ def test_a_huge_displacement_stays_within_memory(name, lanes):
     x, y = operator.random(dtype=torch.float32)
     with backends.use(lanes):
         for scale in (30, 1e4, 1e9):
-            forward, back = (
-                operator.apply(x, scale * operator.parameter),
-                operator.transpose(y, scale * operator.parameter),
-            )
+            forward = operator.apply(x, scale * operator.parameter)
+            back = operator.transpose(y, scale * operator.parameter)
             assert (forward * y).sum().item() == pytest.approx((back * x).sum().item(), rel=1e-2, abs=1e-2)
 
 

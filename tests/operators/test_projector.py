@@ -26,11 +26,9 @@ def gaussian_image(grid, centre, width):
 @pytest.mark.parametrize("beam", ["parallel", "fan", "arc", "parallel3d", "cone"])
 def test_a_gaussian_projects_to_its_exact_integrals(beam):
     theta, ndim = angles(12) + 0.05, 3 if beam in ("parallel3d", "cone") else 2
-    shape, detector, centre = (
-        (60, 70, 64)[-ndim:],
-        (14, 41)[1 - ndim :],
-        torch.tensor([1.0, -3.0, 2.0])[-ndim:],
-    )
+    shape = (60, 70, 64)[-ndim:]
+    detector = (14, 41)[1 - ndim :]
+    centre = torch.tensor([1.0, -3.0, 2.0])[-ndim:]
     settings = {"pixel_size": 1.2, "voxel_size": (0.45, 0.5, 0.55)[-ndim:], "detector_offset": 1.5}
     if beam.startswith("parallel"):
         geometry = Geometry.parallel(theta, shape, detector, **settings)
@@ -95,10 +93,8 @@ def test_projecting_through_a_motion_is_projecting_the_deformed_object(basis, nd
     geometry = Geometry.parallel(angles(3) + 0.3, shape, (44, 70)[1 - ndim :], voxel_size=0.5, pixel_size=0.5)
     grid = geometry.grid
     coefficients = torch.randn(1, *basis.shape(grid)) * (0.1 if isinstance(basis, bases.Global) else 1.0)
-    motion, times = (
-        Motion(grid, basis, laws.Linear(), coefficients, conserve_mass=conserve_mass),
-        [1.0, 0.3, -0.8],
-    )
+    motion = Motion(grid, basis, laws.Linear(), coefficients, conserve_mass=conserve_mass)
+    times = [1.0, 0.3, -0.8]
     found = Projector(geometry, motion, times)(blob(grid.points() / 12))
     for view, time in enumerate(times):
         u = motion.displacement(time)

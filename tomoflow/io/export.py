@@ -19,10 +19,8 @@ def write_flow(path: Path, flow: np.ndarray, grid: Grid) -> None:
 
 def write_frames(path: Path, frames: np.ndarray, grid: Grid) -> None:
     """Writes frames (time, *shape) as float32, with the voxel size where the format has a place for it."""
-    suffix, frames = (
-        checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending"),
-        frames.astype(np.float32),
-    )
+    suffix = checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending")
+    frames = frames.astype(np.float32)
     if suffix in (".tif", ".tiff"):
         _write_tiff(path, frames, grid, "YX")
         return

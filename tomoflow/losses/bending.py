@@ -55,10 +55,8 @@ class Bending:
 
     def inverse(self, length: float) -> Callable[[Tensor], Tensor]:
         """About the inverse of mass + length⁴ · bending."""
-        spectrum, transposed = (
-            1 + (math.pow(length, 2) * self.waves).square(),
-            [modes.T for modes in self.modes],
-        )
+        spectrum = 1 + (math.pow(length, 2) * self.waves).square()
+        transposed = [modes.T for modes in self.modes]
         return lambda gradient: along(along(gradient, transposed) / spectrum, self.modes)
 
 

@@ -93,10 +93,8 @@ def fit(
 
 def _views(scan: Scan, model: Model, factor: float) -> Tensor:
     """All views, or on a binned level of a volume no more than its voxels and the laws need."""
-    views, enough = (
-        len(scan.times),
-        max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start)),
-    )
+    views = len(scan.times)
+    enough = max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start))
     if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
         return torch.arange(views)
     # In golden-ratio order, so that no period of the angles or of the motion is met.

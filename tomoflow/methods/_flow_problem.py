@@ -19,7 +19,7 @@ from tomoflow.scan import Scan, time_steps
 
 COARSEST = 14  # Voxels across the first level.
 SOURCE_SHARE = 0.2  # The cost of a lasting source, beside that of leaving the change unexplained.
-COPIES = 30  # Of the sequence that the iteration holds, at least.
+COPIES = 50  # Of the sequence that the iteration holds, at least.
 
 
 class Solution(NamedTuple):

@@ -45,10 +45,8 @@ def search(problem: FlowProblem, kind: str | None, iterations: int | None) -> So
             f"and the errors on binned data were: {listed}"
         )
     elif kind in ("smooth", "free") and len(factors) > 1:
-        start, factors = (
-            _descend(problem, "steady", start, factors[: judged + 1], iterations)[0],
-            factors[judged:],
-        )
+        start = _descend(problem, "steady", start, factors[: judged + 1], iterations)[0]
+        factors = factors[judged:]
     rigid = rigid_motion(problem, start, main_only=chosen) if kind == "rigid" else None
     return _descend(problem, kind or "steady", start, factors, iterations, rigid)._replace(notes=tuple(notes))
 

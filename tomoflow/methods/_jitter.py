@@ -61,16 +61,12 @@ class Jitter:
         free = torch.zeros_like(start, dtype=torch.bool)
         free[:-1, ndim - 2 : ndim], free[:-1, ndim] = True, freedom == "turn"
         if self._tall:
-            free[:-1, 0], free[:-1, 5], free[:-1, 4], free[-1, 4] = (
-                True,
-                freedom == "turn",
-                freedom != "shift",
-                True,
-            )
-        prior, stiffness = (
-            replace(self._plain.prior, spreads=spreads),
-            torch.where(free, 1.0, LOCKED).double(),
-        )
+            free[:-1, 0] = True
+            free[:-1, 5] = freedom == "turn"
+            free[:-1, 4] = freedom != "shift"
+            free[-1, 4] = True
+        prior = replace(self._plain.prior, spreads=spreads)
+        stiffness = torch.where(free, 1.0, LOCKED).double()
         return Model(pad(self._plain.laws, (0, 1), value=1), deformation, start, prior, stiffness)
 
     def motion_of(self, coefficients: Tensor) -> Motion:

@@ -132,10 +132,8 @@ class Matching:
         )
         bent = dot(self.coefficients, bending(self.coefficients))
         supported = (self.smoothness * fitted / hold / bent) ** 0.25 if bent > 0 else math.inf
-        shortest, longest = (
-            max(self.length, min(self.grid.voxel_size)) / 2,
-            min(2 * self.length, max(self.grid.extent)),
-        )
+        shortest = max(self.length, min(self.grid.voxel_size)) / 2
+        longest = min(2 * self.length, max(self.grid.extent))
         self.length = min(max(supported, shortest), longest)
 
         change = self.coefficients - c

@@ -38,10 +38,8 @@ def ray_shares(geometry: Geometry, measured: Geometry) -> tuple[Tensor, list[str
             into = (angle - start) % TURN
             return across if covered == TURN else across * rise(into / TAPER) * rise((covered - into) / TAPER)
 
-        own, opposite = (
-            weight(angles[:, None], lateral),
-            weight(angles[:, None] + math.pi - 2 * fan, -lateral),
-        )
+        own = weight(angles[:, None], lateral)
+        opposite = weight(angles[:, None] + math.pi - 2 * fan, -lateral)
         shares = widths[:, None] * (own + 1e-12) / (own + opposite + 1e-12)
 
     return shares, shortfalls_of(geometry, float(covered.detach()))

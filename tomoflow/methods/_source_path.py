@@ -75,10 +75,8 @@ class SourcePath:
         # Each crossing is placed among the views, where its weight is read.
         place = corners[chord] + before / (before - after) * corners.diff()[chord]
         left = place.detach().long().clamp(max=len(path) - 2)
-        found, own = (
-            torch.lerp(weights[left], weights[left + 1], place - left),
-            fading[:, None].expand_as(lateral),
-        )
+        found = torch.lerp(weights[left], weights[left + 1], place - left)
+        own = fading[:, None].expand_as(lateral)
         if self.offset:  # From the far side, the line meets the detector's other half.
             far = (path[left] * sources[view]).sum(1) < 0
             found = found * self._reach(lateral[view, column] * (1 - 2 * far.double()), lateral)

@@ -130,13 +130,8 @@ class _Course:
     def about(self, time: float) -> Motion:
         """The same motion, counted from the state at another time."""
         motion, grid = self.motion, self.motion.grid
-        coarse = grid.binned(
-            max(
-                min(n / nodes for n, nodes in zip(grid.shape, self.basis.counts(grid), strict=True))
-                / POINTS_PER_NODE,
-                1,
-            )
-        )
+        cell = min(size / nodes for size, nodes in zip(grid.shape, self.basis.counts(grid), strict=True))
+        coarse = grid.binned(max(cell / POINTS_PER_NODE, 1))
         warp = Warp(coarse)
         fields = warp.compose(
             warp.inverse(motion.displacement(time, coarse)), motion.displacement(self.times, coarse)
@@ -178,10 +173,8 @@ class _Series:
 
     def _image(self, views: Tensor, course: _Course | None) -> Tensor:
         """Of a part, at its mean time. Many small steps weigh its views evenly."""
-        motion, subsets = (
-            course.about(float(self.time(views))) if course else None,
-            max(len(views) // VIEWS_PER_SUBSET, 1),
-        )
+        motion = course.about(float(self.time(views))) if course else None
+        subsets = max(len(views) // VIEWS_PER_SUBSET, 1)
         return sart(
             self.scan[views], motion, iterations=2, relaxation=0.5, subsets=subsets, callback=self.callback
         ).image

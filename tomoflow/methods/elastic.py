@@ -25,7 +25,7 @@ from tomoflow.scan import Scan
 
 NODES = 8
 COARSEST = 16  # Voxels across the first level, at least.
-BLUR, LAST_BLUR = 1.0, 0.0  # Pixels.
+BLUR = 1.0  # Pixels, on binned levels.
 AFFINE_STEPS = 30
 
 
@@ -131,10 +131,8 @@ def _fit_global(
     for index, factor in enumerate(factors):
         coarse, blur = binned(scan, factor), BLUR if index == 0 else 0
         p, rays = smoothed(coarse, blur).projections, Rays(coarse.geometry)
-        f, voxel = (
-            blurred(resampled(template, scan.grid, coarse.grid), scan.grid.ndim, blur),
-            min(coarse.grid.voxel_size),
-        )
+        f = blurred(resampled(template, scan.grid, coarse.grid), scan.grid.ndim, blur)
+        voxel = min(coarse.grid.voxel_size)
         pace, change = 1.0, torch.zeros_like(c)
         for step in range(AFFINE_STEPS):
             predicted = model.operator(rays, c, f)(f)
@@ -171,7 +169,7 @@ def _fit_nodes(
     snapshot = len(start) == 1 and bool((model.laws == amplitude).all()) and not motion.conserve_mass
 
     def level(factor: float) -> Comparison:
-        coarse, blur = binned(scan, factor), BLUR if factor > 1 else LAST_BLUR
+        coarse, blur = binned(scan, factor), BLUR if factor > 1 else 0
         f = resampled(template, scan.grid, coarse.grid)
         return Snapshot(coarse, f, blur, basis, motion.grid) if snapshot else Marched(coarse, f, blur, model)
 

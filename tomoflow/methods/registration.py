@@ -170,10 +170,8 @@ def _descend(matching: Matching, levels: Iterator[Images], count: int, iteration
     for index, level in enumerate(levels):
         voxel, every = min(level.grid.voxel_size), max(iterations // 10, 1)
         sampled = _SampledMetric(level, matching, bending, generator)
-        before, descent = (
-            matching.coefficients,
-            adaptive_descent(sampled.gradient, matching.coefficients, voxel, sampled.curvature),
-        )
+        before = matching.coefficients
+        descent = adaptive_descent(sampled.gradient, matching.coefficients, voxel, sampled.curvature)
         for done in range(1, iterations + 1):
             c = matching.coefficients = next(descent)
             if done % every == 0:

@@ -220,20 +220,16 @@ class Bernstein(Curved):
     most_parts = 16
 
     def functions(self, coordinates: Tensor, knots: Tensor) -> Tensor:
-        position, powers = (
-            (coordinates[:, None] - knots[0]) / (knots[-1] - knots[0]),
-            torch.arange(len(knots)),
-        )
+        position = (coordinates[:, None] - knots[0]) / (knots[-1] - knots[0])
+        powers = torch.arange(len(knots))
         binomials = position.new_tensor([float(math.comb(len(knots) - 1, k)) for k in range(len(knots))])
         return binomials * position**powers * (1 - position) ** powers.flip(0)
 
 
 def _splines(coordinates: Tensor, knots: Tensor, degree: int) -> Tensor:
     """(point, function): B-splines by the Cox–de Boor recursion, with one more knot beyond each end."""
-    knots, x = (
-        torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]]),
-        coordinates[:, None],
-    )
+    knots = torch.cat([2 * knots[:1] - knots[1:2], knots, 2 * knots[-1:] - knots[-2:-1]])
+    x = coordinates[:, None]
     values = ((knots[:-1] <= x) & (x < knots[1:])).to(x)
     for order in range(1, degree + 1):
         rising = (x - knots[:-order]) / (knots[order:] - knots[:-order]) * values

@@ -71,12 +71,10 @@ def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: 
         torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
     )
     keep = material[sparse]
-    y, x, (uy, ux), size = (
-        y[sparse][keep],
-        x[sparse][keep],
-        u[-2:, *sparse][:, keep],
-        u.norm(dim=0)[sparse][keep],
-    )
+    y = y[sparse][keep]
+    x = x[sparse][keep]
+    (uy, ux) = u[-2:, *sparse][:, keep]
+    size = u.norm(dim=0)[sparse][keep]
 
     height, width = (length / 2 for length in grid.extent[-2:])
     panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))

@@ -103,10 +103,8 @@ class Fan(Divergent):
         conserve_mass: bool = False,
     ) -> None:
         super().__init__(geometry, times, stretch, translation, conserve_mass)
-        self.angle, self.inward = (
-            angle or (lambda alpha, _: alpha),
-            normalize(-geometry.emitter, dim=-1, eps=1e-300),
-        )
+        self.angle = angle or (lambda alpha, _: alpha)
+        self.inward = normalize(-geometry.emitter, dim=-1, eps=1e-300)
         self.across = across_from(-self.inward)
 
     @classmethod
