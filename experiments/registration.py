@@ -9,7 +9,6 @@ from pathlib import Path
 import itk
 import numpy as np
 import tifffile
-import torch
 from scipy import ndimage
 
 import tomoflow
@@ -34,17 +33,15 @@ def by_tomoflow(fixed: np.ndarray, moving: np.ndarray, optimiser: str) -> np.nda
     return tomoflow.register(fixed, moving, optimiser=optimiser).displacement(1).numpy()
 
 
-def by_elastix(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """Its default B-spline settings, with the metric of De Schryver et al. (2017)."""
+def by_elastix(fixed: np.ndarray, moving: np.ndarray, iterations: int) -> np.ndarray:
+    """Its default B-spline settings on every core, with the metric of De Schryver et al. (2017)."""
     parameters = itk.ParameterObject.New()
     settings = parameters.GetDefaultParameterMap("bspline", 3, float(SPACING))
     settings["Metric"] = ["AdvancedNormalizedCorrelation", "TransformBendingEnergyPenalty"]
+    settings["MaximumNumberOfIterations"], settings["WriteResultImage"] = [str(iterations)], ["false"]
     parameters.AddParameterMap(settings)
     images = [itk.image_from_array(image) for image in (fixed, moving)]
-    threads = torch.get_num_threads()
-    _, found = itk.elastix_registration_method(
-        *images, parameter_object=parameters, number_of_threads=threads
-    )
+    _, found = itk.elastix_registration_method(*images, parameter_object=parameters)
     spline = found.GetParameterMap(0)
     origin, step, size = (
         np.array(spline[f"Grid{name}"], float)[::-1] for name in ("Origin", "Spacing", "Size")
@@ -62,11 +59,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds real/snow.tif and cases/foam_squeeze.truth.npz")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--iterations", type=int, nargs="+", default=[256, 1500], help="of elastix, per level"
+    )
     flags = parser.parse_args()
     foam = np.load(flags.data / "cases/foam_squeeze.truth.npz")["frames"][0].astype(float)
     snow = tifffile.imread(flags.data / "real/snow.tif").astype(float)
     itk.ElastixRegistrationMethod  # noqa: B018  Loads the library before the clock starts.
-    peers: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {"elastix": by_elastix}
+    peers: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+        f"elastix, {count} iterations": partial(by_elastix, iterations=count) for count in flags.iterations
+    }
     peers |= {name: partial(by_tomoflow, optimiser=name) for name in ("gauss-newton", "asgd")}
     for name, volume, material in (("snow", snow, snow > 0), ("foam", foam, foam > 0.5)):
         fixed, moving, field = deformed(volume, flags.seed)

@@ -1,5 +1,6 @@
 """The voxels of an image."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,9 +17,20 @@ def centred(size: int, spacing: float = 1.0) -> Tensor:
 
 def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Applies one matrix (new, old) along each of the last axes."""
-    for axis, matrix in enumerate(matrices, start=-len(matrices)):
-        values = (values.movedim(axis, -1) @ matrix.to(values).T).movedim(-1, axis)
-    return values.contiguous()
+    if not matrices:
+        return values
+    shape = list(values.shape)
+    # Each product sees the array as (before, axis, after), so nothing is transposed.
+    for axis, matrix in enumerate(matrices, start=len(shape) - len(matrices)):
+        before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        if after == 1:
+            values = values.reshape(before, shape[axis]) @ matrix.to(values).T
+        else:
+            values = torch.bmm(
+                matrix.to(values).expand(before, -1, -1), values.reshape(before, shape[axis], after)
+            )
+        shape[axis] = len(matrix)
+    return values.view(shape)
 
 
 def cropped(values: Tensor, shape: Sequence[int]) -> Tensor:

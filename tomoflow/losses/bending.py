@@ -31,6 +31,9 @@ class Bending:
             [_gram(functions.diff(n=order, dim=0) / (axis[1] - axis[0]) ** order) for order in range(3)]
             for functions, axis in zip(basis.matrices(grid, axes), axes, strict=True)
         ]
+        self.stacked, self.second = [torch.cat(grams) for grams in self.grams], torch.zeros([3] * len(axes))
+        for pair in itertools.product(range(len(axes)), repeat=2):
+            self.second[tuple(pair.count(axis) for axis in range(len(axes)))] += 1
         # Per axis, the modes that are orthonormal and bend independently, and each one's squared wavenumber.
         self.modes, self.waves = [], torch.zeros((), dtype=torch.float64)
         for mass, slope, bend in self.grams:
@@ -43,11 +46,16 @@ class Bending:
             self.waves = self.waves[..., None] + bends.clamp(min=0).sqrt()
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        out = torch.zeros_like(coefficients)
-        for pair in itertools.combinations_with_replacement(range(len(self.grams)), 2):
-            term = along(coefficients, [grams[pair.count(axis)] for axis, grams in enumerate(self.grams)])
-            out += len(set(pair)) * term
-        return out
+        ndim, batch = len(self.grams), coefficients.shape[: -len(self.grams)]
+        # Every order along every axis in one go, of which the orders that sum to two are kept.
+        orders = along(coefficients, self.stacked).view(
+            *batch, *(n for grams in self.grams for n in (3, len(grams[0])))
+        )
+        return torch.tensordot(
+            orders,
+            self.second.to(orders),
+            (list(range(len(batch), len(batch) + 2 * ndim, 2)), list(range(ndim))),
+        )
 
     def mass(self, coefficients: Tensor) -> Tensor:
         """The matrix of the field's mean square."""

@@ -70,7 +70,9 @@ def register(
     masks = torch.stack([_mask(mask, fixed, "mask"), _mask(moving_mask, fixed, "moving_mask")])
 
     smoothness = checks.positive(smoothness, "smoothness")
-    matching = Matching(basis, grid, start, smoothness, free, History(callback), robust=True)
+    matching = Matching(
+        basis, grid, start, smoothness, free, History(callback), robust=True, inner_iterations=20
+    )
     images = torch.stack([fixed, moving]) / moving.abs().max()
     factors = [2.0**level for level in range(max(int(math.log2(max(grid.shape) / COARSEST)), 0), -1, -1)]
     levels = (_level(images, masks, basis, grid, factor) for factor in factors)
