@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
 
-.PHONY: demo test build lint format benchmark clean
+.PHONY: demo test test-slow build lint format benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
 
 test: build
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
+
+test-slow: build
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m slow
 
 build: .venv/built
 

@@ -51,7 +51,7 @@ def slowdown(scan: Scan, motion: Motion) -> str:
         work()
         return time.perf_counter() - start
 
-    pairs = [[seconds(partial(methods.fbp, scan, each)) for each in (None, motion)] for _ in range(8)][1:]
+    pairs = [[seconds(partial(methods.fbp, scan, each)) for each in (None, motion)] for _ in range(6)][1:]
     still = statistics.median(pair[0] for pair in pairs)
     return (
         f"{statistics.median(moving / still for still, moving in pairs):.2f}× the still {1e3 * still:.0f} ms"

@@ -30,6 +30,7 @@ def test_a_still_sample_is_left_still():
 @pytest.mark.parametrize(
     ("build", "degrees", "settings"), [(Geometry.parallel, 180, {}), (Geometry.fan, 360, FAN)]
 )
+@pytest.mark.slow
 def test_a_misplaced_axis_is_found(build, degrees, settings):
     nominal = build(angles(80, degrees), (64, 64), 80, **settings)
     shifted = build(
@@ -45,6 +46,7 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
     assert relative_error(result.image, told.image) < 0.1
 
 
+@pytest.mark.slow
 def test_a_deformation_is_found():
     phantom, geometry = shepp_drift(96, 80)
     scan = phantom.scan(geometry, noise=0.01)
@@ -53,6 +55,7 @@ def test_a_deformation_is_found():
     assert relative_error(result.frame(0.5), truth) < 0.22
 
 
+@pytest.mark.slow
 def test_jitter_is_found():
     geometry = Geometry.parallel(angles(60), (48, 48), 64)
     motion = Motion(geometry.grid, bases.Rigid(), laws.Steps(torch.arange(60) / 60))
@@ -71,6 +74,7 @@ def test_the_wrong_sense_of_rotation_is_reported(sense):
     assert any("opposite sense" in note for note in result.notes) == (sense == -1)
 
 
+@pytest.mark.slow
 def test_the_tooth_has_its_axis_where_it_is_known_to_be(data):
     result = tomoflow.reconstruct(tomoflow.read(data / "real/tooth.h5"), method="fbp")
     assert result.diagnostics["axis_column"] == pytest.approx(295.5, abs=0.5)

@@ -172,7 +172,7 @@ void each_backprojector(const Array<T>& image, const Array<T>& projections,
 }
 
 template <class T>
-void define(nb::module_& module) {
+void define(nb::module_ module) {
   using A = const Array<T>&;
   using P = const Arrays<T>&;
   using B = const Bending&;
@@ -252,7 +252,8 @@ int widest_lanes() {
 
 TF_MODULE(TF_NAME, module) {
   using namespace tomoflow;
-  define<float>(module);
-  define<double>(module);
+  // Not as overloads, among which nanobind might convert an output, and have the kernel fill the copy.
+  define<float>(module.def_submodule("float32"));
+  define<double>(module.def_submodule("float64"));
   module.def("widest_lanes", widest_lanes);
 }

@@ -31,6 +31,7 @@ def test_the_flags_offer_what_exists():
     assert (*CASES, *SCENES) == arguments.CASES
 
 
+@pytest.mark.slow
 def test_the_demo_draws_a_picture(capsys):
     assert run("demo --size 48 --views 40") == 0
     printed = capsys.readouterr()
@@ -75,6 +76,7 @@ def test_elastic_reads_a_template_in_any_format(capsys, monkeypatch):
     assert "template has shape (31, 32)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_simulate_reconstruct_export(capsys):
     assert run("simulate checker_pulse --size 64 --views 60 --noise 0.005") == 0
     assert run("info scan.npz") == 0

@@ -48,6 +48,7 @@ def test_one_rotation_is_corrected(options):
     assert gap_closed(result, phantom, scan, time) > 0.85
 
 
+@pytest.mark.slow
 def test_chained_rotations_follow_a_load_that_is_not_steady():
     phantom, scan = squeezed(4, lambda t: 1.5 * t**2)
     result = methods.dvc_sart(scan, reference_time=0.7)
@@ -55,6 +56,7 @@ def test_chained_rotations_follow_a_load_that_is_not_steady():
     assert gap_closed(result, phantom, scan, 0.7) > 0.9
 
 
+@pytest.mark.slow
 def test_the_best_pair_of_rotations_is_the_one_before_the_sample_springs_back():
     phantom, scan = squeezed(4, lambda t: t * (t < 0.75))
     result = methods.dvc_sart(scan, chain=False)

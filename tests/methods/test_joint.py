@@ -51,6 +51,7 @@ def test_joint_does_not_depend_on_units():
 
 
 @pytest.mark.parametrize("conserve_mass", [False, True])
+@pytest.mark.slow
 def test_joint_finds_a_compression_in_cone_beam_with_many_coefficients(conserve_mass):
     geometry = Geometry.cone(angles(36), (20, 20, 20), (22, 22), source_distance=80, detector_distance=0)
     squeeze = torch.tensor([[[0.15, 0, 0, 0.5], [0, -0.05, 0, 0], [0, 0, 0, -1]]])
@@ -88,6 +89,7 @@ def test_pdvc_finds_the_motion_of_a_known_image():
     assert nodal_error(result.motion, phantom.motion) < 0.25 < 0.8 < nodal_error(near, phantom.motion)
 
 
+@pytest.mark.slow
 def test_dyntomo_finds_the_motion():
     phantom, scan = case(shepp_drift)
     result = methods.dyntomo(scan, zeroed(phantom.motion), iterations=8)
@@ -128,6 +130,7 @@ def test_align_finds_a_turn_between_groups_of_views():
     assert found.coefficients[:, 2].diff().item() == pytest.approx(0.08, abs=0.003)
 
 
+@pytest.mark.slow
 def test_align_reports_the_axis_of_a_rod_that_leaves_the_detector():
     nominal = Geometry.parallel(angles(40, 180), (32, 32, 32), (32, 32))
     tilt, outward = math.radians(2), -nominal.emitter

@@ -255,6 +255,7 @@ def test_vmap_over_the_motion_is_right(name):
 
 
 @pytest.mark.parametrize("name", ["parallel mesh", "warp"])
+@pytest.mark.slow
 def test_compiled_code_gives_the_same(name):
     operator = OPERATORS[name]
 
@@ -298,6 +299,7 @@ def test_a_huge_displacement_stays_within_memory(name, lanes):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_memory_is_flat_in_a_training_loop():
     geometry = GEOMETRIES["parallel"]
     A, W = Projector(geometry, random_motion(geometry.grid, "mesh")), Warp(geometry.grid)
@@ -348,6 +350,7 @@ if __name__ == "__main__":
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and reads /proc")
 @pytest.mark.parametrize("imports", ["import torch, tomoflow", "import tomoflow.backends, torch"])
+@pytest.mark.slow
 def test_data_loader_workers_run(imports, tmp_path):
     (script := tmp_path / "workers.py").write_text(WORKERS.format(imports=imports))
     subprocess.run([sys.executable, script], check=True, timeout=200)

@@ -80,7 +80,9 @@ class Native(Runner):
 
     def _run(self, operation: str, out: Any, *inputs: Tensor | Sequence[Tensor]) -> Any:
         team = (torch.get_num_threads(), _openmp(os.getpid()))
-        getattr(self.module, self.name + operation)(*map(_buffer, (*inputs, out)), *self.settings, team)
+        buffers: list[Any] = [_buffer(tensors) for tensors in (*inputs, out)]
+        kernels = self.module.float64 if buffers[0].itemsize == 8 else self.module.float32
+        getattr(kernels, self.name + operation)(*buffers, *self.settings, team)
         return out
 
 

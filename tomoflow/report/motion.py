@@ -11,7 +11,7 @@ ARROWS = 20  # Along the longer side.
 
 
 def draw_motion(panel: Axes, result: Result, z: int) -> None:
-    """Curves against time for a rigid motion, and for any other the largest displacement in slice `z`."""
+    """Curves against time for a rigid motion, and for any other the largest displacement in one plane."""
     if isinstance(result, SequenceResult):
         step = len(result.flow) // 2
         title = "Flow from t = {:.3g} to {:.3g}".format(*result.frame_times[step : step + 2])
@@ -59,13 +59,18 @@ def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
 
 
 def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: int, title: str) -> None:
-    grid, frame, u = result.grid, frame.cpu(), travel.cpu()
+    grid, frame, u, axes = result.grid, frame.cpu(), travel.cpu(), [-2, -1]
     if grid.ndim == 3:
-        frame, u = frame[z], u[:, z]
+        # The slice, unless the material moves mostly along z: then the upright plane with most of it.
+        along = (u.square() * frame.abs()).flatten(1).sum(1)
+        row = int(frame.square().sum((0, 2)).argmax())
+        upright = bool(along[0] > along[1:].sum())
+        frame, u, axes = (frame[:, row], u[:, :, row], [-3, -1]) if upright else (frame[z], u[:, z], axes)
+        title += f", y = {row}" if upright else f", z = {z}"
 
     step = max(max(frame.shape) // ARROWS, 1)
     sparse = (slice(step // 2, None, step),) * 2
-    y, x = torch.meshgrid(*grid.axes()[-2:], indexing="ij")
+    y, x = torch.meshgrid(*(grid.axes()[axis] for axis in axes), indexing="ij")
     # Only in and around the sample, since nothing was measured elsewhere.
     material = (
         torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
@@ -73,12 +78,12 @@ def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: 
     keep = material[sparse]
     y = y[sparse][keep]
     x = x[sparse][keep]
-    (uy, ux) = u[-2:, *sparse][:, keep]
+    (uy, ux) = u[axes][:, *sparse][:, keep]
     size = u.norm(dim=0)[sparse][keep]
 
-    height, width = (length / 2 for length in grid.extent[-2:])
+    height, width = (grid.extent[axis] / 2 for axis in axes)
     panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))
-    panel.set(title=title, xlabel="x", ylabel="y")
+    panel.set(title=title, xlabel="x", ylabel="zyx"[axes[0]])
     if keep.any() and size.max() > 0:
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
         gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
