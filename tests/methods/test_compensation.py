@@ -158,6 +158,16 @@ def test_views_that_share_a_time_are_not_weighted_for_turning():
     assert float(image.sum().detach()) == pytest.approx(float(body(geometry).frame(grid).sum()), rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*views cover")
+@pytest.mark.parametrize("name", ["parallel", "fan"])
+def test_the_nearest_to_a_rough_motion_is_admissible(name):
+    geometry, basis = GEOMETRIES[name], bases.Mesh(5)
+    motion = Motion(geometry.grid, basis, laws.Linear(), 3 * torch.randn(1, *basis.shape(geometry.grid)))
+    scan = body(geometry).scan(geometry)
+    nearest = methods.nearest_compensable(scan, motion, torch.rand(64, 64) > 0.995)
+    assert methods.compensate(scan, nearest).projections.isfinite().all()
+
+
 def test_the_weights_follow_the_turning_of_the_material():
     """The sample swings at up to a fifth of the gantry's speed, as a mesh."""
     geometry = Geometry.parallel(angles(150), (48, 48), 60)

@@ -15,7 +15,7 @@ from tomoflow.scan import Scan
 
 NODES_PER_CELL, WIDEST_SPACING = 4, 8  # Voxels.
 FEWEST_INSTANTS = 17
-TOLERANCE = 0.05  # Voxels.
+TOLERANCE, SHORTCUT = 0.05, 0.25  # Voxels: of the inverse, and of the straight line between instants.
 WIDEST_STEP = math.radians(20)
 
 
@@ -54,9 +54,7 @@ def _instants(scan: Scan, motion: Motion) -> tuple[Tensor, Tensor]:
     while count < len(firsts):
         views = firsts[torch.linspace(0, len(firsts) - 1, count).round().long()]
         weights = Samples(scan.times[views].detach(), torch.eye(count))(scan.times.detach())
-        if ((weights @ laws[views] - laws).abs() * reach).sum(1).max() < 2 * TOLERANCE * min(
-            scan.grid.voxel_size
-        ):
+        if ((weights @ laws[views] - laws).abs() * reach).sum(1).max() < SHORTCUT * min(scan.grid.voxel_size):
             return views, weights
         count = 2 * count - 1
     return firsts, (scan.times[:, None] == scan.times[firsts]).double()

@@ -10,7 +10,7 @@ from tomoflow.backends.kernels import Sample
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid, along, centred
 from tomoflow.motion import Motion, bases
-from tomoflow.motion.compensable import Compensable
+from tomoflow.motion.compensable import Compensable, Fan, Parallel
 from tomoflow.operators import Warp
 from tomoflow.operators.autograd import run
 from tomoflow.operators.filters import extended
@@ -69,31 +69,51 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
     ):
         raise ValueError("the deformation was made for other views; build it on this scan's geometry")
     motion.amplitudes(scan.times)  # Refuses other times.
-    virtual, cone = _displaced(geometry, motion.rigid()), geometry.beam == "cone"
-    counts = [min(n, max(FEWEST_NODES, n // NODE_SPACING)) for n in geometry.detector]
-    nodes = [
-        centred(count, (n - 1) / (count - 1 or 1)) for n, count in zip(geometry.detector, counts, strict=True)
-    ]
-    pixels = torch.cartesian_prod(*nodes) if cone else centred(geometry.detector[-1])[:, None]
-    points = detector_points(geometry, pixels)
-    stretch = motion.stretch(motion.coordinates(points, views), views)
-    targets = detector_pixels(virtual, motion.mapped(points, views))[..., -pixels.shape[1] :]
-    _require(
-        (stretch > 0).all(1) & targets.isfinite().flatten(1).all(1),
-        "the stretch is not positive, or the map not monotonic,",
-    )
-
-    # The virtual detector is widened to hold every ray, up to three times the measured one.
-    sizes = geometry.detector[-pixels.shape[1] :]
-    reaches = targets.detach().abs().amax((0, 1)).tolist()
-    sizes = tuple(
-        n + 2 * min(max(math.ceil(reach - n / 2), 0), n) for n, reach in zip(sizes, reaches, strict=True)
-    )
-    if cone:
-        rebinned = _rebinned_planes(p, nodes, targets - pixels, stretch, sizes)
+    virtual = _displaced(geometry, motion.rigid())
+    if isinstance(motion, Parallel | Fan):
+        coordinates, targets = _columns(geometry, motion)
+        stretch = _stretch(motion, coordinates, targets)
+        rebinned = _rebinned_rows(p, targets, stretch, _widened(geometry.detector[-1], targets))
     else:
-        rebinned = _rebinned_rows(p, targets[..., 0], stretch, sizes[0])
+        counts = [min(n, max(FEWEST_NODES, n // NODE_SPACING)) for n in geometry.detector]
+        nodes = [
+            centred(count, (n - 1) / (count - 1 or 1))
+            for n, count in zip(geometry.detector, counts, strict=True)
+        ]
+        points = detector_points(geometry, pixels := torch.cartesian_prod(*nodes))
+        targets = detector_pixels(virtual, motion.mapped(points, views))
+        stretch = _stretch(motion, motion.coordinates(points, views), targets)
+        sizes = tuple(map(_widened, geometry.detector, targets.unbind(-1)))
+        rebinned = _rebinned_planes(p, nodes, targets - pixels, stretch, sizes)
     return Scan(rebinned, replace(virtual, detector=tuple(rebinned.shape[1:])), scan.times, notes=scan.notes)
+
+
+def _columns(geometry: Geometry, motion: Parallel | Fan) -> tuple[Tensor, Tensor]:
+    """(view, column): each ray's coordinate, and the column of the virtual detector that it goes to."""
+    columns, times = centred(geometry.detector[-1]), motion.times[:, None]
+    ends = detector_points(geometry, torch.tensor([[0.0], [1.0]], dtype=torch.float64))
+    centre, neighbour = motion.coordinates(ends, torch.arange(geometry.views)).split(1, 1)
+    if isinstance(motion, Parallel) or geometry.arc:  # The coordinate is linear in the column.
+        coordinates = torch.addcmul(centre, neighbour - centre, columns)
+        moved = (motion.position if isinstance(motion, Parallel) else motion.angle)(coordinates, times)
+        return coordinates, (moved - centre) / (neighbour - centre)
+    vectors = torch.stack([geometry.direction, geometry.steps[:, 0]], 2)
+    (a, b), (c, d) = ((axis[:, None] @ vectors).unbind(2) for axis in (motion.across, motion.inward))
+    coordinates = torch.atan2(torch.addcmul(a, b, columns), torch.addcmul(c, d, columns))
+    slope = motion.angle(coordinates, times).tan()
+    return coordinates, (slope * c - a) / (b - slope * d)
+
+
+def _stretch(motion: Compensable, coordinates: Tensor, targets: Tensor) -> Tensor:
+    stretch = motion.stretch(coordinates, torch.arange(len(coordinates)))
+    admissible = (stretch.amin(1) > 0) & (targets.flatten(1).sum(1) + stretch.sum(1)).isfinite()
+    _require(admissible, "the stretch is not positive, or the map not monotonic,")
+    return stretch
+
+
+def _widened(size: int, targets: Tensor) -> int:
+    """The virtual detector holds every ray, up to three times the measured size."""
+    return size + 2 * min(max(math.ceil(float(targets.detach().abs().max()) - size / 2), 0), size)
 
 
 def _rebinned_rows(p: Tensor, targets: Tensor, stretch: Tensor, columns: int) -> Tensor:

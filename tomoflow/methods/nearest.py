@@ -98,7 +98,7 @@ def _parallel(
 
         return read
 
-    shift = reading((centre * across).sum(-1) - real)
+    shift = reading(_monotonic((centre * across).sum(-1), real) - real)
     return Parallel(
         scan.geometry,
         scan.times,
@@ -116,14 +116,18 @@ def _divergent(
     geometry, identity = scan.geometry, torch.eye(scan.grid.ndim, dtype=torch.float64)
     unit = normalize(tangent, dim=-1)
     across = (identity * (1 + ANCHOR) - unit[..., None] * unit[..., None, :]) * spread[..., None]
-    source = torch.linalg.solve(across.sum(1), (across @ (centre - distance * tangent)[..., None]).sum(1))[
-        ..., 0
-    ]
+    origins = (centre - distance * tangent)[..., None]
+    source = torch.linalg.solve(across.sum(1), (across @ origins).sum(1))[..., 0]
     real = (
         detector_points(geometry, table.points().flatten(1).T[:, 1 - scan.grid.ndim :])
         - geometry.emitter[:, None]
     )
-    change = (centre - source[:, None]) / distance - normalize(real, dim=-1, eps=1e-300)
+    real, fitted = normalize(real, dim=-1, eps=1e-300), (centre - source[:, None]) / distance
+    if geometry.beam == "fan":
+        plain, every = Fan(geometry, scan.times), torch.arange(geometry.views)
+        angles = _monotonic(plain.coordinates_of(fitted, every), plain.coordinates_of(real, every))
+        fitted = fitted.norm(dim=-1, keepdim=True) * plain.deflected(angles, every)
+    change = fitted - real
 
     def turn(directions: Tensor, views: Tensor) -> Tensor:
         points = geometry.emitter[views, None] + directions
@@ -134,6 +138,13 @@ def _divergent(
     return (Fan if geometry.beam == "fan" else Cone).from_vectors(
         geometry, scan.times, turn, source - geometry.emitter
     )
+
+
+def _monotonic(fitted: Tensor, real: Tensor) -> Tensor:
+    """Neighbouring rays weigh different material, so their fits may cross. This keeps them in order."""
+    sense = (real[:, -1:] - real[:, :1]).sign()
+    excess = sense * (fitted - real / 4)
+    return real / 4 + sense * (excess.cummax(1).values + excess.flip(1).cummin(1).values.flip(1)) / 2
 
 
 def _read(values: Tensor, geometry: Geometry, points: Tensor, table: Grid) -> Tensor:
