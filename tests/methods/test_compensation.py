@@ -261,3 +261,9 @@ def test_what_is_not_admissible_is_named():
     leaving = Parallel(half, position=lambda s, t: s - 35 * t)
     with pytest.warns(UserWarning, match="truncated"):
         methods.fbp(body(half).scan(half, leaving), leaving)
+
+
+def test_asking_for_the_geometrys_gradient_does_not_change_the_still_image():
+    scan = body(GEOMETRIES["fan"]).scan(GEOMETRIES["fan"])
+    learned = Geometry.fan(angles(200).requires_grad_(), (64, 64), 80, **FAR)
+    assert relative_error(methods.fbp(Scan(scan.projections, learned)).image, methods.fbp(scan).image) < 1e-6

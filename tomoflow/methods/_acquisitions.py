@@ -7,14 +7,12 @@ from torch import Tensor
 
 from tomoflow.geometry import Geometry
 from tomoflow.grid import along
-from tomoflow.methods._redundancy import half_fan
+from tomoflow.methods._redundancy import TURN, WIDEST_STEP, half_fan
 from tomoflow.operators.backprojection import shadow_matrices
 from tomoflow.operators.resampling import interpolation
 from tomoflow.scan import Scan
 
-TURN = 2 * math.pi
 LEAST_LEAD = math.radians(60)  # Of the second short scan over the first.
-WIDEST_STEP = math.radians(20)
 SEEN_SIZE, SEEN_VIEWS = 64, 16
 
 

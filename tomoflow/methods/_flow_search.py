@@ -13,6 +13,7 @@ from tomoflow.methods._rigid_flow import flow_of, rigid_motion
 from tomoflow.methods._sequence import STRIDE, Course, Estimate, Scheme
 from tomoflow.motion import Motion, laws
 from tomoflow.protocols import GOLDEN
+from tomoflow.result.result import relative_norm
 from tomoflow.scan import nearest
 
 # The factor by which a kind must predict better than a steady flow. A few views judge only roughly.
@@ -22,6 +23,8 @@ HELD = ("zero", "rigid")
 # change. Without its rounding, the flow would swing to and fro where there is no material.
 TIGHT = {"image_weight": 0.1, "flow_weight": 0.02, "coupling": 1.4, "flow_rounding": 0.05}
 LOOSE = {"image_weight": 0.02, "flow_weight": 0.02, "coupling": 1.4, "rounding": 0.04}
+DATA_WEIGHT = 0.16  # Of a lone view whose noise is that of one voxel at the peak.
+CROSSOVER = 0.7  # The misfit, in units of the noise, at which L2 pulls as hard as L1.
 DEPARTURE_COST = 3.0  # Of the flow's variation in time, beside its steady part.
 STEPS_PER_KNOT = 5
 LEFT_OUT, FEWEST_VIEWS = 0.15, 12
@@ -61,21 +64,19 @@ def _compare(
     found = {
         kind: _descend(training, kind, start, factors, iterations).estimate for kind in ("zero", "steady")
     }
-    # With fewer views than that, some motion of each step is unseen.
-    for kind in (
-        ("smooth", "free") if len(scan.times) > scan.grid.ndim * len(problem.frame_times) else ("smooth",)
-    ):
+    # With no more views per step than dimensions, a free flow has nothing to check it.
+    checked = len(scan.times) > scan.grid.ndim * len(problem.frame_times)
+    for kind in ("smooth", "free") if checked else ("smooth",):
         found[kind] = _descend(training, kind, found["steady"], factors[-1:], iterations).estimate
 
     judge = _objective(problem, "zero", factors[-1])
     (A, m), weights = judge.measurement(start.frames), judge.data_weight.to(start.frames)
 
-    def size(projections: Tensor) -> float:
-        return float((weights * projections)[left_out].norm())
+    def error(estimate: Estimate) -> float:
+        misfit = A(estimate.frames / problem.scale) - m
+        return relative_norm((weights * misfit)[left_out], (weights * m)[left_out])
 
-    return {
-        kind: size(A(each.frames / problem.scale) - m) / (size(m) or 1) for kind, each in found.items()
-    }, found
+    return {kind: error(estimate) for kind, estimate in found.items()}, found
 
 
 def _descend(
@@ -108,8 +109,8 @@ def _objective(problem: FlowProblem, kind: str, factor: float) -> OpticalFlow:
     """A step's views share their weight as their noise adds up, and noisier views weigh less."""
     frames = nearest(problem.frame_times, problem.scan.times)
     noise = problem.noise / problem.scale / min(problem.scan.grid.voxel_size)
-    weights = 0.16 / (noise * frames.bincount()[frames]).sqrt()
-    weights = weights if problem.fidelity == "l1" else weights / (0.7 * noise)
+    weights = DATA_WEIGHT / (noise * frames.bincount()[frames]).sqrt()
+    weights = weights if problem.fidelity == "l1" else weights / (CROSSOVER * noise)
     return problem.objective(factor, data_weight=weights, warping=True, **(LOOSE if kind in HELD else TIGHT))
 
 

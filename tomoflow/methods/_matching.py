@@ -70,6 +70,8 @@ class Matching:
     robust: bool = False
     """Whether samples that nothing explains lose their weight."""
     inner_iterations: int = 25
+    coarse_tolerance: float = TOLERANCE
+    """For the levels before the last."""
     length: float = math.inf
     gain: float = 1.0
     offset: float = 0.0
@@ -80,6 +82,7 @@ class Matching:
         bending = Bending(self.basis, self.grid)
         for index, (level, steps) in enumerate(levels):
             voxel, predicted = min(level.grid.voxel_size), _remembering(level.predict)
+            tolerance = self.coarse_tolerance if index + 1 < count else TOLERANCE
             # A stiff field would show no evidence for the bending that this level is the first to see.
             self.length = min(self.length, STIFFEST_START * voxel)
             for step in range(steps):
@@ -89,7 +92,7 @@ class Matching:
                 self.history.record(
                     stage, (index + (step + 1) / steps) / count, level.image, self.coefficients, **values
                 )
-                if travel < TOLERANCE * voxel and self.length > 0.9 * length:
+                if travel < tolerance * voxel and self.length > 0.9 * length:
                     break
             self.settled = travel < 10 * TOLERANCE * voxel
 

@@ -9,6 +9,7 @@ from tomoflow.geometry import Geometry
 from tomoflow.grid import centred
 
 TURN = 2 * math.pi
+WIDEST_STEP = math.radians(20)  # From view to view, of a rotation that counts as continuous.
 TAPER = math.radians(15)  # Over which the views fade in and out at the ends of a short scan.
 
 

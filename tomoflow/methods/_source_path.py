@@ -9,10 +9,9 @@ from torch.nn.functional import pad
 
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid, along
-from tomoflow.methods._redundancy import is_offset, ray_positions, rise, shortfalls_of
+from tomoflow.methods._redundancy import WIDEST_STEP, is_offset, ray_positions, rise, shortfalls_of
 from tomoflow.operators.resampling import interpolation
 
-WIDEST_STEP = math.radians(20)
 TAPER = math.radians(8)  # Over which the views fade in and out at the ends of the path.
 CHORD = math.radians(5)  # The path is taken to be straight over this angle.
 COLUMNS = 33  # Between which the shares are interpolated.
@@ -20,7 +19,7 @@ COLUMNS = 33  # Between which the shares are interpolated.
 
 @dataclass(frozen=True)
 class SourcePath:
-    """The views in the order of the path, which may be open, overlap itself or turn back."""
+    """The views in the order of the path, which may be open or overlap itself."""
 
     geometry: Geometry
     order: Tensor
@@ -35,12 +34,10 @@ class SourcePath:
             return None
         order = times.argsort(stable=True)
         steps = measured[order].angles.diff()
-        moved = (geometry.emitter - measured.emitter)[:, -2:].detach().abs().max() > 0
-        if (
-            not (moved or geometry.emitter.requires_grad)
-            or steps.abs().max() > WIDEST_STEP
-            or steps.min() * steps.max() <= 0
-        ):
+        # A motion of zero leaves the source in place, but its gradient still needs the path.
+        learning = geometry.emitter.requires_grad and geometry.emitter is not measured.emitter
+        moved = learning or not torch.equal(geometry.emitter[:, -2:], measured.emitter[:, -2:])
+        if not moved or steps.abs().max() > WIDEST_STEP or steps.min() * steps.max() <= 0:
             return None
         return cls(geometry, order, torch.cat([steps.new_zeros(1), steps.cumsum(0)]), is_offset(measured))
 

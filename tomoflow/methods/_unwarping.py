@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tomoflow.backends.kernels import determinant, plus_identity
 from tomoflow.grid import Grid
+from tomoflow.methods._redundancy import WIDEST_STEP
 from tomoflow.motion import Motion, bases
 from tomoflow.motion.laws import Samples
 from tomoflow.operators import Warp
@@ -16,7 +17,6 @@ from tomoflow.scan import Scan
 NODES_PER_CELL, WIDEST_SPACING = 4, 8  # Voxels.
 FEWEST_INSTANTS = 17
 TOLERANCE, SHORTCUT = 0.05, 0.25  # Voxels: of the inverse, and of the straight line between instants.
-WIDEST_STEP = math.radians(20)
 
 
 def movement(scan: Scan, motion: Motion) -> Movement:

@@ -71,7 +71,15 @@ def register(
 
     smoothness = checks.positive(smoothness, "smoothness")
     matching = Matching(
-        basis, grid, start, smoothness, free, History(callback), robust=True, inner_iterations=20
+        basis,
+        grid,
+        start,
+        smoothness,
+        free,
+        History(callback),
+        robust=True,
+        inner_iterations=20,
+        coarse_tolerance=0.05,
     )
     images = torch.stack([fixed, moving]) / moving.abs().max()
     factors = [2.0**level for level in range(max(int(math.log2(max(grid.shape) / COARSEST)), 0), -1, -1)]

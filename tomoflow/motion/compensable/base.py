@@ -19,10 +19,8 @@ from tomoflow.scan import nearest, view_times
 OfRay: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 OfTime: TypeAlias = Callable[[Tensor], Tensor]
 
-NODE_SPACING, MOST_NODES = (
-    2,
-    {2: 129, 3: 33},
-)  # Of the mesh that stands in for it in the projector and in files.
+# Of the mesh that stands in for a deformation in the projector and in files.
+NODE_SPACING, MOST_NODES = 2, {2: 129, 3: 33}
 NUDGE = 1e-5  # The step of finite differences, relative to a coordinate's range.
 
 
