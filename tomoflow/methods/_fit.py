@@ -14,7 +14,7 @@ from tomoflow.methods._level import Level
 from tomoflow.methods._model import MOST_STORED, Model
 from tomoflow.methods.sart import sweeps
 from tomoflow.motion.deformation import Matrices
-from tomoflow.operators.resampling import binned, regridded, smoothed
+from tomoflow.operators.resampling import binned, halvings, regridded, smoothed
 from tomoflow.protocols import GOLDEN
 from tomoflow.result import History
 from tomoflow.result.result import relative_norm
@@ -109,7 +109,7 @@ def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> li
             raise ValueError(f"binning must fall towards 1, as in (8, 4, 2), but is {tuple(factors)}")
         return factors
     size = max(scan.grid.shape[-2:])
-    factors = [2.0 ** max(math.floor(math.log2(size / COARSEST)), 0)]
+    factors = halvings(size, COARSEST)[:1]
     while factors[-1] > 1:
         finer = factors[-1] / 2
         if cost(scan, model, finer) > AFFORDABLE_SAMPLES and size / finer >= FEW_VOXELS:

@@ -17,7 +17,7 @@ from tomoflow.methods._model import Explicit, Model
 from tomoflow.methods.sirt import sirt
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators.projection import Rays
-from tomoflow.operators.resampling import binned, blurred, resampled, smoothed
+from tomoflow.operators.resampling import binned, blurred, halvings, resampled, smoothed
 from tomoflow.operators.strain import fold_notes
 from tomoflow.result import Callback, History, Result
 from tomoflow.result.result import relative_norm
@@ -57,7 +57,7 @@ def elastic(
             f"the law {motion.law} is zero at every view, so the template cannot deform; "
             "use laws.Steps([0]) for a deformation that is the same at all times"
         )
-    factors = [2.0**level for level in range(max(int(math.log2(max(scan.grid.shape) / COARSEST)), 0), -1, -1)]
+    factors = halvings(max(scan.grid.shape), COARSEST)
 
     basis, c = motion.basis, motion.coefficients.cpu().double()
     if not isinstance(basis, bases.Gridded):

@@ -15,7 +15,7 @@ from tomoflow.methods._comparisons import Images
 from tomoflow.methods._matching import Matching, intensities
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators.autograd import run
-from tomoflow.operators.resampling import blurred, resampled
+from tomoflow.operators.resampling import blurred, halvings, resampled
 from tomoflow.operators.strain import fold_notes
 from tomoflow.result import Callback, History, Registration
 from tomoflow.result.result import relative_norm
@@ -82,7 +82,7 @@ def register(
         coarse_tolerance=0.05,
     )
     images = torch.stack([fixed, moving]) / moving.abs().max()
-    factors = [2.0**level for level in range(max(int(math.log2(max(grid.shape) / COARSEST)), 0), -1, -1)]
+    factors = halvings(max(grid.shape), COARSEST)
     levels = (_level(images, masks, basis, grid, factor) for factor in factors)
     if optimiser == "asgd":
         _descend(matching, levels, len(factors), steps)

@@ -92,7 +92,7 @@ class Spline(Law):
         return len(self.knots) - 1
 
     def evaluate(self, times: Tensor) -> Tensor:
-        left, b = _locate(self.knots, times)
+        left, b = locate(self.knots, times)
         a = 1 - b
         bend = (a**3 - a) * self._curvatures[left] + (b**3 - b) * self._curvatures[left + 1]
         return (
@@ -137,11 +137,11 @@ class Samples(Law):
         return self.values.shape[1]
 
     def evaluate(self, times: Tensor) -> Tensor:
-        left, fraction = _locate(self.times, times)
+        left, fraction = locate(self.times, times)
         return torch.lerp(self.values[left], self.values[left + 1], fraction)
 
 
-def _locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     """Each time's interval, and (time, 1) how far through it the time is."""
     left = torch.bucketize(times.detach().contiguous(), knots[1:-1].detach().contiguous(), right=True)
     return left, ((times - knots[left]) / knots.diff()[left]).clamp(0, 1)[:, None]

@@ -1,5 +1,7 @@
 """Smoothing and resampling, one axis at a time."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,11 @@ def smoothed(scan: Scan, width: float) -> Scan:
     """The scan with each projection smoothed by a Gaussian of `width` pixels."""
     projections = blurred(scan.projections, len(scan.geometry.detector), width)
     return Scan(projections, scan.geometry, scan.times, notes=scan.notes)
+
+
+def halvings(size: int, coarsest: int) -> list[float]:
+    """Factors of binning that halve down to 1, from the largest that leaves `coarsest` of `size` voxels."""
+    return [2.0**level for level in range(max(int(math.log2(size / coarsest)), 0), -1, -1)]
 
 
 def binned(scan: Scan, factor: float) -> Scan:

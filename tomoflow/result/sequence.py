@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.checks import Array
+from tomoflow.motion.laws import locate
 from tomoflow.operators import Projector, Warp
 from tomoflow.result.result import Result
 
@@ -59,10 +60,8 @@ class SequenceResult(Result):
 
     def _places(self, time: Array) -> list[tuple[int, float]]:
         """For each time, the step that it lies in and how far through. Outside the steps, the nearest end."""
-        times, known = checks.as_precise(time, "time").reshape(-1), self.frame_times
-        steps = torch.bucketize(times, known[1:-1], right=True)
-        parts = ((times - known[steps]) / known.diff()[steps]).clamp(0, 1)
-        return list(zip(steps.tolist(), parts.tolist(), strict=True))
+        steps, parts = locate(self.frame_times, checks.as_precise(time, "time").reshape(-1))
+        return list(zip(steps.tolist(), parts[:, 0].tolist(), strict=True))
 
     def __repr__(self) -> str:
         return f"SequenceResult({self.method}, frames {tuple(self.frames.shape)}, converged={self.converged})"
