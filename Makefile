@@ -1,8 +1,9 @@
 PYTHON ?= python3
+unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
 
-.PHONY: demo test test-slow build lint format benchmark clean
+.PHONY: demo test test-slow build lint format notebooks benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
@@ -10,7 +11,7 @@ demo: build
 test: build
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
 
-test-slow: build
+test-slow: .venv/examples
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m slow
 
 build: .venv/built
@@ -27,6 +28,9 @@ format: .venv/tools
 	$(BIN)/ruff format
 	$(BIN)/clang-format -i $(KERNELS)
 
+notebooks: .venv/examples
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
+
 benchmark: build
 	$(BIN)/pip install --quiet --constraint constraints.txt astra-toolbox
 	$(BIN)/python experiments/benchmark.py
@@ -42,5 +46,11 @@ clean:
 	touch $@
 
 .venv/tools: .venv/built
-	$(BIN)/pip install --quiet --constraint constraints.txt clang-format import-linter mypy ruff tensorboard types-tqdm
+	$(BIN)/pip install --quiet --constraint constraints.txt clang-format import-linter mypy ruff types-tqdm
+	touch $@
+
+# With its dependencies, torchvision could replace the torch that is installed.
+.venv/examples: .venv/built
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt einops ipykernel natsort nbclient requests torchmetrics
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --no-deps deepinv torchvision
 	touch $@

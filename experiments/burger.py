@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from footprint import in_new_process, peak
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -17,6 +16,8 @@ import tomoflow
 from tomoflow import Geometry, Projector, Scan, methods, phantoms, protocols, report
 from tomoflow.metrics import relative_error, ssim
 from tomoflow.result import Progress, SequenceResult
+
+from footprint import in_new_process, peak
 
 NOISE = 0.005  # The paper adds 1% to a finer sinogram, and then bins it.
 

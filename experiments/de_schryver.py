@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from footprint import in_new_process, peak
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -17,6 +16,8 @@ import tomoflow
 from tomoflow import Geometry, Motion, Result, Scan, Warp, methods, phantoms, report
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
+
+from footprint import in_new_process, peak
 
 
 def foam(points: Tensor) -> Tensor:

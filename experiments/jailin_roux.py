@@ -7,13 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 import tomoflow
 from tomoflow import Motion, Scan, methods, report
 from tomoflow.metrics import nodal_error, relative_error
 from tomoflow.phantoms.cases import CASES
-from tomoflow.result import Progress
 
 
 def simulated(name: str, seed: int, shuffle: bool) -> tuple[Scan, Motion, Tensor]:
@@ -32,29 +30,14 @@ def stored(name: str, folder: Path) -> tuple[Scan, Motion, Tensor]:
     return tomoflow.read(folder / f"{name}.npz"), motion.with_coefficients(modes), frame
 
 
-def run(method: str, scan: Scan, truth: Motion, frame: Tensor, log: SummaryWriter) -> str:
-    reports: list[tuple[dict[str, float], float]] = []
-
-    def keep(progress: Progress) -> None:
-        values = dict(progress.values)
-        if progress.coefficients is not None:
-            values["nodal_error"] = float(
-                (progress.coefficients.flatten() - truth.coefficients.detach().flatten()).std()
-            )
-        reports.append((values, time.time()))
-
-    start = time.perf_counter()
-    result = getattr(methods, method)(scan, truth.with_coefficients(0 * truth.coefficients), callback=keep)
-    seconds = time.perf_counter() - start
-    for step, (values, moment) in enumerate(reports):
-        for name, value in values.items():
-            log.add_scalar(name, value, step, moment)
-    log.add_figure("result", report.draw(result))
-    log.add_image("error", (result.frame(0) - frame).abs().clamp(max=1), dataformats="HW")
+def run(method: str, scan: Scan, truth: Motion, frame: Tensor, logdir: Path) -> str:
+    with report.TensorBoard(logdir, frames=frame[None], motion=truth, every=10) as log:
+        start = time.perf_counter()
+        result = getattr(methods, method)(scan, truth.with_coefficients(0 * truth.coefficients), callback=log)
+        seconds = time.perf_counter() - start
+        log.finish(result)
     errors = nodal_error(result.motion, truth), relative_error(result.frame(0), frame)
-    summary = f"nodal error {errors[0]:.2f} px, error at t = 0 {errors[1]:.3f}, {seconds:.0f} s"
-    log.add_text("summary", summary)
-    return summary
+    return f"nodal error {errors[0]:.2f} px, error at t = 0 {errors[1]:.3f}, {seconds:.0f} s"
 
 
 def main() -> None:
@@ -72,8 +55,8 @@ def main() -> None:
         for seed in flags.seeds:
             case = stored(name, flags.data) if flags.data else simulated(name, seed, flags.shuffle)
             for method in flags.methods:
-                with SummaryWriter(flags.logdir / f"{name}-{seed}-{method}") as log:
-                    print(f"{name}, seed {seed}, {method}: {run(method, *case, log)}", flush=True)
+                summary = run(method, *case, flags.logdir / f"{name}-{seed}-{method}")
+                print(f"{name}, seed {seed}, {method}: {summary}", flush=True)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tomoflow import methods
+    from tomoflow.checkpoints import checkpointed
     from tomoflow.geometry import Geometry
     from tomoflow.grid import Grid
+    from tomoflow.inversion import least_squares
     from tomoflow.io import read
     from tomoflow.methods.registration import register
     from tomoflow.motion import Motion
@@ -14,8 +16,10 @@ if TYPE_CHECKING:
     from tomoflow.reconstruction import reconstruct
     from tomoflow.result import Result, load
     from tomoflow.scan import Scan
+    from tomoflow.solvers import Descent
 
 __all__ = [
+    "Descent",
     "Geometry",
     "Grid",
     "Motion",
@@ -23,6 +27,8 @@ __all__ = [
     "Result",
     "Scan",
     "Warp",
+    "checkpointed",
+    "least_squares",
     "load",
     "methods",
     "read",
@@ -32,6 +38,7 @@ __all__ = [
 
 # Names load on first use, so that `import tomoflow` does not wait for torch.
 _HOMES = {
+    "Descent": "solvers",
     "Geometry": "geometry",
     "Grid": "grid",
     "Motion": "motion",
@@ -39,6 +46,8 @@ _HOMES = {
     "Result": "result",
     "Scan": "scan",
     "Warp": "operators",
+    "checkpointed": "checkpoints",
+    "least_squares": "inversion",
     "load": "result",
     "read": "io",
     "reconstruct": "reconstruction",
@@ -54,6 +63,7 @@ _MODULES = (
     "phantoms",
     "protocols",
     "report",
+    "solvers",
 )
 
 

@@ -67,6 +67,13 @@ def positive(value: Any, name: str) -> float:
     return number
 
 
+def not_negative(value: Any, name: str) -> float:
+    number = float(value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be zero or positive, and finite, but is {number:g}")
+    return number
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     try:
         number = operator.index(value)

@@ -8,9 +8,10 @@ import torch
 
 from tomoflow import checks, methods
 from tomoflow.catalogue import FINDING_MOTION, KNOWING_MOTION, METHODS
+from tomoflow.losses.model import Model
 from tomoflow.methods import _axis
-from tomoflow.methods._model import Model, default_motion
 from tomoflow.methods._survey import HANDICAPS, Survey
+from tomoflow.methods.joint import default_motion
 from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan

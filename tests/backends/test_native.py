@@ -29,7 +29,7 @@ def assert_matches_reference(kernel, parameters, derivatives=True):
 def mismatches(kernel, parameters, derivatives):
     parameters = [parameter.float().double() for parameter in parameters]
     x, y = (torch.rand(2, *shape, dtype=torch.float64) for shape in (kernel.domain, kernel.codomain))
-    parameters = [parameter.detach().expand(2, *parameter.shape[1:]) for parameter in parameters]
+    parameters = [parameter.detach().expand(2, *parameter.shape) for parameter in parameters]
     changes = [torch.randn_like(parameter) for parameter in parameters]
 
     def outputs(runner, dtype):
@@ -54,7 +54,7 @@ def mismatches(kernel, parameters, derivatives):
 @cache
 def march(geometry, motion):
     geometry = GEOMETRIES[geometry]
-    return Projector(geometry, random_motion(geometry.grid, motion))._bind(
+    return Projector(geometry, random_motion(geometry.grid, motion)).bind(
         torch.zeros((), dtype=torch.float64)
     )
 
@@ -87,7 +87,7 @@ def test_smooth_derivative_matches_reference(geometry, motion):
 def test_every_density_of_rays_matches_reference(pixel_size, motion):
     """The density decides between windows of 2 to 6 taps and gathers. Views include 0° and 45°."""
     geometry = Geometry.parallel(angles(16), (40, 45), math.ceil(50 / pixel_size), pixel_size=pixel_size)
-    bound = Projector(geometry, random_motion(geometry.grid, motion))._bind(
+    bound = Projector(geometry, random_motion(geometry.grid, motion)).bind(
         torch.zeros((), dtype=torch.float64)
     )
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
@@ -97,14 +97,14 @@ def test_an_image_of_several_cache_blocks_matches_reference():
     geometry = Geometry.fan(
         angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300
     )
-    bound = Projector(geometry)._bind(torch.zeros((), dtype=torch.float64))
+    bound = Projector(geometry).bind(torch.zeros((), dtype=torch.float64))
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
 @pytest.mark.parametrize("cubic", [False, True])
 @pytest.mark.parametrize("shape", [(13, 17), (1, 1), (5, 6, 7)])
 def test_sampling_matches_reference(shape, cubic):
-    points = torch.rand(1, len(shape), 1001, dtype=torch.float64) * (torch.tensor(shape)[:, None] + 6) - 3.5
+    points = torch.rand(len(shape), 1001, dtype=torch.float64) * (torch.tensor(shape)[:, None] + 6) - 3.5
     assert_matches_reference(kernels.Sample(shape, (1001,), cubic), [points])
 
 
@@ -112,8 +112,8 @@ def test_sampling_matches_reference(shape, cubic):
 @pytest.mark.parametrize("stretch", [0.4, 1.0, 1.7])
 @pytest.mark.parametrize("shape", [(9, 16), (23, 42), (5, 6, 19)])
 def test_sampling_rows_of_points_matches_reference(shape, stretch, cubic):
-    voxels = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij")).flatten(1)[None].double()
-    points = stretch * voxels - 2.6 + 0.7 * torch.sin(0.4 * voxels.sum(1, keepdim=True))
+    voxels = torch.stack(torch.meshgrid(*map(torch.arange, shape), indexing="ij")).flatten(1).double()
+    points = stretch * voxels - 2.6 + 0.7 * torch.sin(0.4 * voxels.sum(0))
     assert_matches_reference(kernels.Sample(shape, (math.prod(shape),), cubic), [points])
 
 
@@ -121,7 +121,7 @@ def test_sampling_rows_of_points_matches_reference(shape, stretch, cubic):
 def test_backprojection_matches_reference(name):
     geometry = GEOMETRIES[name]
     kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape)
-    assert_matches_reference(kernel, [shadow_matrices(geometry)[None]], derivatives=False)
+    assert_matches_reference(kernel, [shadow_matrices(geometry)], derivatives=False)
 
 
 @pytest.mark.parametrize("spacing", [1, 1.5, 8])
@@ -130,10 +130,10 @@ def test_warped_backprojection_matches_reference(name, spacing):
     geometry = GEOMETRIES[name]
     kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape, spacing)
     fields = torch.randn(
-        1, 3, geometry.grid.ndim + 1, *(math.ceil(n / spacing) + 1 for n in geometry.grid.shape)
+        3, geometry.grid.ndim + 1, *(math.ceil(n / spacing) + 1 for n in geometry.grid.shape)
     )
-    weights = torch.randn(1, geometry.views, 3).clamp(min=0)
-    assert_matches_reference(kernel, [shadow_matrices(geometry)[None], fields, weights], derivatives=False)
+    weights = torch.randn(geometry.views, 3).clamp(min=0)
+    assert_matches_reference(kernel, [shadow_matrices(geometry), fields, weights], derivatives=False)
 
 
 @pytest.mark.parametrize("threads", [2, 3, 7])

@@ -89,7 +89,7 @@ def backprojection(name):
     return Operator(
         lambda y, centre: backproject(y, replace(geometry, centre=centre)),
         lambda x, centre: run(
-            kernel, x, shadow_matrices(replace(geometry, centre=centre)).to(x)[None], transpose=True
+            kernel, x, shadow_matrices(replace(geometry, centre=centre)).to(x), transpose=True
         ),
         kernel.domain,
         kernel.codomain,
@@ -104,7 +104,7 @@ def warped_backprojection():
     return Operator(
         lambda y, fields: backproject(y, geometry, Movement(fields, weights, 8)),
         lambda x, fields: run(
-            kernel, x, *(part.to(x)[None] for part in (matrices, fields, weights)), transpose=True
+            kernel, x, *(part.to(x) for part in (matrices, fields, weights)), transpose=True
         ),
         kernel.domain,
         kernel.codomain,

@@ -27,6 +27,10 @@ OPTIONS = (
     "template_voxel_size",
     "fit_scale",
 )
+# The flags that describe a `Descent`, and its name for each.
+DESCENT = {name: name for name in ("optimiser", "alternating", "batch", "pace", "seed")} | {
+    "gradient_steps": "steps"
+}
 SHOWN = ("frames", "volume-change", "difference")
 LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
 
@@ -61,6 +65,16 @@ def parser() -> ArgumentParser:
     add("--iterations", type=int, help="the method's own iterations")
     add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
     add("--quiet", action="store_true", help="show no progress bar")
+    add("--resume", action="store_true", help="go on from the checkpoint of a run that was cut short")
+    add("--logdir", type=Path, metavar="FOLDER", help="write a log for TensorBoard")
+    add("--truth", type=Path, metavar="FILE", help="log the errors against the .truth.npz of a simulation")
+    add = reconstruct.add_argument_group("gradient steps, for joint, optical_flow and elastic").add_argument
+    add("--optimiser", metavar="NAME", help="adam, lbfgs, or another of torch.optim; default: adam")
+    add("--alternating", action="store_true", default=None, help="the unknowns take turns")
+    add("--batch", type=int, metavar="VIEWS", help="that each gradient sees; default: all")
+    add("--gradient-steps", type=int, metavar="N", help="on each level")
+    add("--pace", type=float, help="scales the length of the steps; default: 1")
+    add("--seed", type=int, help="of the batches; default: 0")
     add = reconstruct.add_argument_group("the motion that joint, dyntomo or elastic looks for").add_argument
     add("--basis", choices=BASES, help="how it varies in space; default: bspline")
     add(

@@ -1,19 +1,19 @@
 """What each command does."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from tomoflow import checks, files, methods, metrics, protocols, reconstruction, report
 from tomoflow.catalogue import METHODS
-from tomoflow.cli.arguments import OPTIONS
+from tomoflow.checkpoints import checkpointed
+from tomoflow.cli.arguments import DESCENT, OPTIONS
 from tomoflow.cli.motion import described_motion
+from tomoflow.cli.watching import board, progress_bar, together
 from tomoflow.geometry import Geometry
 from tomoflow.io import read
 from tomoflow.io.arrays import write_arrays
@@ -21,8 +21,9 @@ from tomoflow.io.export import write_flow, write_frames
 from tomoflow.io.images import read_image
 from tomoflow.phantoms.cases import CASES
 from tomoflow.phantoms.scenes import SCENES
-from tomoflow.result import Callback, Progress, Result, SequenceResult, load
+from tomoflow.result import Result, SequenceResult, load
 from tomoflow.scan import Scan
+from tomoflow.solvers import Descent
 
 FRAME_TIMES = (0.0, 0.25, 0.5, 0.75)
 
@@ -34,7 +35,7 @@ def demo(flags: Namespace) -> None:
     scan, truth = phantom.scan(geometry, noise=flags.noise, seed=flags.seed), phantom.frame(geometry.grid)
     assert phantom.motion is not None
     print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
-    with _progress_bar(quiet=False) as callback:
+    with progress_bar(quiet=False) as callback:
         unknown = phantom.motion.with_coefficients(torch.zeros_like(phantom.motion.coefficients))
         result = methods.joint(scan, unknown, callback=callback)
     assert result.motion is not None
@@ -63,9 +64,14 @@ def reconstruct(flags: Namespace) -> None:
     picture = _claim_result(flags.out, flags.force)
     endings = (".frames.tif", ".flow.tif", ".gif") if flags.method == "optical_flow" else ()
     _claim(flags.force, *(extras := [flags.out.with_suffix(ending) for ending in endings]))
-    with _progress_bar(flags.quiet) as callback:
-        result = reconstruction.run(scan, motion, flags.method, flags.axis_column, callback, options)
-    _deliver(result, scan, flags.out, picture)
+    method = flags.method or ("joint" if "descent" in options else None)
+    checkpoint, log = _claim_checkpoint(flags), board(flags.logdir, flags.truth)
+    with checkpointed(checkpoint), log or nullcontext():
+        with progress_bar(flags.quiet) as bar:
+            result = reconstruction.run(scan, motion, method, flags.axis_column, together(bar, log), options)
+        _deliver(result, scan, flags.out, picture)
+        if log:
+            log.finish(result)
     if isinstance(result, SequenceResult):
         write_frames(extras[0], result.frames.numpy(), scan.grid)
         write_flow(extras[1], result.flow.numpy(), scan.grid)
@@ -76,10 +82,14 @@ def reconstruct(flags: Namespace) -> None:
 def _options(flags: Namespace) -> dict[str, Any]:
     """The flags that are the method's own."""
     options = {name: getattr(flags, name) for name in OPTIONS if getattr(flags, name) is not None}
-    for name in options.keys() - {"iterations"}:
-        takers = [method for method in METHODS if name in signature(getattr(methods, method)).parameters]
-        if flags.method not in takers:
-            raise ValueError(f"--{name.replace('_', '-')} needs --method {' or '.join(takers)}")
+    scheme = {flag: getattr(flags, flag) for flag in DESCENT if getattr(flags, flag) is not None}
+    for flag in [*sorted(options.keys() - {"iterations"}), *scheme]:
+        name, method = ("descent", flags.method or "joint") if flag in scheme else (flag, flags.method)
+        takers = [taker for taker in METHODS if name in signature(getattr(methods, taker)).parameters]
+        if method not in takers:
+            raise ValueError(f"--{flag.replace('_', '-')} needs --method {' or '.join(takers)}")
+    if scheme:
+        options["descent"] = Descent(**{DESCENT[flag]: value for flag, value in scheme.items()})
     if flags.template:
         options["template"], stated = read_image(flags.template)
         options.setdefault("template_voxel_size", stated)
@@ -153,6 +163,19 @@ def _claim_result(path: Path, force: bool) -> Path:
     return picture
 
 
+def _claim_checkpoint(flags: Namespace) -> Path:
+    path = flags.out.with_suffix(".checkpoint.h5")
+    if flags.resume and not path.exists():
+        print(f"note: there is no checkpoint {path}, so the run starts afresh")
+    if path.exists() and not flags.resume:
+        if not flags.force:
+            raise FileExistsError(
+                f"{path} is from a run that was cut short; pass --resume, or --force to drop it"
+            )
+        path.unlink()
+    return path
+
+
 def _deliver(result: Result, scan: Scan, path: Path, picture: Path) -> None:
     result.save(path)
     report.draw(result, picture, scan=scan)
@@ -174,29 +197,3 @@ def _print_notes(notes: tuple[str, ...]) -> None:
 
 def _sizes(values: tuple[float, ...]) -> str:
     return " × ".join(f"{value:.6g}" for value in values)
-
-
-@contextmanager
-def _progress_bar(quiet: bool) -> Iterator[Callback]:
-    """A callback that draws a bar. It appears with the first report, so that an early error stands alone."""
-    bar: tqdm | None = None
-
-    def show(progress: Progress) -> None:
-        nonlocal bar
-        if bar is None:
-            bar = tqdm(
-                total=100,
-                miniters=0,
-                bar_format="{desc:<20}{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-                leave=False,
-            )
-        bar.set_description_str(progress.stage, refresh=False)
-        bar.set_postfix_str(f"residual {progress.values['residual']:.2%}", refresh=False)
-        bar.n = round(100 * progress.fraction)
-        bar.update(0)
-
-    try:
-        yield None if quiet else show
-    finally:
-        if bar is not None:
-            bar.close()

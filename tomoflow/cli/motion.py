@@ -11,8 +11,8 @@ from tomoflow import checks
 from tomoflow.catalogue import FINDING_MOTION
 from tomoflow.cli.arguments import LAWS
 from tomoflow.io.lists import read_list
-from tomoflow.methods._model import default_motion
 from tomoflow.methods.elastic import default_deformation
+from tomoflow.methods.joint import default_motion
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.scan import Scan
 
@@ -47,13 +47,8 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
         basis = NODAL[flags.basis or "bspline"](nodes, extent)
 
     parts = [_law(text.strip(), scan.times) for text in flags.law.split(",")] if flags.law else [default.law]
-    columns = [_column(part, index) for part in parts for index in range(len(part))]
-    law = parts[0] if len(parts) == 1 else laws.Functions(*columns)
+    law = parts[0] if len(parts) == 1 else laws.Mixed(parts)
     return Motion(scan.grid, basis, law, conserve_mass=flags.conserve_mass)
-
-
-def _column(law: laws.Law, index: int) -> Callable[[Tensor], Tensor]:
-    return lambda times: law(times)[:, index]
 
 
 def _law(text: str, times: Tensor) -> laws.Law:

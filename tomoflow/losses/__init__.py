@@ -1,6 +1,26 @@
-"""Objectives as modules, their priors, and the scale of the noise that those are weighed against."""
+"""Objectives as modules, and the data terms and priors that they are built from."""
 
+from tomoflow.losses.data import L1, L2, NCC, Huber, Poisson
+from tomoflow.losses.elastic_matching import ElasticMatching
+from tomoflow.losses.motion_art import MotionART
 from tomoflow.losses.optical_flow import OpticalFlow
+from tomoflow.losses.priors import bending, elasticity, folding, temporal
 from tomoflow.losses.terms import Terms
+from tomoflow.losses.variation import total_variation
 
-__all__ = ["OpticalFlow", "Terms"]
+__all__ = [
+    "L1",
+    "L2",
+    "NCC",
+    "ElasticMatching",
+    "Huber",
+    "MotionART",
+    "OpticalFlow",
+    "Poisson",
+    "Terms",
+    "bending",
+    "elasticity",
+    "folding",
+    "temporal",
+    "total_variation",
+]

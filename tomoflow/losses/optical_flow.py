@@ -1,15 +1,13 @@
 """The joint objective of frames and flow of Burger et al. (2017), equation 17."""
 
-import math
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import smooth_l1_loss
 
 from tomoflow import checks
 from tomoflow.checks import Array
 from tomoflow.grid import Grid
-from tomoflow.losses.terms import Terms
+from tomoflow.losses.data import L1, L2, DataTerm, root, rounded
+from tomoflow.losses.terms import Terms, Views, picked
 from tomoflow.losses.variation import total_variation
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.transport import Linearised, Transport, Warped
@@ -28,7 +26,8 @@ class OpticalFlow(nn.Module):
     `image_weight`, `flow_weight`, `coupling` and `source_weight`. ‖S‖ sums the norms of each voxel's
     course in time, so that sources are few in space. `continuity` puts ∇ · (u v) in place of ∇u · v, and
     `warping` compares warped frames instead of linearising. Mismatches below `rounding`, and gradients of the
-    flow below `flow_rounding`, count quadratically (Huber).
+    flow below `flow_rounding`, count quadratically (Huber). `softness` rounds every kink, for optimisers
+    that need a smooth function.
     """
 
     def __init__(
@@ -46,6 +45,7 @@ class OpticalFlow(nn.Module):
         warping: bool = False,
         rounding: float = 0.0,
         flow_rounding: float = 0.0,
+        softness: float = 0.0,
         scale: float = 1.0,
     ) -> None:
         super().__init__()
@@ -63,28 +63,32 @@ class OpticalFlow(nn.Module):
         self.source_weight = checks.positive(source_weight, "source_weight")
         self.continuity, self.warping = continuity, warping
         self.rounding, self.flow_rounding = rounding, flow_rounding
+        self.softness = checks.not_negative(softness, "softness")
         self.scale, self.voxel = checks.positive(scale, "scale"), min(scan.grid.voxel_size)
         self.grid = Grid(scan.grid.shape, [size / self.voxel for size in scan.grid.voxel_size])
         self._rays = Rays(scan.geometry)
 
-    def forward(self, frames: Tensor, flow: Tensor, source: Tensor | None = None) -> Terms:
-        """The terms of the arguments, which have the shapes that a `SequenceResult` gives them."""
+    def forward(
+        self, frames: Tensor, flow: Tensor, source: Tensor | None = None, *, views: Views = None
+    ) -> Terms:
+        """The arguments have the shapes that a `SequenceResult` gives them. `views` picks a mini-batch."""
         steps, shape = len(self.frame_times), self.grid.shape
         u = checks.shaped(frames, (steps, *shape), "frames") / self.scale
         v = checks.shaped(flow, (steps - 1, len(shape), *shape), "flow").to(u) / self.voxel
         A, m = self.measurement(u)
+        weights = picked(self.data_weight.to(u).expand(len(m), *self.data_weight.shape[1:]), views)
+        predicted, soft = (A if views is None else A[views])(u), self.softness
+        data: DataTerm = L2() if self.power == 2 else L1(soft)
         terms = Terms(
-            data=(self.data_weight.to(u) * (A(u) - m).abs() ** self.power).sum() / self.power,
-            image_variation=self.image_weight * total_variation(u, self.grid),
-            flow_variation=self.flow_weight * total_variation(v, self.grid, self.flow_rounding),
+            data=data(predicted, picked(m, views), weights * (len(m) / len(weights))),
+            image_variation=self.image_weight * total_variation(u, self.grid, soft),
+            flow_variation=self.flow_weight * total_variation(v, self.grid, max(self.flow_rounding, soft)),
         )
         S = torch.zeros_like(u[1:])
         if source is not None:
             S = checks.shaped(source, (steps - 1, *shape), "source") / self.scale
-            terms["source"] = (
-                self.source_weight * math.sqrt(len(S)) * torch.linalg.vector_norm(S, dim=0).sum()
-            )
-        mismatch = smooth_l1_loss(self.transport(v)(u), S, reduction="sum", beta=self.rounding)
+            terms["source"] = self.source_weight * len(S) * rounded(root(S.square().mean(0)), soft).sum()
+        mismatch = rounded(self.transport(v)(u) - S, max(self.rounding, soft)).sum()
         return Terms(terms, transport=self.coupling * mismatch)
 
     def measurement(self, like: Tensor) -> tuple[Projection, Tensor]:

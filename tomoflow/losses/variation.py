@@ -2,9 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
 
+from tomoflow import checks
+from tomoflow.checks import Array
 from tomoflow.grid import Grid
+from tomoflow.losses.data import root, rounded
 from tomoflow.operators.differences import Differences
 
 
@@ -16,11 +18,14 @@ def magnitude(gradient: Tensor, softness: float = 0.0, out: Tensor | None = None
     return (squares.add_(softness**2) if softness else squares).sqrt_()
 
 
-def total_variation(images: Tensor, grid: Grid, rounding: float = 0.0) -> Tensor:
-    """Summed over any batch, per smallest side of a voxel, and quadratic in gradients below `rounding`."""
-    squares = Differences(grid)(images).square().sum(0)
-    lengths = squares.where(squares > 0, 1).sqrt() * (squares > 0)  # The root has no derivative at zero.
-    return smooth_l1_loss(lengths, torch.zeros_like(lengths), reduction="sum", beta=rounding)
+def total_variation(images: Array, grid: Grid, rounding: float = 0.0, *, softness: float = 0.0) -> Tensor:
+    """Σ √(|∇f|² + softness²), over any batch too, with gradients per smallest side of a voxel.
+
+    Below `rounding` a gradient counts quadratically (Huber).
+    """
+    squares = Differences(grid)(checks.ending_in(images, grid.shape, "images")).square().sum(0)
+    lengths = (squares + softness**2).sqrt() if softness else root(squares)
+    return (rounded(lengths, rounding) if rounding else lengths).sum()
 
 
 class DualVariation:

@@ -5,10 +5,11 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from tomoflow.geometry import Geometry
+from tomoflow.losses.model import Model
 from tomoflow.losses.smoothness import Smoothness
-from tomoflow.methods._model import Model
-from tomoflow.motion import bases
+from tomoflow.motion import Motion, bases
 from tomoflow.motion.deformation import Matrices
+from tomoflow.motion.laws import Steps
 from tomoflow.operators.backprojection import shadow_matrices
 from tomoflow.scan import Scan
 
@@ -40,12 +41,19 @@ def axis_model(scan: Scan) -> Model:
     def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
         return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ patterns[: len(laws)])[:, 0]))
 
+    def motion(coefficients: Tensor) -> Motion:
+        """To be shown: views that share a time share their mean."""
+        steps = Steps(scan.times)
+        means = normalize(steps(scan.times), 1, 0).T @ (coefficients[0] @ patterns)
+        return Motion(scan.grid, bases.Rigid(), steps, means)
+
     levers = torch.tensor([1.0, size / 2], dtype=torch.float64)[: patterns.shape[1]]
     start = torch.zeros_like(levers)[None]
     start[0, 0] = split_orbit(centres_of_mass(scan), scan.geometry)[0]
     return Model(
         torch.ones(len(patterns), 1, dtype=torch.float64),
         deformation,
+        motion,
         start,
         Smoothness(levers, size / levers),
     )

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from tomoflow.grid import Grid, along
+from tomoflow.losses import ElasticMatching
+from tomoflow.methods._derivatives import Implicit
 from tomoflow.methods._matching import Linearisation
-from tomoflow.methods._model import Implicit, Model
-from tomoflow.motion import bases
+from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators import Warp
 from tomoflow.operators.differences import CentralDifferences
-from tomoflow.operators.projection import Rays
-from tomoflow.operators.resampling import gaussian, interpolation
-from tomoflow.scan import Scan
+from tomoflow.operators.resampling import interpolation
+from tomoflow.result import Registration, Result, interim
 
 POINTS_PER_CELL = 4  # Of the grid on which the normal matrix of two images is summed.
 
@@ -51,6 +51,7 @@ class Images:
         self, images: Tensor, masks: Tensor, grid: Grid, basis: bases.Gridded, basis_grid: Grid
     ) -> None:
         (self.target, self.image), self.masks, self.grid = images, masks, grid
+        self.basis, self.basis_grid = basis, basis_grid
         self.predict = Deformed(self.image, grid, basis, basis_grid, held=True)
         cells = [
             float(knots.diff().min()) / size
@@ -62,6 +63,12 @@ class Images:
 
     def weights(self, coefficients: Tensor) -> Tensor:
         return self.masks[0] * Warp(self.grid)(self.masks[1], self.predict.field(coefficients))
+
+    def estimate(self, coefficients: Tensor) -> Result:
+        motion = Motion(self.basis_grid, self.basis, laws.Linear(), coefficients[None].to(self.image))
+        return Registration(
+            fixed=self.target, image=self.image, motion=motion, method="interim", converged=False
+        )
 
     def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation:
         slopes = self.predict.slopes(coefficients)
@@ -76,43 +83,48 @@ class Images:
 
 
 class Projections:
-    """An image's projections against a scan, both blurred by `blur` pixels. Subclasses deform the image."""
+    """A template's projections against a scan, as an objective compares them. Subclasses differentiate."""
 
-    def __init__(self, scan: Scan, image: Tensor, blur: float) -> None:
-        self.image, self.grid, self.rays = image, scan.grid, Rays(scan.geometry)
-        self.blurs = [gaussian(n, blur).to(image) for n in scan.geometry.detector] if blur else []
-        self.target = along(scan.projections, self.blurs)
+    def __init__(self, objective: ElasticMatching) -> None:
+        self.objective, self.grid, self.target = objective, objective.scan.grid, objective.measured
+
+    def predict(self, coefficients: Tensor) -> Tensor:
+        return self.objective.predicted(coefficients.flatten(1))
 
     def weights(self, coefficients: Tensor) -> Tensor:
         return self.target.new_ones(())
 
+    def estimate(self, coefficients: Tensor) -> Result:
+        return interim(
+            self.objective.scan, self.objective.template, self.objective.model.motion(coefficients)
+        )
+
     def _linearisation(
         self, push: Callable[[Tensor], Tensor], pull: Callable[[Tensor], Tensor], weights: Tensor
     ) -> Linearisation:
-        def pulled(residual: Tensor) -> Tensor:
-            return pull(along(residual, [matrix.T for matrix in self.blurs]))
+        blurs = self.objective.blurs
 
-        return Linearisation(pulled, lambda change: pulled(weights * along(push(change), self.blurs)))
+        def pulled(residual: Tensor) -> Tensor:
+            return pull(along(residual, [matrix.T for matrix in blurs]))
+
+        return Linearisation(pulled, lambda change: pulled(weights * along(push(change), blurs)))
 
 
 class Snapshot(Projections):
     """Where every view sees the same state, the image is warped once and projected along straight rays."""
 
-    def __init__(
-        self, scan: Scan, image: Tensor, blur: float, basis: bases.Gridded, basis_grid: Grid
-    ) -> None:
-        super().__init__(scan, image, blur)
-        self.deformed = Deformed(image, scan.grid, basis, basis_grid, held=False)
-        self.A = self.rays.through(None, image)
-
-    def predict(self, coefficients: Tensor) -> Tensor:
-        return along(self.A(self.deformed(coefficients)), self.blurs)
+    def __init__(self, objective: ElasticMatching, basis: bases.Gridded) -> None:
+        super().__init__(objective)
+        self.deformed = Deformed(objective.template, self.grid, basis, objective.motion.grid, held=False)
+        self.A = objective.rays.through(None, objective.template)
+        self.amplitudes = objective.model.laws[0].view(-1, *[1] * (self.grid.ndim + 1))
 
     def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation:
-        deformed, slopes = self.deformed, self.deformed.slopes(coefficients)
+        deformed, amplitudes = self.deformed, self.amplitudes
+        slopes = deformed.slopes((amplitudes * coefficients).sum(0))
         return self._linearisation(
-            lambda change: self.A(deformed.field(change).mul_(slopes).sum(0)),
-            lambda residual: deformed.pull(slopes * self.A.T(residual)),
+            lambda change: self.A(deformed.field((amplitudes * change).sum(0)).mul_(slopes).sum(0)),
+            lambda residual: amplitudes * deformed.pull(slopes * self.A.T(residual)),
             weights,
         )
 
@@ -120,17 +132,9 @@ class Snapshot(Projections):
 class Marched(Projections):
     """Through the projector, for any motion."""
 
-    def __init__(self, scan: Scan, image: Tensor, blur: float, model: Model) -> None:
-        super().__init__(scan, image, blur)
-        self.model = model
-
-    def predict(self, coefficients: Tensor) -> Tensor:
-        return along(
-            self.model.operator(self.rays, coefficients.flatten(1), self.image)(self.image), self.blurs
-        )
-
     def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation:
-        J = Implicit(self.model, self.rays, self.image, coefficients.flatten(1))
+        objective = self.objective
+        J = Implicit(objective.model, objective.rays, objective.template, coefficients.flatten(1))
         return self._linearisation(
             lambda change: J(change.flatten(1)), lambda residual: J.T(residual).view_as(coefficients), weights
         )

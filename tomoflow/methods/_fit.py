@@ -1,7 +1,7 @@
 """Fits an image and a motion to a scan by Gauss-Newton steps, from coarse to fine."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,16 +9,19 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.grid import Grid
+from tomoflow.losses.model import Model
 from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
+from tomoflow.methods._derivatives import MOST_STORED
+from tomoflow.methods._descent import descend
 from tomoflow.methods._level import Level
-from tomoflow.methods._model import MOST_STORED, Model
 from tomoflow.methods.sart import sweeps
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.resampling import binned, halvings, regridded, smoothed
 from tomoflow.protocols import GOLDEN
-from tomoflow.result import History
+from tomoflow.result import History, interim
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
+from tomoflow.solvers import Descent
 from tomoflow.solvers.gauss_newton import gauss_newton_step
 
 COARSEST = 16  # Voxels across the first level, at least.
@@ -43,7 +46,13 @@ class Fit:
 
 
 def fit(
-    scan: Scan, model: Model, binning: Sequence[float], history: History, stage: str, most_steps: int = 20
+    scan: Scan,
+    model: Model,
+    binning: Sequence[float],
+    history: History,
+    stage: str,
+    most_steps: int = 20,
+    descent: Descent | None = None,
 ) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
     if not scan.projections.any():
@@ -72,23 +81,36 @@ def fit(
             )
         else:
             f = regridded(done.image, done.grid, coarse.grid)
-        # The image catches up first: against a blurred one, the motion would step the wrong way.
-        x = level.join(f, c)
-        x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
-
-        most = int(min(max(2.5 * AFFORDABLE_SAMPLES / cost(scan, whole, factor), 5), most_steps))
-        most = most if level.blur == 0 else min(most, DETAIL_STEPS)
-        for step in range(most):
-            before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
-            previous, (f, c) = c, level.split(x)
+        x, effort = level.join(f, c), cost(scan, whole, factor)
+        if descent is None:
+            most = int(min(max(2.5 * AFFORDABLE_SAMPLES / effort, 5), most_steps))
+            steps = _newton(level, x, most if level.blur == 0 else min(most, DETAIL_STEPS))
+        else:
+            steps = descend(level, x, descent, effort, history.entries)
+        stuck = False
+        for share, point in steps:
+            stuck, x, previous, (f, c) = point is x, point, c, level.split(point)
             travel, residual = model.travel(c - previous), relative_norm(level.residual(x), p)
-            fraction = (index + (step + 1) / most) / len(binning)
-            history.record(stage, fraction, f, c, binning=factor, residual=residual, step=travel)
-            if x is before or (travel < TOLERANCE * voxel and step > 0):
-                break
-        done = Fit(f, coarse.grid, c, residual, settled=x is not before and travel < 5 * TOLERANCE * voxel)
+            values = {"binning": factor, "residual": residual, "step": travel, **level.terms(x)}
+            history.record(
+                stage, (index + share) / len(binning), interim(coarse, f, model.motion(c)), **values
+            )
+        settled = not stuck and history.entries[-1]["step"] < 5 * TOLERANCE * voxel
+        done = Fit(f, coarse.grid, c, residual, settled)
     assert done is not None
     return done
+
+
+def _newton(level: Level, x: Tensor, most: int) -> Iterator[tuple[float, Tensor]]:
+    """Yields the share done and the unknowns, which are the same tensor again if no step helps."""
+    # The image catches up first: against a blurred one, the motion would step the wrong way.
+    x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
+    for step in range(most):
+        before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
+        yield (step + 1) / most, x
+        travel = level.model.travel(level.split(x)[1] - level.split(before)[1])
+        if x is before or (travel < TOLERANCE * min(level.scan.grid.voxel_size) and step > 0):
+            return
 
 
 def _views(scan: Scan, model: Model, factor: float) -> Tensor:

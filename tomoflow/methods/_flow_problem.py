@@ -10,12 +10,14 @@ from tomoflow import checks
 from tomoflow.checks import Array
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.optical_flow import FIDELITIES, OpticalFlow
-from tomoflow.methods._sequence import Estimate
+from tomoflow.methods._flow_descent import descend
+from tomoflow.methods._sequence import Course, Estimate
 from tomoflow.methods.sirt import sirt
 from tomoflow.operators.resampling import binned
-from tomoflow.result import History
+from tomoflow.result import History, SequenceResult
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan, time_steps
+from tomoflow.solvers import Descent
 
 COARSEST = 14  # Voxels across the first level.
 SOURCE_SHARE = 0.2  # The cost of a lasting source, beside that of leaving the change unexplained.
@@ -39,6 +41,7 @@ class FlowProblem:
     """Those that the user gave."""
     source: bool
     continuity: bool
+    descent: Descent | None
     history: History
     noise: float
     still: Tensor
@@ -55,6 +58,7 @@ class FlowProblem:
         weights: dict[str, float],
         source: bool,
         continuity: bool,
+        descent: Descent | None,
         history: History,
     ) -> "FlowProblem":
         checks.one_of(fidelity, FIDELITIES, "fidelity")
@@ -66,7 +70,7 @@ class FlowProblem:
             raise ValueError("the projections show nothing above zero; check that they are line integrals")
         # What moves is smeared over its path, so the frames peak higher than the still image.
         noise, scale = misfit_scale(scan.projections), 2 * float(still.max())
-        return cls(scan, times, fidelity, weights, source, continuity, history, noise, still, scale)
+        return cls(scan, times, fidelity, weights, source, continuity, descent, history, noise, still, scale)
 
     def pyramid(self) -> list[float]:
         """Factors of binning that fall to 1, by at most half at a time."""
@@ -93,6 +97,33 @@ class FlowProblem:
             **settings,
         )
 
+    def result(self, scan: Scan, estimate: Estimate) -> SequenceResult:
+        return SequenceResult(
+            scan=scan,
+            image=estimate.frames[0],
+            frame_times=self.frame_times,
+            frames=estimate.frames,
+            flow=estimate.flow,
+            source=estimate.source,
+            method="optical_flow",
+            converged=False,
+        )
+
+    def descend(
+        self,
+        stage: str,
+        span: tuple[float, float],
+        objective: OpticalFlow,
+        start: Estimate,
+        course: Course | None,
+    ) -> tuple[Estimate, float]:
+        """By the gradient scheme, over a `span` of the stage. Returns the estimate and its last change."""
+        assert self.descent is not None
+        for share, estimate in descend(objective, start, course, self.descent, self.history.entries):
+            change, start = estimate.change(start), estimate
+            self.record(stage, span[0] + share * (span[1] - span[0]), objective, estimate, change)
+        return start, self.history.entries[-1]["step"]
+
     def record(
         self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, step: float
     ) -> None:
@@ -101,11 +132,9 @@ class FlowProblem:
         self.history.record(
             stage,
             fraction,
-            estimate.frames[0],
-            None,
+            self.result(objective.scan, estimate),
             binning=objective.voxel / min(self.scan.grid.voxel_size),
             residual=relative_norm(A(estimate.frames / self.scale) - m, m),
             step=step,
-            objective=float(terms.total),
-            **{name: float(value) for name, value in terms.items()},
+            **terms.numbers(),
         )

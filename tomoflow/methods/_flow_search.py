@@ -95,6 +95,10 @@ def _descend(
             estimate = replace(
                 estimate, flow=flow_of(rigid, problem.frame_times, estimate.grid).to(estimate.flow)
             )
+        if problem.descent is not None:
+            span = level / len(factors), (level + 1) / len(factors)
+            estimate, change = problem.descend(f"{kind} flow", span, objective, estimate, course)
+            continue
         affordable = min(max(AFFORDABLE_UPDATES / estimate.frames.numel(), FEWEST_ITERATIONS), ITERATIONS)
         most = iterations or STRIDE * round(affordable / STRIDE)
         scheme = Scheme(objective, estimate, course)

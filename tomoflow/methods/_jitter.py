@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomoflow.losses.model import Model
 from tomoflow.methods import _axis
 from tomoflow.methods._fit import with_headroom
-from tomoflow.methods._model import Model
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.resampling import along, gaussian
@@ -67,10 +67,12 @@ class Jitter:
             free[-1, 4] = True
         prior = replace(self._plain.prior, spreads=spreads)
         stiffness = torch.where(free, 1.0, LOCKED).double()
-        return Model(pad(self._plain.laws, (0, 1), value=1), deformation, start, prior, stiffness)
+        return Model(
+            pad(self._plain.laws, (0, 1), value=1), deformation, self.motion_of, start, prior, stiffness
+        )
 
     def motion_of(self, coefficients: Tensor) -> Motion:
-        return Model.motion_of(self.motion, (coefficients[:-1] + coefficients[-1])[:, None] @ self._frames)
+        return self._plain.motion((coefficients[:-1] + coefficients[-1])[:, None] @ self._frames)
 
 
 def _first_shifts(scan: Scan) -> Tensor:

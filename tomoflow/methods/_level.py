@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from tomoflow.grid import along
-from tomoflow.losses.variation import SoftVariation, magnitude
+from tomoflow.losses import MotionART
+from tomoflow.losses.model import Model
+from tomoflow.losses.variation import SoftVariation
+from tomoflow.methods._derivatives import MOST_STORED, Derivative, Explicit, Implicit
 from tomoflow.methods._linear import coverage
-from tomoflow.methods._model import MOST_STORED, Derivative, Explicit, Implicit, Model
 from tomoflow.methods.tv import default_weight
 from tomoflow.operators.differences import Differences
-from tomoflow.operators.projection import Rays
-from tomoflow.operators.resampling import gaussian
 from tomoflow.scan import Scan
 from tomoflow.solvers.conjugate_gradients import dot
 from tomoflow.solvers.gauss_newton import Quadratic
@@ -24,7 +24,7 @@ STALE = 0.5  # Voxels that the motion may change before stored sensitivities are
 
 
 class Level:
-    """½‖G(A(c) f − p)‖² + λ TV(f) + ½σ² prior(c), over the image f and coefficients c as one vector.
+    """`MotionART`, ½‖G(A(c) f − p)‖² + λ TV(f) + ½σ² prior(c), over the image f and c as one vector.
 
     G blurs the residual by `blur` pixels: its finest detail shows how voxels differ from the sample, not
     how the sample moved. `strength` scales λ as in `tv`.
@@ -32,14 +32,14 @@ class Level:
 
     def __init__(self, scan: Scan, model: Model, noise: float, blur: float, strength: float) -> None:
         self.scan, self.model, self.noise, self.blur = scan, model, noise, blur
-        self.rays, self.differences = Rays(scan.geometry), Differences(scan.grid)
-        self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
+        self.objective, self.differences = MotionART(scan, model, blur=blur), Differences(scan.grid)
+        self.rays, self.blurs = self.objective.rays, self.objective.blurs
         covered = coverage(self.rays.through(None, scan.projections))
-        self.weight = strength * default_weight(noise, covered, scan.grid)
+        self.weight = self.objective.image_weight = strength * default_weight(noise, covered, scan.grid)
         self.stiffness = float(covered.max()) * min(scan.grid.voxel_size)
         self._variation: SoftVariation | None = None
         self._stored: tuple[Tensor, Explicit] | None = None
-        self._residual: tuple[Tensor, Tensor] | None = None
+        self._predicted: tuple[Tensor, Tensor] | None = None
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         count = self.model.start.numel()
@@ -48,31 +48,33 @@ class Level:
     def join(self, image: Tensor, coefficients: Tensor) -> Tensor:
         return torch.cat([image.flatten(), coefficients.flatten().to(image)])
 
+    def predicted(self, x: Tensor) -> Tensor:
+        """G A(c) f. The last one is kept, since a step's trial is the next step's start."""
+        if self._predicted is None or self._predicted[0] is not x:
+            self._predicted = x, self.objective.marched(*self.split(x))
+        return self._predicted[1]
+
     def residual(self, x: Tensor) -> Tensor:
-        """G(A(c) f − p). The last one is kept, since a step's trial is the next step's start."""
-        if self._residual is None or self._residual[0] is not x:
-            f, c = self.split(x)
-            self._residual = (
-                x,
-                along(self.model.operator(self.rays, c, f)(f) - self.scan.projections, self.blurs),
-            )
-        return self._residual[1]
+        return self.predicted(x) - self.objective.measured
+
+    def terms(self, x: Tensor) -> dict[str, float]:
+        return self.objective.terms(*self.split(x), predicted=self.predicted(x)).numbers()
+
+    def whitening(self, x: Tensor, hold_motion: bool) -> list[Callable[[Tensor], Tensor]]:
+        """For the image and for the motion, a square root of the preconditioner."""
+        (f, c), variation = self.split(x), self._weigh(x)
+        J = _Held(c) if hold_motion else self._derivatives(f, c)[1]
+        return [
+            self._image_preconditioner(variation, 0.5),
+            J.inverse_normal(self.objective.motion_weight, root=True),
+        ]
 
     def quadratic(self, x: Tensor, hold_motion: bool) -> Quadratic:
         model, D, (f, c), residual = self.model, self.differences, self.split(x), self.residual(x)
         A, unblurs = model.operator(self.rays, c, f), [matrix.T for matrix in self.blurs]
-        softness = SOFTNESS * float(f.abs().max())
-        variation = self._variation = SoftVariation(D(f), softness, self._variation)
-        # While the misfit is above the noise, the prior keeps the motion from chasing it.
-        variance = max(self.noise**2, dot(residual, residual) / residual.numel())
+        variation, variance = self._weigh(x), self.objective.motion_weight
         exact, J = (_Held(c), _Held(c)) if hold_motion else self._derivatives(f, c)
         ramp, inverse = self._image_preconditioner(variation), J.inverse_normal(variance)
-
-        def value(point: Tensor) -> float:
-            (image, coefficients), misfit = self.split(point), self.residual(point)
-            departure = coefficients - model.start
-            prior = self.weight * float(magnitude(D(image), softness).sum(dtype=torch.float64))
-            return dot(misfit, misfit) / 2 + prior + variance * dot(departure, model.precision(departure)) / 2
 
         def pulled_back(derivative: Derivative, misfit: Tensor, slope: Tensor, departure: Tensor) -> Tensor:
             misfit = along(misfit, unblurs)
@@ -88,7 +90,16 @@ class Level:
             return self.join(ramp(by_image), inverse(by_motion))
 
         gradient = pulled_back(exact, residual, variation.normal, c - model.start)
-        return Quadratic(value, gradient, curvature, precondition)
+        return Quadratic(lambda point: self.terms(point)["objective"], gradient, curvature, precondition)
+
+    def _weigh(self, x: Tensor) -> SoftVariation:
+        """Sets the objective's softness and σ² for steps from `x`."""
+        f, residual, objective = self.split(x)[0], self.residual(x), self.objective
+        objective.softness = SOFTNESS * float(f.abs().max())
+        # While the misfit is above the noise, the prior keeps the motion from chasing it.
+        objective.motion_weight = max(self.noise**2, dot(residual, residual) / residual.numel())
+        self._variation = SoftVariation(self.differences(f), objective.softness, self._variation)
+        return self._variation
 
     def _derivatives(self, f: Tensor, c: Tensor) -> tuple[Derivative, Derivative]:
         """J for the gradient, which must be current, and J for the curvature, which need only be near."""
@@ -105,7 +116,7 @@ class Level:
         self._stored = c, Explicit(self.model, self.rays, f, c)
         return self._stored[1], self._stored[1]
 
-    def _image_preconditioner(self, variation: SoftVariation) -> Callable[[Tensor], Tensor]:
+    def _image_preconditioner(self, variation: SoftVariation, power: float = 1) -> Callable[[Tensor], Tensor]:
         """The inverse of the image's normal matrix, taken as a convolution in each slice: a ramp."""
         grid = self.scan.grid
         plane, size = grid.shape[-2:], max(grid.shape[-2:])
@@ -118,7 +129,7 @@ class Level:
         symbol = (
             self.stiffness * spectrum + self.weight * float(variation.size.reciprocal().mean()) * laplacian
         )
-        inverse = symbol.reciprocal().to(variation.size)
+        inverse = symbol.pow(-power).to(variation.size)
         return lambda gradient: torch.fft.irfft2(torch.fft.rfft2(gradient) * inverse, plane)
 
 
@@ -134,5 +145,5 @@ class _Held:
     def T(self, projections: Tensor) -> Tensor:
         return self.zero
 
-    def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
+    def inverse_normal(self, prior_weight: float, root: bool = False) -> Callable[[Tensor], Tensor]:
         return torch.zeros_like

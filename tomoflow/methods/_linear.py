@@ -11,7 +11,7 @@ from tomoflow import checks
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.projector import bind
-from tomoflow.result import Callback, History, Result
+from tomoflow.result import Callback, History, Result, interim
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
 
@@ -49,8 +49,9 @@ class Problem:
         with torch.no_grad():
             for done in range(1, checks.count(iterations, "iterations") + 1):
                 image, residual = next(iterates)
+                estimate, share = interim(self.scan, image, self.motion), done / iterations
                 history.record(
-                    method, done / iterations, image, residual=relative_norm(residual, self.scan.projections)
+                    method, share, estimate, residual=relative_norm(residual, self.scan.projections)
                 )
         return Result(
             scan=self.scan,

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from tomoflow.backends.kernels import slopes
 from tomoflow.grid import Grid
-from tomoflow.losses.bending import Bending
+from tomoflow.losses.bending_matrix import Bending
 from tomoflow.motion import bases
-from tomoflow.result import History
+from tomoflow.result import History, Result
 from tomoflow.result.result import relative_norm
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients, dot
 from tomoflow.solvers.gauss_newton import Quadratic, gauss_newton_step
@@ -38,8 +38,6 @@ class Comparison(Protocol):
 
     target: Tensor
     grid: Grid
-    image: Tensor
-    """The one that is deformed."""
 
     def predict(self, coefficients: Tensor) -> Tensor: ...
 
@@ -47,6 +45,8 @@ class Comparison(Protocol):
         """How much each sample counts, from 0 to 1."""
 
     def linearise(self, coefficients: Tensor, weights: Tensor) -> Linearisation: ...
+
+    def estimate(self, coefficients: Tensor) -> Result: ...
 
 
 @dataclass
@@ -89,12 +89,24 @@ class Matching:
                 length = self.length
                 residual, travel = self._step(level, predicted, bending)
                 values = {"residual": residual, "step": travel, "smoothing_length": self.length}
-                self.history.record(
-                    stage, (index + (step + 1) / steps) / count, level.image, self.coefficients, **values
-                )
+                values |= self.terms(level, predicted(self.coefficients))
+                fraction = (index + (step + 1) / steps) / count
+                self.history.record(stage, fraction, level.estimate(self.coefficients), **values)
                 if travel < tolerance * voxel and self.length > 0.9 * length:
                     break
             self.settled = travel < 10 * TOLERANCE * voxel
+
+    def stiffness(self, hold: float) -> float:
+        """λ, for the next step."""
+        return hold * self.length**4
+
+    def moved(self, level: Comparison, model: Quadratic, bending: Bending, hold: float) -> Tensor:
+        """The next coefficients."""
+        return gauss_newton_step(model, self.coefficients, self.inner_iterations)
+
+    def terms(self, level: Comparison, predicted: Tensor) -> dict[str, float]:
+        """What else the history holds of the present coefficients."""
+        return {}
 
     def _step(
         self, level: Comparison, predicted: Callable[[Tensor], Tensor], bending: Bending
@@ -114,7 +126,7 @@ class Matching:
         hold = dot(uniform, J.normal(uniform)) / dot(uniform, bending.mass(uniform))
         if not (hold > 0 and gain):
             raise ValueError("the image has no contrast where it is compared; check it, and any mask")
-        weighted, stiffness = weights * residual / gain, hold * self.length**4
+        weighted, stiffness = weights * residual / gain, self.stiffness(hold)
 
         def curvature(change: Tensor) -> Tensor:
             return J.normal(change) + stiffness * bending(change) + DAMPING * hold * bending.mass(change)
@@ -124,8 +136,8 @@ class Matching:
             return (dot(weights * misfit, misfit) + stiffness * dot(point, bending(point))) / 2
 
         gradient, precondition = J.pull(weighted) + stiffness * bending(c), bending.inverse(self.length)
-        self.coefficients = gauss_newton_step(
-            Quadratic(value, gradient, curvature, precondition), c, self.inner_iterations
+        self.coefficients = self.moved(
+            level, Quadratic(value, gradient, curvature, precondition), bending, hold
         )
 
         # A residual with scrambled signs is noise like the real one, and shows how much of that is fitted.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from tomoflow.grid import Grid
+from tomoflow.losses.model import Model
 from tomoflow.methods._fit import fit, plan
 from tomoflow.methods._flow_problem import FlowProblem
-from tomoflow.methods._model import Model
 from tomoflow.methods._sequence import Estimate
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators import Projector
@@ -42,7 +42,7 @@ def rigid_motion(problem: FlowProblem, coarse: Estimate, main_only: bool) -> Mot
     moves = fit(scan, model, binning, History(problem.history.callback), "rigid motion").coefficients
     travel = (moves * model.prior.levers).abs()
     main = travel > max(float(travel.max()) / 4, min(scan.grid.voxel_size) / 2)
-    return model.motion_of(motion, moves * main if main_only else moves)
+    return model.motion(moves * main if main_only else moves)
 
 
 def flow_of(motion: Motion, times: Tensor, grid: Grid) -> Tensor:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from tomoflow.losses.model import Model
 from tomoflow.methods import _axis
 from tomoflow.methods._fit import Fit, affordable, fit, plan
 from tomoflow.methods._jitter import Jitter
-from tomoflow.methods._model import Model
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.result import Callback, History
 from tomoflow.scan import Scan

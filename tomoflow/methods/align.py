@@ -8,15 +8,15 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.methods import _axis
+from tomoflow.methods._derivatives import Explicit
 from tomoflow.methods._fit import Fit, affordable, fit, plan
 from tomoflow.methods._jitter import Jitter
-from tomoflow.methods._model import Explicit
 from tomoflow.methods._survey import DECISIVE, Survey
 from tomoflow.methods.joint import finish, image_iterations
 from tomoflow.methods.tv import tv
 from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import binned, regridded
-from tomoflow.result import Callback, History, Result
+from tomoflow.result import Callback, History, Result, interim
 from tomoflow.scan import Scan
 
 TRIAL_COST, TRIAL_STEPS = 1.5e7, 4
@@ -81,7 +81,7 @@ def _matched(jitter: Jitter, freedom: str, found: Fit, factor: float, history: H
         step = J.inverse_normal(float(current.residual.square().mean()))(J.T(current.residual))
         c = c + step
         values = {"binning": factor, "residual": current.relative_residual, "step": model.travel(step)}
-        history.record("matching", done / MATCHES, image, c, **values)
+        history.record("matching", done / MATCHES, interim(scan, image, model.motion(c)), **values)
     return replace(found, image=image, grid=scan.grid, coefficients=c)
 
 

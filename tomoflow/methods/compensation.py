@@ -149,7 +149,10 @@ def _rebinned_planes(
     ).to(p)
     weighted = p * along(stretch.to(p), interpolation(mesh, measured))
     return run(
-        Sample(measured.shape, (math.prod(sizes),), cubic=True), weighted, points.flatten(2)
+        Sample(measured.shape, (math.prod(sizes),), cubic=True),
+        weighted,
+        points.flatten(2),
+        batch=points.shape[:1],
     ).unflatten(1, sizes)
 
 
@@ -159,7 +162,7 @@ def _along_rows(p: Tensor, columns: Tensor) -> Tensor:
     index = torch.arange(rows.shape[1]).to(p)[:, None]
     points = torch.stack(torch.broadcast_tensors(index, columns.to(p)[:, None] + (rows.shape[2] - 1) / 2), 1)
     kernel = Sample(tuple(rows.shape[1:]), (math.prod(points.shape[2:]),), cubic=True)
-    return run(kernel, rows, points.flatten(2)).reshape(*p.shape[:-1], -1)
+    return run(kernel, rows, points.flatten(2), batch=points.shape[:1]).reshape(*p.shape[:-1], -1)
 
 
 def detector_points(geometry: Geometry, pixels: Tensor) -> Tensor:

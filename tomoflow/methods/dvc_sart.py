@@ -8,9 +8,9 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.grid import cropped
+from tomoflow.losses.model import Model
 from tomoflow.methods._acquisitions import acquisitions, seen
 from tomoflow.methods._fit import plan, with_headroom
-from tomoflow.methods._model import Model
 from tomoflow.methods.joint import joint
 from tomoflow.methods.registration import register, splines
 from tomoflow.methods.sart import sart

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.checks import Array
+from tomoflow.losses import MotionART
+from tomoflow.losses.model import Model
+from tomoflow.methods._derivatives import MOST_COUPLED, Explicit
 from tomoflow.methods._linear import Problem
-from tomoflow.methods._model import MOST_COUPLED, Explicit, Model
 from tomoflow.methods.art import art
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import binned, smoothed
-from tomoflow.result import Callback, History, Result
+from tomoflow.result import Callback, History, Result, interim
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
 
@@ -39,17 +41,18 @@ def pdvc(
     """
     model, rays, history = _model(scan, motion), Rays(scan.geometry), History(callback)
     f, p, alpha = Problem(scan, motion).start(image, "image"), scan.projections, model.start
-    rho = p - model.operator(rays, alpha, f)(f)
+    objective, rho = MotionART(scan, model), p - model.operator(rays, alpha, f)(f)
     for done in range(1, checks.count(iterations, "iterations") + 1):
         alpha = alpha + _newton_step(model, rays, f, alpha, rho)
         old, rho = rho, p - model.operator(rays, alpha, f)(f)
-        history.record("pdvc", done / iterations, f, alpha, residual=relative_norm(rho, p))
+        values = {"residual": relative_norm(rho, p), **objective.terms(f, alpha, predicted=p - rho).numbers()}
+        history.record("pdvc", done / iterations, interim(scan, f, model.motion(alpha)), **values)
         if converged := relative_norm(rho - old, p) <= tolerance:
             break
     return Result(
         scan=scan,
         image=f,
-        motion=model.motion_of(motion, alpha),
+        motion=model.motion(alpha),
         method="pdvc",
         converged=converged,
         history=history.entries,
@@ -81,27 +84,32 @@ def dyntomo(
     alpha = model.start
     for scale in range(scales, -1, -1):
         blurred = binned(smoothed(scan, 2**scale), 2**scale)
-        rays, p, voxel = Rays(blurred.geometry), blurred.projections, min(blurred.grid.voxel_size)
+        objective, p, voxel = MotionART(blurred, model), blurred.projections, min(blurred.grid.voxel_size)
         affordable = int(min(max(WORK_PER_SCALE / p.numel() / max(blurred.grid.shape), 2), 25))
         most = affordable if iterations is None else checks.count(iterations, "iterations")
         for done in range(1, most + 1):
             # ART favours the views that it saw last. In one fixed order, that would bias every step alike.
-            volume = art(
-                blurred, model.motion_of(motion, alpha), iterations=sweeps, seed=len(history.entries)
-            )
+            volume = art(blurred, model.motion(alpha), iterations=sweeps, seed=len(history.entries))
             f, rho = volume.image, volume.residual
-            step = _newton_step(model, rays, f, alpha, rho)
+            step = _newton_step(model, objective.rays, f, alpha, rho)
+            terms = objective.terms(f, alpha, predicted=p - rho).numbers()
             alpha, travel = alpha + step, model.travel(step)
             fraction = (scales - scale + done / most) / (scales + 1)
             history.record(
-                "dyntomo", fraction, f, alpha, binning=2**scale, residual=relative_norm(rho, p), step=travel
+                "dyntomo",
+                fraction,
+                volume,
+                binning=2**scale,
+                residual=relative_norm(rho, p),
+                step=travel,
+                **terms,
             )
             if travel < tolerance * voxel:
                 break
     return Result(
         scan=scan,
         image=f,
-        motion=model.motion_of(motion, alpha),
+        motion=model.motion(alpha),
         method="dyntomo",
         converged=travel < max(tolerance, 0.1) * voxel,
         history=history.entries,

@@ -6,15 +6,17 @@ from dataclasses import replace
 import torch
 
 from tomoflow import checks
+from tomoflow.losses.model import Model
 from tomoflow.losses.noise import misfit_scale
+from tomoflow.methods._descent import described
 from tomoflow.methods._fit import Fit, fit, plan
-from tomoflow.methods._model import Model, default_motion
 from tomoflow.methods.tv import tv
-from tomoflow.motion import Motion
+from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators.resampling import regridded
 from tomoflow.operators.strain import fold_notes
 from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
+from tomoflow.solvers import Descent
 
 UNEXPLAINED = 1.5  # A residual this many times the expected misfit is worth a note.
 
@@ -28,6 +30,7 @@ def joint(
     smoothness: float = 1.0,
     strength: float = 1.0,
     iterations: int | None = None,
+    descent: Descent | None = None,
     callback: Callback = None,
 ) -> Result:
     """Finds the image and the coefficients of `motion`, starting from those it has.
@@ -35,17 +38,28 @@ def joint(
     The default motion is a B-spline of 5 nodes per axis that grows linearly in time. `binning` lists the
     levels on which the motion is fitted, and `smoothness` scales the penalty on its bending. The last
     level is the image at full size: `iterations` of the non-negative `tv` at this `strength`, by
-    default 10 to 30.
+    default 10 to 30. With a `descent`, gradient steps take the place of Gauss-Newton's on each level.
     """
     motion = default_motion(scan) if motion is None else motion
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     model, history = Model.of(motion, scan, checks.positive(smoothness, "smoothness")), History(callback)
     binning = plan(scan, model, binning)
-    found = fit(scan, model, binning, history, "motion")
-    result = finish(scan, found, model.motion_of(motion, found.coefficients), history, strength, iterations)
+    found = fit(scan, model, binning, history, "motion", descent=descent)
+    result = finish(scan, found, model.motion(found.coefficients), history, strength, iterations)
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
-    return replace(result, method="joint", settings=settings)
+    return replace(result, method="joint", settings=settings | described(descent))
+
+
+def default_motion(scan: Scan) -> Motion:
+    """A smooth deformation that grows evenly from the scan's start to its end."""
+    nodes = [5 if size >= 16 else 1 for size in scan.grid.shape]
+    first, last = float(scan.times.min()), float(scan.times.max())
+    if first == last:
+        raise ValueError(
+            f"all views have the time {first:g}, so they show no motion; give each view its own time"
+        )
+    return Motion(scan.grid, bases.BSpline(nodes), laws.Linear(first))
 
 
 def image_iterations(scan: Scan, iterations: int | None) -> int:

@@ -8,11 +8,13 @@ from tomoflow import checks
 from tomoflow.catalogue import FLOWS, SCHEMES
 from tomoflow.checks import Array
 from tomoflow.losses.noise import misfit_scale
+from tomoflow.methods._descent import described
 from tomoflow.methods._flow_problem import FlowProblem, Solution
 from tomoflow.methods._flow_search import search
 from tomoflow.methods._sequence import Course, Estimate, Scheme
 from tomoflow.result import Callback, History, SequenceResult
 from tomoflow.scan import Scan
+from tomoflow.solvers import Descent
 
 # The paper's section 4.1.
 PUBLISHED = {
@@ -38,6 +40,7 @@ def optical_flow(
     continuity: bool = False,
     samples: int = 0,
     iterations: int | None = None,
+    descent: Descent | None = None,
     callback: Callback = None,
 ) -> SequenceResult:
     """Finds a frame for each time step and the flow between them, from as little as one view per step.
@@ -50,6 +53,7 @@ def optical_flow(
     `losses.OpticalFlow`. `source` lets material appear in a few places, and `continuity` conserves mass
     instead of brightness. With `samples`, it solves so many times more on perturbed data, for the result's
     `spread`. `iterations` are per level of the joint scheme, and alternations of the published one.
+    A `descent` minimises either scheme's objective by gradient steps instead.
     """
     checks.one_of(scheme, SCHEMES, "scheme")
     if flow is not None:
@@ -57,11 +61,12 @@ def optical_flow(
     if checks.count(samples, "samples", 0) == 1:
         raise ValueError("a spread needs at least 2 samples; pass more, or 0 for none")
     iterations = None if iterations is None else checks.count(iterations, "iterations")
+    gradient_scheme = described(descent)
     weights = {"image_weight": image_weight, "flow_weight": flow_weight, "coupling": coupling}
     given = {name: checks.positive(value, name) for name, value in weights.items() if value is not None}
-    problem = FlowProblem.of(scan, steps, fidelity, given, source, continuity, History(callback))
+    problem = FlowProblem.of(scan, steps, fidelity, given, source, continuity, descent, History(callback))
 
-    solve = search if scheme == "joint" else alternate
+    solve = search if scheme == "joint" else alternate if descent is None else _descend
     found, spread = solve(problem, flow, iterations), None
     if samples:
         generator, noise = torch.Generator().manual_seed(0), misfit_scale(scan.projections)
@@ -75,18 +80,12 @@ def optical_flow(
         spread = problem.scale * ((squares - samples * mean.square()).clamp(min=0) / (samples - 1)).sqrt()
 
     settings = {"scheme": scheme, "fidelity": fidelity, "flow": found.flow, "continuity": continuity}
-    return SequenceResult(
-        scan=scan,
-        image=found.estimate.frames[0],
-        frame_times=problem.frame_times,
-        frames=found.estimate.frames,
-        flow=found.estimate.flow,
-        source=found.estimate.source,
+    return replace(
+        problem.result(scan, found.estimate),
         spread=spread,
-        method="optical_flow",
         converged=found.converged,
         history=problem.history.entries,
-        settings=settings | {name: getattr(found.objective, name) for name in weights},
+        settings=settings | {name: getattr(found.objective, name) for name in weights} | gradient_scheme,
         diagnostics={"noise": problem.noise, "scale": problem.scale},
         notes=(*scan.notes, *found.notes),
     )
@@ -109,6 +108,17 @@ def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) 
         problem.record("optical flow", done / alternations, objective, estimate, step=change)
         if change < OUTER_TOLERANCE:
             break
+    return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
+
+
+def _descend(problem: FlowProblem, flow: str | None, _iterations: int | None) -> Solution:
+    """Algorithm 1's objective by the gradient scheme, from coarse to fine."""
+    estimate, factors = problem.start(problem.still), problem.pyramid()
+    course = None if flow == "zero" else Course.free(len(estimate.flow))
+    for level, factor in enumerate(factors):
+        objective = problem.objective(factor, **PUBLISHED[problem.fidelity])
+        span, start = (level / len(factors), (level + 1) / len(factors)), estimate.on(objective.scan.grid)
+        estimate, change = problem.descend("optical flow", span, objective, start, course)
     return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
 
 

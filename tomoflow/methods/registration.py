@@ -10,7 +10,7 @@ from tomoflow import checks
 from tomoflow.backends.kernels import Sample
 from tomoflow.checks import Array
 from tomoflow.grid import Grid
-from tomoflow.losses.bending import Bending
+from tomoflow.losses.bending_matrix import Bending
 from tomoflow.methods._comparisons import Images
 from tomoflow.methods._matching import Matching, intensities
 from tomoflow.motion import Motion, bases, laws
@@ -188,7 +188,7 @@ def _descend(matching: Matching, levels: Iterator[Images], count: int, iteration
                 travel, before = math.sqrt(abs(dot(c - before, bending.mass(c - before)))), c
                 fraction = (index + done / iterations) / count
                 matching.history.record(
-                    "register", fraction, level.image, c, residual=sampled.residual, step=travel
+                    "register", fraction, level.estimate(c), residual=sampled.residual, step=travel
                 )
         matching.settled = travel < 0.1 * voxel
 
@@ -217,7 +217,7 @@ class _SampledMetric:
         rest = others[0] if len(others) == 1 else (others[0][:, :, None] * others[1][:, None]).flatten(1)
         u = (coefficients.to(rest).flatten(2) @ rest.T * first.T).sum(1)
         points = voxels + u / u.new_tensor(grid.voxel_size)[:, None]
-        sampled = run(Sample(grid.shape, (SAMPLES,), cubic=False), self.layers, points[None])
+        sampled = run(Sample(grid.shape, (SAMPLES,), cubic=False), self.layers, points)
         target, weights = level.target[*voxels], level.masks[0][*voxels] * sampled[1]
         gain, offset = intensities(sampled[0], target, weights, self.free)
         residual = weights * (gain * sampled[0] + offset - target)

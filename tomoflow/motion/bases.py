@@ -33,7 +33,12 @@ class Basis(ABC):
 
     @abstractmethod
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
-        """What the projector needs of `coefficients` (law, *shape) under `weights` (view, law)."""
+        """What the projector needs of `coefficients` (..., law, *shape) under `weights` (view, law)."""
+
+    def mixed(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Tensor:
+        """(..., time, *shape): the `coefficients` (..., law, *shape) under `weights` (time, law)."""
+        shape = self.shape(grid)
+        return (weights.to(coefficients) @ coefficients.flatten(-len(shape))).unflatten(-1, shape)
 
 
 class Global(Basis):
@@ -48,7 +53,7 @@ class Global(Basis):
         return torch.tensordot(self.matrix(coefficients), torch.cat([points, torch.ones_like(points[:1])]), 1)
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
-        return Matrices(self.matrix(torch.tensordot(weights, coefficients.to(weights), 1)))
+        return Matrices(self.matrix(self.mixed(weights, coefficients.to(weights), grid)))
 
 
 @dataclass(frozen=True)

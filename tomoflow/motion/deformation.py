@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class Matrices(NamedTuple):
-    """At view v the displacement is `matrices[v] @ (x, 1)`."""
+    """At view v the displacement is `matrices[..., v, :, :] @ (x, 1)`."""
 
     matrices: Tensor
     conserve_mass: bool = False
@@ -16,7 +16,7 @@ class Lattice(NamedTuple):
     """At view v the displacement is Σ_k weights[v, k] · fields[k], multilinear between centred nodes."""
 
     fields: Tensor
-    """(law, component, *nodes)"""
+    """(..., law, component, *nodes)"""
     weights: Tensor
     """(view, law)"""
     spacing: tuple[float, ...]

@@ -1,7 +1,7 @@
 """How a displacement may vary in time. A law maps times (n,) to amplitudes (n, law), in float64."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -139,6 +139,20 @@ class Samples(Law):
     def evaluate(self, times: Tensor) -> Tensor:
         left, fraction = locate(self.times, times)
         return torch.lerp(self.values[left], self.values[left + 1], fraction)
+
+
+class Mixed(Law):
+    """The functions of several laws side by side, times any `mixing` matrix (function, new function)."""
+
+    def __init__(self, parts: Sequence[Law], mixing: Tensor | None = None) -> None:
+        self.parts, self.mixing = tuple(parts), mixing
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts)) if self.mixing is None else self.mixing.shape[1]
+
+    def evaluate(self, times: Tensor) -> Tensor:
+        values = torch.cat([part.evaluate(times) for part in self.parts], 1)
+        return values if self.mixing is None else values @ self.mixing
 
 
 def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

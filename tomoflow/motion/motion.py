@@ -44,15 +44,26 @@ class Motion(nn.Module):
             )
         self.coefficients = nn.Parameter(checks.finite(start, "coefficients").detach().clone())
 
-    def displacement(self, time: Array, grid: Grid | None = None) -> Tensor:
-        """(component, *shape) in lengths, on the motion's grid or another. Several times lead as a batch."""
-        time = checks.as_precise(time, "time")
-        with torch.autocast(self.coefficients.device.type, enabled=False):
-            mixed = torch.tensordot(self.law(time).to(self.coefficients), self.coefficients, 1)
-            field = self.basis.displacement(mixed, self.grid, grid or self.grid)
-        return field.reshape(time.shape + field.shape[1:])
+    def displacement(
+        self, time: Array, grid: Grid | None = None, *, coefficients: Array | None = None
+    ) -> Tensor:
+        """(component, *shape) in lengths, on the motion's grid or another.
+
+        Several times lead as a batch. Before them comes any batch of `coefficients`, which stand in for the
+        motion's own.
+        """
+        time, c, grid = checks.as_precise(time, "time"), self.given(coefficients), grid or self.grid
+        with torch.autocast(c.device.type, enabled=False):
+            field = self.basis.displacement(self.basis.mixed(self.law(time), c, self.grid), self.grid, grid)
+        return field.reshape(*c.shape[: -self.coefficients.ndim], *time.shape, grid.ndim, *grid.shape)
 
     forward = displacement
+
+    def given(self, coefficients: Array | None) -> Tensor:
+        """Coefficients that fit this motion after any batch dimensions, or else its own."""
+        if coefficients is None:
+            return self.coefficients
+        return checks.ending_in(coefficients, tuple(self.coefficients.shape), "coefficients")
 
     def deformation(self, weights: Tensor, coefficients: Tensor) -> Deformation:
         """What the projector needs, for any `coefficients` under the laws' `weights` (view, law)."""

@@ -20,20 +20,40 @@ from tomoflow.backends.kernels import Kernel
 from tomoflow.backends.reference import Runner
 
 
-def run(kernel: Kernel, x: Tensor, *parameters: Tensor, transpose: bool = False) -> Tensor:
-    """The kernel or its transpose, on `x` with any batch shape. Parameters lead with a batch of 1 or all."""
+def run(
+    kernel: Kernel, x: Tensor, *parameters: Tensor, batch: tuple[int, ...] = (), transpose: bool = False
+) -> Tensor:
+    """The kernel or its transpose. The parameters lead with the shape `batch`, which broadcasts with x's."""
     if torch.compiler.is_compiling():  # The compiler would drop the rule for forward mode.
-        return torch.compiler.disable(run)(kernel, x, *parameters, transpose=transpose)
+        return torch.compiler.disable(run)(kernel, x, *parameters, batch=batch, transpose=transpose)
     given, made = (kernel.codomain, kernel.domain) if transpose else (kernel.domain, kernel.codomain)
-    batch = x.shape[: -len(given)]
-    if not x.numel() or not math.prod(made):  # An empty result that autograd still connects to the inputs.
+    own, batch = len(batch), _broadcast(x.shape[: -len(given)], batch)
+    if (
+        not math.prod(batch) * math.prod(given) * math.prod(made)
+    ):  # An empty result that autograd still connects to the inputs.
         return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
-    x = x.reshape(-1, *given)
-    size = x.shape[0]
-    expanded = (part if part.shape[0] == size else part.expand(size, *part.shape[1:]) for part in parameters)
+    x, expanded = _flat(x, batch, given), (_flat(part, batch, part.shape[own:]) for part in parameters)
     # On a small image, autograd's bookkeeping takes longer than the kernel.
     linear = _Linear.apply if _differentiating(x, *parameters) else _Linear.forward
     return linear(backends.runner(kernel, x.device), transpose, x, *expanded).reshape(*batch, *made)
+
+
+def _broadcast(of_input: tuple[int, ...], of_parameters: tuple[int, ...]) -> tuple[int, ...]:
+    if not of_parameters or of_input == of_parameters:
+        return of_input
+    try:
+        return torch.broadcast_shapes(of_input, of_parameters)
+    except RuntimeError:
+        raise ValueError(
+            f"the batch shapes {tuple(of_input)} and {tuple(of_parameters)} do not broadcast; "
+            "pass one motion or displacement, or one per image"
+        ) from None
+
+
+def _flat(values: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
+    """With one batch axis. What the whole batch shares is not copied."""
+    values = values.expand(*batch, *shape)
+    return values if len(batch) == 1 else values.reshape(math.prod(batch), *shape)
 
 
 def _differentiating(*tensors: Tensor) -> bool:
@@ -42,7 +62,7 @@ def _differentiating(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
-class _Batched(torch.autograd.Function):
+class Batched(torch.autograd.Function):
     """A function of two settings, then of tensors that share a leading batch axis."""
 
     @staticmethod
@@ -64,14 +84,14 @@ class _Batched(torch.autograd.Function):
         return tuple(part.unflatten(0, (size, -1)) for part in output), 0
 
 
-class _Linear(_Batched):
+class _Linear(Batched):
     @staticmethod
     def forward(runner: Runner, transpose: bool, x: Tensor, *parameters: Tensor) -> Tensor:
         return _exactly(runner.transpose if transpose else runner.apply, x, *parameters)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        _Batched.setup_context(ctx, inputs, output)
+        Batched.setup_context(ctx, inputs, output)
         ctx.set_materialize_grads(False)  # So that a change of zero costs no kernel.
 
     @staticmethod
@@ -109,7 +129,7 @@ class _Linear(_Batched):
         return sum(terms[1:], terms[0])
 
 
-class _Derivative(_Batched):
+class _Derivative(Batched):
     """Evaluates `fast`, and differentiates `plain`, which equals it."""
 
     @staticmethod

@@ -28,7 +28,7 @@ def backproject(projections: Tensor, geometry: Geometry, movement: Movement | No
         geometry.projection_shape, geometry.grid.shape, movement.spacing if movement else 1.0
     )
     parameters = (shadow_matrices(geometry), *(movement[:2] if movement else ()))
-    return run(kernel, projections, *(parameter.to(projections)[None] for parameter in parameters))
+    return run(kernel, projections, *(parameter.to(projections) for parameter in parameters))
 
 
 def shadow_matrices(geometry: Geometry) -> Tensor:

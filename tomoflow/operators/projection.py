@@ -22,14 +22,21 @@ class Projection:
 
     kernel: March
     parameters: tuple[Tensor, ...]
+    """As `March` lists them, each after the same batch dimensions: none, unless the motions differ."""
     lengths: Tensor
     """The length of each ray per unit of its parameter."""
 
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.parameters[1].shape[:-2]
+
     def __call__(self, image: Tensor) -> Tensor:
-        return run(self.kernel, image, *self.parameters) * self.lengths
+        return run(self.kernel, image, *self.parameters, batch=self.batch) * self.lengths
 
     def T(self, projections: Tensor) -> Tensor:
-        return run(self.kernel, projections * self.lengths, *self.parameters, transpose=True)
+        return run(
+            self.kernel, projections * self.lengths, *self.parameters, batch=self.batch, transpose=True
+        )
 
     def __getitem__(self, views: slice | Tensor) -> Self:
         rays, columns, fields, weights = self.parameters
@@ -39,7 +46,7 @@ class Projection:
         return replace(
             self,
             kernel=kernel,
-            parameters=(rays[:, views], columns, fields, weights[:, views]),
+            parameters=(rays[..., views, :, :, :], columns, fields, weights[..., views, :]),
             lengths=lengths,
         )
 
@@ -55,11 +62,13 @@ class Projection:
 
     def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
         """The smooth derivative of one image's projections along `changes` of the parameters."""
-        return self._runner().push(image[None], *self.parameters, *changes)[0] * self.lengths
+        operands = (part[None] for part in (image, *self.parameters, *changes))
+        return self._runner().push(*operands)[0] * self.lengths
 
     def pull(self, image: Tensor, projections: Tensor) -> tuple[Tensor, ...]:
         """The transpose of `push`."""
-        return self._runner().pull(image[None], (projections * self.lengths)[None], *self.parameters)
+        operands = (part[None] for part in (image, projections * self.lengths, *self.parameters))
+        return tuple(gradient[0] for gradient in self._runner().pull(*operands))
 
     def _runner(self) -> Runner:
         return backends.runner(replace(self.kernel, smooth_derivative=True), self.lengths.device)
@@ -84,7 +93,7 @@ class Rays:
         rays = rays * scale[:, None] + _as_translation(shift)
 
         kernel = March(grid.shape, self.geometry.projection_shape, (0.0,) * ndim, (1.0,) * ndim)
-        fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(len(rays), 0)
+        fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(self.geometry.views, 0)
         if isinstance(deformation, Lattice):
             deformation = _thinned(deformation, grid.voxel_size)
             fields = deformation.fields.to(like) * scale.to(like).reshape(-1, *[1] * ndim)
@@ -92,7 +101,7 @@ class Rays:
             spacing = tuple(
                 step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True)
             )
-            layout = zip(grid.shape, spacing, fields.shape[2:], strict=True)
+            layout = zip(grid.shape, spacing, fields.shape[-ndim:], strict=True)
             # The Jacobian jumps from cell to cell, so the cells' walls stand a hair off the symmetric
             # places where rounding would decide which side a knot is on.
             mass = deformation.conserve_mass
@@ -103,17 +112,21 @@ class Rays:
                 knot_stride=_knot_stride(deformation.detail, grid.voxel_size),
                 conserve_mass=mass,
             )
-        return kernel, tuple(parameter.to(like)[None] for parameter in (rays, self.columns, fields, weights))
+        parameters = tuple(parameter.to(like) for parameter in (rays, self.columns, fields, weights))
+        if batch := rays.shape[:-4] or fields.shape[: -ndim - 2]:
+            owns = zip(parameters, (4, 2, ndim + 2, 2), strict=True)
+            parameters = tuple(part.expand(*batch, *part.shape[-own:]) for part, own in owns)
+        return kernel, parameters
 
 
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
     """The rays as the reference image sees them. An affine map keeps them straight."""
     matrices = deformation.matrices.cpu().double()
-    linear = matrices[..., :-1] + torch.eye(matrices.shape[1], dtype=torch.float64)
-    point, direction = (linear[:, None] @ rays + _as_translation(matrices[..., -1])).unbind(1)
+    linear = matrices[..., :-1] + torch.eye(matrices.shape[-2], dtype=torch.float64)
+    point, direction = (linear.unsqueeze(-3) @ rays + _as_translation(matrices[..., -1])).unbind(-3)
     if deformation.conserve_mass:  # A shorter direction stretches the parameter, which weights the integral.
-        direction = direction / torch.linalg.det(linear)[:, None, None]
-    return torch.stack([point, direction], 1)
+        direction = direction / torch.linalg.det(linear)[..., None, None]
+    return torch.stack([point, direction], -3)
 
 
 def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
@@ -123,8 +136,9 @@ def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
         for voxel, spacing, parts in zip(voxel_size, lattice.spacing, lattice.parts, strict=True)
     ]
     spacing = tuple(stride * step for stride, step in zip(strides, lattice.spacing, strict=True))
+    whole = (slice(None),) * (lattice.fields.ndim - len(strides))
     return lattice._replace(
-        fields=lattice.fields[(slice(None),) * 2 + tuple(slice(None, None, n) for n in strides)],
+        fields=lattice.fields[whole + tuple(slice(None, None, n) for n in strides)],
         spacing=spacing,
     )
 

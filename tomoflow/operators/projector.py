@@ -16,6 +16,9 @@ class Projector(nn.Module):
     It is differentiable in the image, in the motion's coefficients and in the geometry, and works in
     the precision and on the device of its input. `times` default to `view / views`.
 
+    A call may bring `coefficients` to stand in for the motion's own, such as a network's output. Their batch
+    dimensions broadcast with the input's, so each sample may move in its own way.
+
     With `frame_times` it takes sequences (..., frame, *shape), and each view reads the frame nearest to
     it in time. A frame may have any number of views, or none.
     """
@@ -34,18 +37,19 @@ class Projector(nn.Module):
         self.frame_times = None if frame_times is None else checks.increasing(frame_times, "frame_times")
         self._rays = None if geometry.requires_grad else Rays(geometry)
 
-    def forward(self, image: Array) -> Tensor:
+    def forward(self, image: Array, coefficients: Array | None = None) -> Tensor:
         frames = () if self.frame_times is None else self.frame_times.shape
         image = checks.ending_in(image, (*frames, *self.geometry.grid.shape), "image")
-        return self._bind(image)(image)
+        return self.bind(image, coefficients)(image)
 
-    def T(self, projections: Array) -> Tensor:
+    def T(self, projections: Array, coefficients: Array | None = None) -> Tensor:
         """The exact transpose."""
         projections = checks.ending_in(projections, self.geometry.projection_shape, "projections")
-        return self._bind(projections).T(projections)
+        return self.bind(projections, coefficients).T(projections)
 
-    def _bind(self, like: Tensor) -> Projection:
-        projection = bind(self._rays or Rays(self.geometry), self.motion, self.times, like)
+    def bind(self, like: Tensor, coefficients: Array | None = None) -> Projection:
+        """The linear map and its `T`, with the motion evaluated once, for tensors such as `like`."""
+        projection = bind(self._rays or Rays(self.geometry), self.motion, self.times, like, coefficients)
         if self.frame_times is None:
             return projection
         return projection.of_sequence(nearest(self.frame_times, self.times), len(self.frame_times))
@@ -66,9 +70,13 @@ def require_compatible(motion: Motion | None, geometry: Geometry) -> None:
         )
 
 
-def bind(rays: Rays, motion: Motion | None, times: Tensor, like: Tensor) -> Projection:
+def bind(
+    rays: Rays, motion: Motion | None, times: Tensor, like: Tensor, coefficients: Array | None = None
+) -> Projection:
     """The projection along `rays` through a motion as it is now."""
     if motion is None:
+        if coefficients is not None:
+            raise ValueError("coefficients need a basis and a law; make the projector with a motion")
         return rays.through(None, like)
     require_compatible(motion, rays.geometry)
-    return rays.through(motion.deformation(motion.amplitudes(times), motion.coefficients), like)
+    return rays.through(motion.deformation(motion.amplitudes(times), motion.given(coefficients)), like)

@@ -39,20 +39,11 @@ class Warping:
         return image if self.density is None else image * self.density
 
     def _run(self, image: Tensor, transpose: bool) -> Tensor:
-        shape, points, batch = self.shape, self.points, image.shape[: -len(self.shape)]
-        if batch != points.shape[:-2]:
-            try:
-                batch = torch.broadcast_shapes(batch, points.shape[:-2])
-            except RuntimeError:
-                raise ValueError(
-                    f"the batch shapes {tuple(batch)} and {tuple(points.shape[:-2])} "
-                    "do not broadcast; pass one displacement, or one per image"
-                ) from None
-            image, points = image.expand(*batch, *shape), points.expand(*batch, -1, -1)
-        points = points.reshape(math.prod(batch), *points.shape[-2:])
+        shape, points = self.shape, self.points
         kernel = kernels.Sample(shape, (math.prod(shape),), self.cubic)
-        out = run(kernel, image.flatten(-len(shape)) if transpose else image, points, transpose=transpose)
-        return out.reshape(*batch, *shape)
+        if transpose:
+            return run(kernel, image.flatten(-len(shape)), points, batch=points.shape[:-2], transpose=True)
+        return run(kernel, image, points, batch=points.shape[:-2]).unflatten(-1, shape)
 
 
 class Warp(nn.Module):

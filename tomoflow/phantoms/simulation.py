@@ -40,13 +40,22 @@ class Phantom:
 
     @torch.no_grad()
     def scan(
-        self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
+        self,
+        geometry: Geometry,
+        times: Array | None = None,
+        *,
+        noise: float = 0.0,
+        photons: float | None = None,
+        seed: int = 0,
     ) -> Scan:
-        """Its projections, with Gaussian noise of `noise` times their largest value."""
+        """Its projections, with Gaussian noise of `noise` times their largest value.
+
+        With `photons` per pixel of the open beam, the counts are drawn from Poisson's law first.
+        """
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
         projections = Projector(fine, self.motion, times)(self._render(fine.grid))
         return measured(
-            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed
+            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed, photons
         )
 
     def _render(self, grid: Grid, displacement: Tensor | float = 0.0) -> Tensor:
@@ -60,8 +69,18 @@ def averaged(values: Tensor, axes: int, fineness: int) -> Tensor:
     return values
 
 
-def measured(clean: Tensor, geometry: Geometry, times: Array | None, noise: float, seed: int) -> Scan:
+def measured(
+    clean: Tensor,
+    geometry: Geometry,
+    times: Array | None,
+    noise: float,
+    seed: int,
+    photons: float | None = None,
+) -> Scan:
     if not noise >= 0:
         raise ValueError(f"noise must be zero or positive, but is {noise}")
-    draw = torch.randn(clean.shape, generator=torch.Generator().manual_seed(seed))
-    return Scan(clean + noise * clean.max() * draw, geometry, times)
+    generator, spread = torch.Generator().manual_seed(seed), noise * clean.max()
+    if photons is not None:
+        counts = torch.poisson(checks.positive(photons, "photons") * (-clean.double()).exp(), generator)
+        clean = (photons / counts.clamp(min=0.5)).log().to(clean)  # No count at all would be infinite.
+    return Scan(clean + spread * torch.randn(clean.shape, generator=generator), geometry, times)

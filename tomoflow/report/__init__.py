@@ -1,6 +1,7 @@
-"""Pictures of results."""
+"""Pictures of results, and logs of how they came about."""
 
 from tomoflow.report.animation import animate
+from tomoflow.report.board import TensorBoard
 from tomoflow.report.picture import draw
 
-__all__ = ["animate", "draw"]
+__all__ = ["TensorBoard", "animate", "draw"]

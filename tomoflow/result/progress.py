@@ -6,6 +6,10 @@ from typing import TypeAlias
 
 from torch import Tensor
 
+from tomoflow.motion import Motion
+from tomoflow.result.result import Result
+from tomoflow.scan import Scan
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -16,10 +20,13 @@ class Progress:
     """An estimate of how much of the stage is done, from 0 to 1."""
     values: dict[str, float]
     """The entry that the result's history gains."""
-    image: Tensor
-    """The current image, binned on a coarse level. The method may go on to change it in place."""
-    coefficients: Tensor | None = None
-    """The current coefficients, where a motion is being estimated."""
+    estimate: Result
+    """The present image and motion, binned on a coarse level. The method may go on to change it in place."""
+
+
+def interim(scan: Scan, image: Tensor, motion: Motion | None = None) -> Result:
+    """The estimate of a method that is still at work."""
+    return Result(scan=scan, image=image.detach(), motion=motion, method="interim", converged=False)
 
 
 Callback: TypeAlias = Callable[[Progress], object] | None
@@ -32,12 +39,10 @@ class History:
     callback: Callback = None
     entries: list[dict[str, float]] = field(default_factory=list)
 
-    def record(
-        self, stage: str, fraction: float, image: Tensor, coefficients: Tensor | None = None, **values: float
-    ) -> None:
+    def record(self, stage: str, fraction: float, estimate: Result, **values: float) -> None:
         self.entries.append(values)
         if self.callback:
-            self.callback(Progress(stage, min(fraction, 1.0), values, image, coefficients))
+            self.callback(Progress(stage, min(fraction, 1.0), values, estimate))
 
     def settled(self, tolerance: float = 0.01) -> bool:
         """Whether the last tenth of the iterations changed the residual by under `tolerance` of itself."""

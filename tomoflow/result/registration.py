@@ -21,7 +21,13 @@ class Registration(Result):
 
     @property
     def grid(self) -> Grid:
-        return self.motion.grid
+        """The motion's, unless the images are binned."""
+        grid, shape = self.motion.grid, self.fixed.shape
+        return (
+            grid
+            if grid.shape == shape
+            else Grid(shape, [size / n for size, n in zip(grid.extent, shape, strict=True)])
+        )
 
     @property
     def times(self) -> Tensor:

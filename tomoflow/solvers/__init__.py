@@ -1,1 +1,5 @@
 """Iterations that know no tomography."""
+
+from tomoflow.solvers.descent import Block, Descent
+
+__all__ = ["Block", "Descent"]

@@ -16,21 +16,33 @@ def conjugate_gradients(
     precondition: Callable[[Tensor], Tensor],
     iterations: int,
     tolerance: float,
+    *,
+    batched: bool = False,
 ) -> Tensor:
-    """Solves matrix(x) = target from zero, until the preconditioned residual has shrunk by `tolerance`."""
+    """Solves matrix(x) = target from zero, until the preconditioned residual has shrunk by `tolerance`.
+
+    If `batched`, each item along the first axis is a system of its own.
+    """
+    axes = tuple(range(batched, target.ndim))
+
+    def inner(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(axes, keepdim=True, dtype=torch.float64)
+
     x, residual = torch.zeros_like(target), target.clone()
-    direction = precondition(residual)
-    size = initial = dot(residual, direction)
+    direction = precondition(residual).clone()
+    size = inner(residual, direction)
+    enough, active = tolerance**2 * size, size > 0
     for _ in range(iterations):
-        if size <= tolerance**2 * initial:
+        if not active.any():
             break
         product = matrix(direction)
-        curvature = dot(direction, product)
-        if curvature <= 0:
-            break
-        x.add_(direction, alpha=size / curvature)
-        residual.sub_(product, alpha=size / curvature)
+        curvature = inner(direction, product)
+        active &= curvature > 0
+        step = (size / curvature).where(active, 0).to(x)
+        x.addcmul_(direction, step)
+        residual.addcmul_(product, step, value=-1)
         steepest = precondition(residual)
-        previous, size = size, dot(residual, steepest)
-        direction = steepest + size / previous * direction
+        previous, size = size, inner(residual, steepest)
+        active &= size > enough
+        direction = torch.addcmul(steepest, direction, (size / previous).where(active, 0).to(x))
     return x

@@ -87,7 +87,11 @@ class Compensable(Motion, ABC):
         nodes = torch.stack(torch.meshgrid(*self.basis.knots(self.grid), indexing="ij"))
         return self._field(nodes, self.times.argsort())
 
-    def displacement(self, time: Array, grid: Grid | None = None) -> Tensor:
+    def displacement(
+        self, time: Array, grid: Grid | None = None, *, coefficients: Array | None = None
+    ) -> Tensor:
+        if coefficients is not None:
+            return super().displacement(time, grid, coefficients=coefficients)
         time, (times, order) = checks.as_precise(time, "time"), self.times.sort()
         field = self._field((grid or self.grid).points(), order[nearest(times, time.reshape(-1))])
         return field.reshape(time.shape + field.shape[1:])

@@ -1,4 +1,4 @@
-"""The bending energy of a displacement: the integral of its squared second derivatives."""
+"""The bending energy of a gridded basis, as a matrix on its coefficients."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.grid import Grid, along
+from tomoflow.losses.priors import bending
 from tomoflow.motion import bases
 
 POINTS_PER_NODE = 3
@@ -27,9 +28,11 @@ class Bending:
             )
             for knots, count, size in zip(basis.knots(grid), counts, grid.shape, strict=True)
         ]
+        self.functions = basis.matrices(grid, axes)
+        self.points = Grid([len(axis) for axis in axes], [float(axis[1] - axis[0]) for axis in axes])
         self.grams = [
             [_gram(functions.diff(n=order, dim=0) / (axis[1] - axis[0]) ** order) for order in range(3)]
-            for functions, axis in zip(basis.matrices(grid, axes), axes, strict=True)
+            for functions, axis in zip(self.functions, axes, strict=True)
         ]
         self.stacked, self.second = [torch.cat(grams) for grams in self.grams], torch.zeros([3] * len(axes))
         for pair in itertools.product(range(len(axes)), repeat=2):
@@ -57,15 +60,22 @@ class Bending:
             (list(range(len(batch), len(batch) + 2 * ndim, 2)), list(range(ndim))),
         )
 
+    def energy(self, coefficients: Tensor) -> Tensor:
+        """The matrix's quadratic form."""
+        return bending(along(coefficients, self.functions), self.points)
+
     def mass(self, coefficients: Tensor) -> Tensor:
         """The matrix of the field's mean square."""
         return along(coefficients, [grams[0] for grams in self.grams])
 
     def inverse(self, length: float) -> Callable[[Tensor], Tensor]:
         """About the inverse of mass + length⁴ · bending."""
-        spectrum = 1 + (math.pow(length, 2) * self.waves).square()
-        transposed = [modes.T for modes in self.modes]
+        spectrum, transposed = self.spectrum(length), [modes.T for modes in self.modes]
         return lambda gradient: along(along(gradient, transposed) / spectrum, self.modes)
+
+    def spectrum(self, length: float) -> Tensor:
+        """About the value of mass + length⁴ · bending on each product of the `modes`."""
+        return 1 + (math.pow(length, 2) * self.waves).square()
 
 
 def _gram(functions: Tensor) -> Tensor:

@@ -1,80 +1,18 @@
-"""A motion as the unknown of a fit, and the projections' derivative by it."""
+"""The derivative of the projections by a motion's coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow.losses.smoothness import Smoothness
-from tomoflow.motion import Motion, bases, laws
-from tomoflow.motion.deformation import Deformation
-from tomoflow.operators.projection import Projection, Rays
-from tomoflow.operators.projector import require_compatible
-from tomoflow.scan import Scan
+from tomoflow.losses.model import Model
+from tomoflow.operators.projection import Rays
 
 MOST_STORED = 40  # Sensitivities that are worth storing; each takes the memory of the projections.
 MOST_COUPLED = 1500  # Coefficients whose normal matrix is worth factoring whole.
 PROBES = 6
-
-
-def default_motion(scan: Scan) -> Motion:
-    """A smooth deformation that grows evenly from the scan's start to its end."""
-    nodes = [5 if size >= 16 else 1 for size in scan.grid.shape]
-    first, last = float(scan.times.min()), float(scan.times.max())
-    if first == last:
-        raise ValueError(
-            f"all views have the time {first:g}, so they show no motion; give each view its own time"
-        )
-    return Motion(scan.grid, bases.BSpline(nodes), laws.Linear(first))
-
-
-@dataclass(frozen=True)
-class Model:
-    """At view v the motion has the parameters `laws[v] @ coefficients`; coefficients are (law, parameter)."""
-
-    laws: Tensor
-    deformation: Callable[[Tensor, Tensor], Deformation]
-    """Of any laws and their coefficients."""
-    start: Tensor
-    prior: Smoothness
-    """On the departure from `start`, at each law's largest amplitude."""
-    stiffness: Tensor | float = 1.0
-    """(law, parameter): by how much to narrow the prior of each coefficient, where the prior is diagonal."""
-
-    @classmethod
-    def of(cls, motion: Motion, scan: Scan, smoothness: float = 1.0) -> "Model":
-        def deformation(laws: Tensor, coefficients: Tensor) -> Deformation:
-            return motion.deformation(laws, coefficients.unflatten(1, motion.coefficients.shape[1:]))
-
-        require_compatible(motion, scan.geometry)
-        start = motion.coefficients.detach().flatten(1).cpu().double()
-        prior = Smoothness.of(motion.basis, motion.grid, smoothness)
-        return cls(motion.law(scan.times).detach(), deformation, start, prior)
-
-    @staticmethod
-    def motion_of(motion: Motion, coefficients: Tensor) -> Motion:
-        """A copy of the motion that the model was made of, with fitted coefficients."""
-        return motion.with_coefficients(
-            coefficients.reshape(motion.coefficients.shape).to(motion.coefficients)
-        )
-
-    def travel(self, change: Tensor) -> float:
-        """About how far a change of the coefficients moves the sample: the root mean square, as a length."""
-        return float((self.laws @ change * self.prior.levers).square().mean().sqrt())
-
-    def operator(self, rays: Rays, coefficients: Tensor, like: Tensor) -> Projection:
-        return rays.through(self.deformation(self.laws, coefficients), like)
-
-    def precision(self, change: Tensor) -> Tensor:
-        return self.prior(change) * self.amplitudes().square()
-
-    def amplitudes(self) -> Tensor:
-        """(law, 1). A law that the scan never excites counts as 1, so that the prior still holds it."""
-        largest = self.laws.abs().amax(0)[:, None]
-        return largest.where(largest > 0, 1) * self.stiffness
 
 
 class Derivative(Protocol):
@@ -84,8 +22,8 @@ class Derivative(Protocol):
 
     def T(self, projections: Tensor) -> Tensor: ...
 
-    def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
-        """An approximation to the inverse of JᵀJ + prior_weight · precision."""
+    def inverse_normal(self, prior_weight: float, root: bool = False) -> Callable[[Tensor], Tensor]:
+        """An approximation to the inverse of JᵀJ + prior_weight · precision, or a `root` R of it, as R Rᵀ."""
 
 
 class Implicit:
@@ -109,13 +47,13 @@ class Implicit:
     def T(self, projections: Tensor) -> Tensor:
         return self._pull(self.operator.pull(self.image, projections))[0]
 
-    def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
+    def inverse_normal(self, prior_weight: float, root: bool = False) -> Callable[[Tensor], Tensor]:
         # The mean square of Jᵀ of white noise is the diagonal of JᵀJ.
         generator = torch.Generator().manual_seed(0)
         noises = (torch.randn(self.operator.kernel.codomain, generator=generator) for _ in range(PROBES))
         diagonal = sum(self.T(noise.to(self.image)).square() for noise in noises) / PROBES
         diagonal = diagonal + prior_weight * self.model.prior.typical() * self.model.amplitudes().square()
-        return lambda gradient: gradient / diagonal
+        return lambda gradient: gradient / (diagonal.sqrt() if root else diagonal)
 
 
 class Explicit:
@@ -153,7 +91,7 @@ class Explicit:
             .flatten(0, 1)
         )
 
-    def inverse_normal(self, prior_weight: float) -> Callable[[Tensor], Tensor]:
+    def inverse_normal(self, prior_weight: float, root: bool = False) -> Callable[[Tensor], Tensor]:
         model = self.model
         identity = torch.eye(model.start.shape[1], dtype=torch.float64)
         priors = prior_weight * model.prior(identity) * model.amplitudes().square()[..., None]
@@ -162,8 +100,10 @@ class Explicit:
         else:
             blocks = torch.einsum("vk,vij->kij", model.laws.square(), self._grams()) + priors
         scale = blocks.diagonal(dim1=1, dim2=2).rsqrt()
-        scale = scale[:, :, None] * scale[:, None]
-        inverse = torch.linalg.inv(blocks * scale + 1e-9 * torch.eye(blocks.shape[1])) * scale
+        identity = torch.eye(blocks.shape[1], dtype=torch.float64)
+        factor = torch.linalg.cholesky(blocks * scale[:, :, None] * scale[:, None] + 1e-9 * identity)
+        inverse = scale[:, :, None] * torch.linalg.solve_triangular(factor.mT, identity, upper=True)
+        inverse = inverse if root else inverse @ inverse.mT
         return lambda gradient: (inverse @ gradient.reshape(len(inverse), -1, 1)).reshape(gradient.shape)
 
     def _grams(self) -> Tensor:

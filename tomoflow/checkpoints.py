@@ -1,0 +1,140 @@
+"""Lets a run that was cut short go on where it stopped.
+
+A run repeats itself exactly, so its long loops are told apart by the order in which they start. On resuming,
+the run starts from the top, and each loop jumps to the state that it had reached.
+"""
+
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tomoflow import checks, files
+
+FORMAT = "tomoflow checkpoint"
+FORMAT_VERSION = 1
+
+State: TypeAlias = dict[str, Any]
+"""Tensors, numbers, text and None, in any lists and in dictionaries with text for keys."""
+
+
+@contextmanager
+def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[None]:
+    """Saves the methods run in the block to `path`, about `every` so many seconds, and resumes from it.
+
+    The file is removed when the block ends well. Run the same block again to resume.
+    """
+    journal = _Journal(files.require_writable(path), checks.not_negative(every, "every"))
+    if journal.path.exists():
+        journal.loops = _read(journal.path)
+    token = _journal.set(journal)
+    try:
+        yield
+    except KeyboardInterrupt:
+        journal.write()
+        raise
+    finally:
+        _journal.reset(token)
+    journal.path.unlink(missing_ok=True)
+
+
+class Loop:
+    """One loop's place in the checkpoint. `description` and `checksum` show that it is the same loop."""
+
+    def __init__(self, description: str, checksum: float) -> None:
+        self._journal, self._record = _journal.get(), {"description": description, "checksum": checksum}
+        self.saved: State | None = None
+        """What the loop last kept, if the run is a resumed one."""
+        if self._journal is None:
+            return
+        self._key = str(self._journal.started)
+        self._journal.started += 1
+        if (found := self._journal.loops.get(self._key)) is not None:
+            if found["description"] != description or not math.isclose(
+                found["checksum"], checksum, rel_tol=1e-4
+            ):
+                raise ValueError(
+                    f"{self._journal.path} was written for another scan or other settings; "
+                    "run with those, or remove it to start afresh"
+                )
+            self.saved = _copied(found["state"])
+
+    def keep(self, state: Callable[[], State], last: bool = False) -> None:
+        """Asks for the state only when a checkpoint is due, or the loop has ended."""
+        if self._journal is None or not ((due := self._journal.due()) or last):
+            return
+        self._journal.loops[self._key] = {**self._record, "state": _copied(state())}
+        if due:
+            self._journal.write()
+
+
+@dataclass
+class _Journal:
+    path: Path
+    every: float
+    loops: State = field(default_factory=dict)
+    started: int = 0
+    written: float = field(default_factory=time.monotonic)
+
+    def due(self) -> bool:
+        return time.monotonic() - self.written >= self.every
+
+    def write(self) -> None:
+        import h5py
+
+        if not self.loops:
+            return
+        with files.replacing(self.path) as draft, h5py.File(draft, "w") as file:
+            tensors = file.create_group("tensors")
+
+            def stored(tensor: Tensor) -> State:
+                tensors[name := str(len(tensors))] = tensor.numpy(force=True)
+                return {"$tensor": name}
+
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+            file["loops"] = json.dumps(self.loops, default=stored)
+        self.written = time.monotonic()
+
+
+_journal: ContextVar[_Journal | None] = ContextVar("journal", default=None)
+
+
+def _read(path: Path) -> State:
+    import h5py
+
+    def loaded(item: State) -> Any:
+        return (
+            torch.from_numpy(np.asarray(file["tensors"][item["$tensor"]][()])) if "$tensor" in item else item
+        )
+
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs["format"] != FORMAT:
+                raise KeyError(f"it is a {file.attrs['format']}")
+            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise ValueError(
+                    f"{path} has format version {found}, past {FORMAT_VERSION}; upgrade tomoflow"
+                )
+            return json.loads(file["loops"][()], object_hook=loaded)
+    except (OSError, KeyError) as error:
+        raise ValueError(
+            f"cannot resume from {path}: it is damaged, or not a checkpoint ({error}); name another file"
+        ) from error
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copied(item) for item in value]
+    return value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
