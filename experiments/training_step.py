@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from footprint import in_new_process, peak
 from tomoflow import Geometry, Motion, Projector, backends
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
+
+from footprint import in_new_process, peak
 
 SIZE, VIEWS, BATCH = 256, 180, 4
 Project = Callable[[Tensor, Tensor], Tensor]
@@ -25,10 +26,16 @@ def by_grid_sample(A: Projector) -> Project:
     motion, angles = A.motion, A.geometry.angles.float()[:, None, None]
     along, across = A.geometry.grid.axes()[0].float(), A.geometry.grid.axes()[1].float()[:, None]
     x, y = along * angles.sin() + across * angles.cos(), along * angles.cos() - across * angles.sin()
-    points, amplitudes = torch.stack([x, y], -1).flatten(0, 1) / (SIZE / 2), A.times.float().repeat_interleave(SIZE)
+    points, amplitudes = (
+        torch.stack([x, y], -1).flatten(0, 1) / (SIZE / 2),
+        A.times.float().repeat_interleave(SIZE),
+    )
 
     def project(images: Tensor, coefficients: Tensor) -> Tensor:
-        where, field = points.expand(len(images), -1, -1, -1), motion.displacement(1, coefficients=coefficients)
+        where, field = (
+            points.expand(len(images), -1, -1, -1),
+            motion.displacement(1, coefficients=coefficients),
+        )
         u = grid_sample(field.flip(1), where, padding_mode="border", align_corners=False).movedim(1, -1)
         moved = where + u * (amplitudes[:, None, None] / (SIZE / 2))
         return grid_sample(images[:, None], moved, align_corners=False).sum(-1).view(-1, VIEWS, SIZE)
@@ -41,7 +48,9 @@ def measure(path: str, repeats: int) -> str:
     geometry = Geometry.parallel(torch.arange(VIEWS) * math.pi / VIEWS, (SIZE, SIZE), SIZE)
     A = Projector(geometry, Motion(geometry.grid, bases.BSpline(6), laws.Linear()))
     coefficients = (3 * torch.randn(BATCH, 1, 2, 6, 6)).requires_grad_()
-    images = (-geometry.grid.points().square().sum(0) / 3000).exp().float().repeat(BATCH, 1, 1).requires_grad_()
+    images = (
+        (-geometry.grid.points().square().sum(0) / 3000).exp().float().repeat(BATCH, 1, 1).requires_grad_()
+    )
     Projector(geometry[:1], A.motion)(images, coefficients).sum().backward()  # Loads the code.
     before, seconds = peak(), []
     project = by_grid_sample(A) if path == "grid_sample" else A

@@ -34,7 +34,11 @@ def score(name, descent):
     """The error; or the objective of a flow, whose minimum is too flat at this size to fix the frames."""
     solve, scan, times, truth = case(name)
     result = solve(scan, descent=descent)
-    return result.history[-1]["objective"] if name == "optical_flow" else relative_error(result.frame(times), truth)
+    return (
+        result.history[-1]["objective"]
+        if name == "optical_flow"
+        else relative_error(result.frame(times), truth)
+    )
 
 
 @pytest.mark.parametrize("name", ["joint", "optical_flow", "elastic"])
