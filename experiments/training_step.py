@@ -14,7 +14,7 @@ from tomoflow import Geometry, Motion, Projector, backends
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 
-from footprint import in_new_process, peak
+from footprint import in_new_process, peak, reset_peak
 
 SIZE, VIEWS, BATCH = 256, 180, 4
 Project = Callable[[Tensor, Tensor], Tensor]
@@ -52,6 +52,7 @@ def measure(path: str, repeats: int) -> str:
         (-geometry.grid.points().square().sum(0) / 3000).exp().float().repeat(BATCH, 1, 1).requires_grad_()
     )
     Projector(geometry[:1], A.motion)(images, coefficients).sum().backward()  # Loads the code.
+    reset_peak()
     before, seconds = peak(), []
     project = by_grid_sample(A) if path == "grid_sample" else A
     with backends.use("reference" if path == "reference" else backends.available()[0]):

@@ -8,7 +8,7 @@ import torch
 
 import tomoflow
 from tests.support import angles
-from tomoflow import Geometry, Motion, Scan
+from tomoflow import Geometry, Motion, Scan, methods
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import Phantom, shepp_drift, shepp_logan
@@ -23,8 +23,11 @@ def lopsided(points):
 def test_a_still_sample_is_left_still():
     geometry = Geometry.parallel(angles(60, 180), (64, 64), 80)
     result = tomoflow.reconstruct(Phantom(shepp_logan, 56).scan(geometry, noise=0.01))
-    assert (result.method, result.motion, result.diagnostics) == ("tv", None, {})
-    assert not result.displacement(0.5).any()
+    assert (result.method, result.motion, result.converged) == ("tv", None, True)
+    assert result.settings["flags"] == "--method tv --axis-column 39.50"
+    assert torch.equal(result.image, methods.tv(result.scan).image)
+    with pytest.raises(ValueError, match="has no uncertainty"):
+        result.uncertainty(0.5)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +63,10 @@ def test_jitter_is_found():
     geometry = Geometry.parallel(angles(60), (48, 48), 64)
     motion = Motion(geometry.grid, bases.Rigid(), laws.Steps(torch.arange(60) / 60))
     motion.coefficients.data[:, :2].normal_()
-    assert tomoflow.reconstruct(Phantom(shepp_logan, 40, motion).scan(geometry, noise=0.01)).method == "align"
+    result = tomoflow.reconstruct(Phantom(shepp_logan, 40, motion).scan(geometry, noise=0.01))
+    assert (result.method, result.settings["flags"]) == ("align", "--method align")
+    along, across = result.uncertainty(0).mean((1, 2))  # The first view looks along y.
+    assert along > 3 * across
 
 
 @pytest.mark.parametrize("sense", [1, -1])

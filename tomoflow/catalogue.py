@@ -7,3 +7,6 @@ METHODS = (*FINDING_MOTION, "align", "optical_flow", "dvc_sart", *KNOWING_MOTION
 
 FLOWS = ("zero", "rigid", "steady", "smooth", "free")
 SCHEMES = ("joint", "published")
+
+RESULT = "RESULT.h5"
+"""In a verdict's flags, stands for the file to which the result is saved."""

@@ -78,5 +78,8 @@ class Grid:
 
     def binned(self, factor: float) -> "Grid":
         """The same extent in voxels about `factor` times as large."""
-        shape = [max(round(n / factor), 1) for n in self.shape]
+        return self.divided([max(round(n / factor), 1) for n in self.shape])
+
+    def divided(self, shape: Sequence[int]) -> "Grid":
+        """The same extent in so many voxels."""
         return Grid(shape, [length / n for length, n in zip(self.extent, shape, strict=True)])

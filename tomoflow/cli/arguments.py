@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tomoflow.catalogue import FLOWS, METHODS, SCHEMES
 
-BASES = ("rigid", "affine", "mesh", "bspline", "bernstein", "dense")
+BASES = ("shift", "rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
 # The flags that go to a method as keyword arguments of the same name.
 OPTIONS = (
@@ -32,7 +32,10 @@ DESCENT = {name: name for name in ("optimiser", "alternating", "batch", "pace", 
     "gradient_steps": "steps"
 }
 SHOWN = ("frames", "volume-change", "difference")
-LAWS = "linear, spline:KNOTS, cosine:CYCLES, samples:FILE or steps"
+LAWS = (
+    "linear, spline:KNOTS, cosine:CYCLES, wave:CYCLES[:HARMONICS], jump:TIME, samples:FILE, "
+    "from:RESULT or steps"
+)
 
 
 def parser() -> ArgumentParser:
@@ -64,6 +67,7 @@ def parser() -> ArgumentParser:
     )
     add("--iterations", type=int, help="the method's own iterations")
     add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
+    add("--axis-tilt", type=float, metavar="DEGREES", help="of the axis in the detector, with --axis-column")
     add("--quiet", action="store_true", help="show no progress bar")
     add("--resume", action="store_true", help="go on from the checkpoint of a run that was cut short")
     add("--logdir", type=Path, metavar="FOLDER", help="write a log for TensorBoard")

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import shlex
 from argparse import Namespace
 from contextlib import nullcontext
 from inspect import signature
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 
 from tomoflow import checks, files, methods, metrics, protocols, reconstruction, report
-from tomoflow.catalogue import METHODS
+from tomoflow.catalogue import METHODS, RESULT
 from tomoflow.checkpoints import checkpointed
 from tomoflow.cli.arguments import DESCENT, OPTIONS
 from tomoflow.cli.motion import described_motion
@@ -68,15 +69,21 @@ def reconstruct(flags: Namespace) -> None:
     checkpoint, log = _claim_checkpoint(flags), board(flags.logdir, flags.truth)
     with checkpointed(checkpoint), log or nullcontext():
         with progress_bar(flags.quiet) as bar:
-            result = reconstruction.run(scan, motion, method, flags.axis_column, together(bar, log), options)
+            result = reconstruction.run(scan, motion, method, _axis(flags), together(bar, log), options)
         _deliver(result, scan, flags.out, picture)
         if log:
             log.finish(result)
-    if isinstance(result, SequenceResult):
+    if extras and isinstance(result, SequenceResult):
         write_frames(extras[0], result.frames.numpy(), scan.grid)
         write_flow(extras[1], result.flow.numpy(), scan.grid)
         report.animate(result, extras[2])
         print("wrote {}, {} and {}".format(*extras))
+
+
+def _axis(flags: Namespace) -> tuple[float, float] | None:
+    if flags.axis_column is None and flags.axis_tilt is not None:
+        raise ValueError("--axis-tilt needs --axis-column")
+    return None if flags.axis_column is None else (flags.axis_column, flags.axis_tilt or 0.0)
 
 
 def _options(flags: Namespace) -> dict[str, Any]:
@@ -186,6 +193,8 @@ def _deliver(result: Result, scan: Scan, path: Path, picture: Path) -> None:
             f"axis: column {result.diagnostics['axis_column']:.2f}"
             + ("" if tilt is None else f", tilted by {tilt:.2f}°")
         )
+    if result.verdict:
+        print(result.verdict.replace(f"from:{RESULT}", shlex.quote(f"from:{path}")))
     _print_notes(result.notes)
     print(f"wrote {path} and {picture}")
 

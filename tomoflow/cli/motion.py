@@ -4,19 +4,20 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
-from tomoflow import checks
 from tomoflow.catalogue import FINDING_MOTION
 from tomoflow.cli.arguments import LAWS
 from tomoflow.io.lists import read_list
 from tomoflow.methods.elastic import default_deformation
 from tomoflow.methods.joint import default_motion
 from tomoflow.motion import Motion, bases, laws
+from tomoflow.motion.named import Name, span
+from tomoflow.result import load
 from tomoflow.scan import Scan
 
 PLAIN: dict[str, Callable[[], bases.Basis]] = {
+    "shift": bases.Shift,
     "rigid": bases.Rigid,
     "affine": bases.Affine,
     "dense": bases.Dense,
@@ -52,22 +53,14 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
 
 
 def _law(text: str, times: Tensor) -> laws.Law:
-    name, _, value = text.partition(":")
-    distinct = times.unique()
-    if len(distinct) < 2:
-        raise ValueError("all views have one time, so they follow no law; leave --law out")
-    # The scan lasts until one step after its last view, as it does with the default times.
-    start, duration = float(distinct[0]), float(distinct.diff().mean()) * len(distinct)
-    if text == "linear":
-        return laws.Linear(start)
-    if text == "steps":
-        return laws.Steps(times)
-    if name == "spline" and value.isdigit():
-        return laws.Spline(
-            start + duration * torch.linspace(0, 1, checks.count(int(value), "knots", 2), dtype=torch.float64)
-        )
-    if name == "cosine" and value.replace(".", "", 1).isdigit():
-        return laws.Functions(lambda t: 1 - torch.cos(2 * torch.pi * float(value) * (t - start) / duration))
-    if name == "samples" and value:
-        return laws.Samples(distinct, read_list(Path(value)))
-    raise ValueError(f"--law must be {LAWS}, but is {text!r}")
+    kind, _, value = text.partition(":")
+    if kind == "samples" and value:
+        span(times)  # Refuses a scan of one time.
+        return laws.Samples(times.unique(), read_list(Path(value)))
+    if kind == "from" and value:
+        if (motion := load(value).motion) is None:
+            raise ValueError(f"{value} holds no motion to take a law from; name another result")
+        return motion.law
+    if (name := Name.parse(text)) is None:
+        raise ValueError(f"--law must be {LAWS}, but is {text!r}")
+    return name.law(times)

@@ -1,17 +1,21 @@
 """A motion as the unknown of a fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from tomoflow.losses.smoothness import Smoothness
+from tomoflow.losses.smoothness import Joined, Prior, Smoothness
 from tomoflow.motion import Motion
 from tomoflow.motion.deformation import Deformation
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.projector import require_compatible
 from tomoflow.scan import Scan
+
+Deform = Callable[[Tensor, Tensor, Tensor], Deformation]
+LOCKED = 1e5  # A stiffness that lets nothing move.
 
 
 @dataclass(frozen=True)
@@ -19,15 +23,17 @@ class Model:
     """At view v the motion has the parameters `laws[v] @ coefficients`; coefficients are (law, parameter)."""
 
     laws: Tensor
-    deformation: Callable[[Tensor, Tensor], Deformation]
-    """Of any laws and their coefficients."""
+    deform: Deform
+    """Of any laws, their coefficients, and which views of the whole scan the laws are for."""
     motion: Callable[[Tensor], Motion]
     """A new motion, from coefficients."""
     start: Tensor
-    prior: Smoothness
+    prior: Prior
     """On the departure from `start`, at each law's largest amplitude."""
     stiffness: Tensor | float = 1.0
     """(law, parameter): by how much to narrow the prior of each coefficient, where the prior is diagonal."""
+    views: Tensor | None = None
+    """Of the whole scan, where the model is for only some."""
 
     @classmethod
     def of(cls, motion: Motion, scan: Scan, smoothness: float = 1.0) -> "Model":
@@ -35,6 +41,30 @@ class Model:
         start = motion.coefficients.detach().flatten(1).cpu().double().clone()
         prior, laws = Smoothness.of(motion.basis, motion.grid, smoothness), motion.law(scan.times).detach()
         return cls(laws, partial(_deformation, motion), partial(_motion, motion), start, prior)
+
+    def __getitem__(self, views: Tensor) -> "Model":
+        return replace(self, laws=self.laws[views], views=self._views()[views])
+
+    def deformation(self, laws: Tensor, coefficients: Tensor) -> Deformation:
+        return self.deform(laws, coefficients, self._views())
+
+    def beside(self, other: "Model", deform: Deform, motion: Callable[[Tensor], Motion]) -> "Model":
+        """Both models' unknowns in one, whose coefficients are a block diagonal of theirs."""
+        stiffness = torch.block_diag(
+            *(model.stiffness * torch.ones_like(model.start) for model in (self, other))
+        )
+        laws, start = torch.cat([self.laws, other.laws], 1), torch.block_diag(self.start, other.start)
+        return Model(
+            laws,
+            deform,
+            motion,
+            start,
+            Joined(self.prior, other.prior),
+            stiffness.where(stiffness > 0, LOCKED),
+        )
+
+    def _views(self) -> Tensor:
+        return torch.arange(len(self.laws)) if self.views is None else self.views
 
     def travel(self, change: Tensor) -> float:
         """About how far a change of the coefficients moves the sample: the root mean square, as a length."""
@@ -52,7 +82,7 @@ class Model:
         return largest.where(largest > 0, 1) * self.stiffness
 
 
-def _deformation(motion: Motion, laws: Tensor, coefficients: Tensor) -> Deformation:
+def _deformation(motion: Motion, laws: Tensor, coefficients: Tensor, _views: Tensor) -> Deformation:
     return motion.deformation(laws, coefficients.unflatten(-1, motion.coefficients.shape[1:]))
 
 

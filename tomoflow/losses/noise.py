@@ -1,16 +1,23 @@
 """How noisy a scan is."""
 
+import math
+
 from torch import Tensor
 
 # No model fits even noise-free projections better than about this share of their largest value.
 MODEL_ERROR = 0.002
 
 
-def estimate_noise(projections: Tensor) -> float:
-    """The standard deviation of white noise, from the median second difference along the rows."""
-    if projections.shape[-1] < 3:
+def estimate_noise(projections: Tensor, order: int = 2) -> float:
+    """The standard deviation of white noise, from the median difference along the rows.
+
+    A higher `order` takes less of the sample's texture for noise, but misses noise that the detector blurs.
+    """
+    if projections.shape[-1] <= order:
         return 0.0
-    return float(projections.detach().diff(n=2).abs().median()) / (0.6745 * 6**0.5)
+    return float(projections.detach().diff(n=order).abs().median()) / (
+        0.6745 * math.comb(2 * order, order) ** 0.5
+    )
 
 
 def misfit_scale(projections: Tensor) -> float:

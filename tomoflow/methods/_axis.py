@@ -1,5 +1,8 @@
 """Where the rotation axis really is: its offset across the detector, and its tilt in the detector's plane."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
@@ -8,7 +11,7 @@ from tomoflow.geometry import Geometry
 from tomoflow.losses.model import Model
 from tomoflow.losses.smoothness import Smoothness
 from tomoflow.motion import Motion, bases
-from tomoflow.motion.deformation import Matrices
+from tomoflow.motion.deformation import Displaced, Matrices
 from tomoflow.motion.laws import Steps
 from tomoflow.operators.backprojection import shadow_matrices
 from tomoflow.scan import Scan
@@ -38,8 +41,8 @@ def axis_model(scan: Scan) -> Model:
     """The axis alone as an unknown, starting where the projections' centres of mass put it."""
     patterns, size = axis_patterns(scan.geometry), max(scan.grid.extent)
 
-    def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
-        return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ patterns[: len(laws)])[:, 0]))
+    def deformation(laws: Tensor, coefficients: Tensor, views: Tensor) -> Matrices:
+        return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ patterns[views])[:, 0]))
 
     def motion(coefficients: Tensor) -> Motion:
         """To be shown: views that share a time share their mean."""
@@ -57,6 +60,26 @@ def axis_model(scan: Scan) -> Model:
         start,
         Smoothness(levers, size / levers),
     )
+
+
+def with_axis(model: Model, scan: Scan) -> Model:
+    """The model with the axis as a further unknown: its coefficients and the axis's form a block diagonal."""
+    axis, count = axis_model(scan), model.start.shape[1]
+
+    def deformation(laws: Tensor, coefficients: Tensor, views: Tensor) -> Displaced:
+        rays = axis.deform(laws, coefficients[:, count:], views)
+        assert isinstance(rays, Matrices)
+        return Displaced(rays, model.deform(laws, coefficients[:, :count], views))
+
+    def motion(coefficients: Tensor) -> Motion:
+        return model.motion(coefficients[:-1, :count])
+
+    return model.beside(replace(axis, start=0 * axis.start), deformation, motion)
+
+
+def nominal(scan: Scan) -> Tensor:
+    """No offset, and no tilt."""
+    return torch.zeros(1 + is_tall(scan.geometry), dtype=torch.float64)
 
 
 def centres_of_mass(scan: Scan) -> Tensor:
@@ -93,11 +116,18 @@ def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
     return Scan(scan.projections, geometry, scan.times, notes=scan.notes), found
 
 
-def axis_at(geometry: Geometry, column: float) -> Tensor:
-    """The offset, and no tilt, that puts the axis on a column."""
+def axis_at(geometry: Geometry, column: float, degrees: float) -> Tensor:
+    """The offset and any tilt that put the axis on a column."""
     if not -0.5 <= column <= geometry.detector[-1] - 0.5:
         raise ValueError(
             f"axis_column is {column:g}, but the columns run from 0 to {geometry.detector[-1] - 1}"
         )
+    if not abs(degrees) < 45 or (degrees and not is_tall(geometry)):
+        raise ValueError(
+            f"an axis tilts by under 45°, and only over {FEWEST_ROWS} rows or more, "
+            f"but its tilt is {degrees:g}°; leave --axis-tilt out"
+        )
     now, width = axis_shadow(geometry)
-    return pad(((column - now) * width).mean()[None], (0, int(is_tall(geometry))))
+    return pad(
+        ((column - now) * width).mean()[None], (0, int(is_tall(geometry))), value=math.radians(degrees)
+    )

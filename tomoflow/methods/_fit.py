@@ -15,7 +15,7 @@ from tomoflow.methods._derivatives import MOST_STORED
 from tomoflow.methods._descent import descend
 from tomoflow.methods._level import Level
 from tomoflow.methods.sart import sweeps
-from tomoflow.motion.deformation import Matrices
+from tomoflow.motion.deformation import Displaced, Matrices
 from tomoflow.operators.resampling import binned, halvings, regridded, smoothed
 from tomoflow.protocols import GOLDEN
 from tomoflow.result import History, interim
@@ -29,7 +29,7 @@ COARSEST = 16  # Voxels across the first level, at least.
 AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
 INNER_ITERATIONS = 15
 VIEWS_PER_VOXEL = 2
-DETAIL_STEPS = 10  # At most, on each of the last two levels.
+DETAIL_STEPS, DETAIL_BLUR, DETAIL_STRENGTH = 10, 1.2, 0.25  # On each of the last two levels.
 TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
 
 
@@ -55,36 +55,25 @@ def fit(
     descent: Descent | None = None,
 ) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
-    if not scan.projections.any():
-        raise ValueError(
-            "the projections are all zero, so they show no motion; check that the right data was read"
-        )
-    noise, peak = estimate_noise(scan.projections), float(scan.projections.abs().max())
+    require_signal(scan)
     whole, c, done = model, model.start, None
     for index, factor in enumerate(binning):
-        views = _views(scan, whole, factor)
-        coarse, model = binned(scan[views], factor), replace(whole, laws=whole.laws[views])
-        pooled = max(
-            noise * (coarse.projections[0].numel() / scan.projections[0].numel()) ** 0.5, MODEL_ERROR * peak
-        )
+        views = thinned_views(scan, whole, factor)
+        coarse, model = binned(scan[views], factor), whole[views]
+        noise, voxel = pooled_noise(scan, coarse), min(coarse.grid.voxel_size)
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
-            level = Level(smoothed(coarse, 1.0), model, pooled, blur=0.0, strength=0.03)
+            level = Level(smoothed(coarse, 1.0), model, noise, blur=0.0, strength=0.03)
         else:
-            level = Level(coarse, model, pooled, blur=1.2, strength=0.25)
+            level = Level(coarse, model, noise, DETAIL_BLUR, DETAIL_STRENGTH)
 
-        p, voxel = level.scan.projections, min(coarse.grid.voxel_size)
-        if done is None:
-            f, _ = next(
-                sweeps(model.operator(level.rays, c, p), p, p.new_zeros(coarse.grid.shape), 10, 1, False)
-            )
-        else:
-            f = regridded(done.image, done.grid, coarse.grid)
+        p = level.scan.projections
+        f = first_image(level, c) if done is None else regridded(done.image, done.grid, coarse.grid)
         x, effort = level.join(f, c), cost(scan, whole, factor)
         if descent is None:
             most = int(min(max(2.5 * AFFORDABLE_SAMPLES / effort, 5), most_steps))
-            steps = _newton(level, x, most if level.blur == 0 else min(most, DETAIL_STEPS))
+            steps = newton(level, x, most if level.blur == 0 else min(most, DETAIL_STEPS))
         else:
             steps = descend(level, x, descent, effort, history.entries)
         stuck = False
@@ -101,10 +90,10 @@ def fit(
     return done
 
 
-def _newton(level: Level, x: Tensor, most: int) -> Iterator[tuple[float, Tensor]]:
+def newton(level: Level, x: Tensor, most: int, catch_up: bool = True) -> Iterator[tuple[float, Tensor]]:
     """Yields the share done and the unknowns, which are the same tensor again if no step helps."""
-    # The image catches up first: against a blurred one, the motion would step the wrong way.
-    x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
+    if catch_up:  # Against a blurred image, the motion would step the wrong way.
+        x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
     for step in range(most):
         before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
         yield (step + 1) / most, x
@@ -113,14 +102,39 @@ def _newton(level: Level, x: Tensor, most: int) -> Iterator[tuple[float, Tensor]
             return
 
 
-def _views(scan: Scan, model: Model, factor: float) -> Tensor:
+def require_signal(scan: Scan) -> None:
+    if not scan.projections.any():
+        raise ValueError(
+            "the projections are all zero, so they show no motion; check that the right data was read"
+        )
+
+
+def first_image(level: Level, coefficients: Tensor) -> Tensor:
+    p = level.scan.projections
+    A = level.model.operator(level.rays, coefficients, p)
+    return next(sweeps(A, p, p.new_zeros(level.scan.grid.shape), 10, 1, False))[0]
+
+
+def pooled_noise(scan: Scan, coarse: Scan) -> float:
+    """What is left of the scan's noise once it is binned, or else the model's own error."""
+    pooling = coarse.projections[0].numel() / scan.projections[0].numel()
+    return max(
+        estimate_noise(scan.projections) * pooling**0.5, MODEL_ERROR * float(scan.projections.abs().max())
+    )
+
+
+def thinned_views(scan: Scan, model: Model, factor: float) -> Tensor:
     """All views, or on a binned level of a volume no more than its voxels and the laws need."""
     views = len(scan.times)
     enough = max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start))
     if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
         return torch.arange(views)
-    # In golden-ratio order, so that no period of the angles or of the motion is met.
-    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[: int(enough)].sort().values
+    return spread_views(views, int(enough))
+
+
+def spread_views(views: int, most: int) -> Tensor:
+    """In golden-ratio order, so that no period of the angles or of the motion is met."""
+    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[:most].sort().values
 
 
 def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> list[float]:
@@ -164,6 +178,7 @@ def cost(scan: Scan, model: Model, factor: float) -> float:
     """The work of one inner iteration on a level, in units of a 2D sample through a mesh."""
     geometry = scan.geometry.binned(factor)
     samples = math.prod(geometry.projection_shape) * max(geometry.grid.shape[-2:])
-    if isinstance(model.deformation(model.laws[:1], model.start), Matrices):
+    deformation = model.deform(model.laws[:1], model.start, torch.arange(1))
+    if isinstance(deformation.deformation if isinstance(deformation, Displaced) else deformation, Matrices):
         return samples * (0.25 if geometry.grid.ndim == 2 else 0.5)
     return samples * (1 if geometry.grid.ndim == 2 else 3) * (2 if model.start.shape[1] > MOST_STORED else 1)

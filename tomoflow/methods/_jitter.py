@@ -1,13 +1,13 @@
 """Rigid motion from view to view as an unknown, and a first guess at it."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow.losses.model import Model
+from tomoflow.losses.model import LOCKED, Model
+from tomoflow.losses.smoothness import Smoothness
 from tomoflow.methods import _axis
 from tomoflow.methods._fit import with_headroom
 from tomoflow.motion import Motion, bases, laws
@@ -17,7 +17,6 @@ from tomoflow.scan import Scan
 
 # What the prior expects of one view, beyond the first guess: a share of the grid's size, and a rotation.
 SHAKE, WOBBLE = 0.02, math.radians(1)
-LOCKED = 1e5
 
 
 class Jitter:
@@ -50,10 +49,8 @@ class Jitter:
         """
         frames, ndim = self._frames[self._plain.laws.argmax(1)], self.scan.grid.ndim
 
-        def deformation(laws: Tensor, coefficients: Tensor) -> Matrices:
-            return Matrices(
-                bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[: len(laws)])[:, 0])
-            )
+        def deformation(laws: Tensor, coefficients: Tensor, views: Tensor) -> Matrices:
+            return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ frames[views])[:, 0]))
 
         spreads = torch.full_like(self._start[0], WOBBLE)
         spreads[:ndim] = SHAKE * max(self.scan.grid.extent)
@@ -65,7 +62,7 @@ class Jitter:
             free[:-1, 5] = freedom == "turn"
             free[:-1, 4] = freedom != "shift"
             free[-1, 4] = True
-        prior = replace(self._plain.prior, spreads=spreads)
+        prior = Smoothness(self._plain.prior.levers, spreads)
         stiffness = torch.where(free, 1.0, LOCKED).double()
         return Model(
             pad(self._plain.laws, (0, 1), value=1), deformation, self.motion_of, start, prior, stiffness

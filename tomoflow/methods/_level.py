@@ -39,6 +39,7 @@ class Level:
         self.stiffness = float(covered.max()) * min(scan.grid.voxel_size)
         self._variation: SoftVariation | None = None
         self._stored: tuple[Tensor, Explicit] | None = None
+        self._derivative: Derivative = _Held(model.start)
         self._predicted: tuple[Tensor, Tensor] | None = None
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,6 +75,7 @@ class Level:
         A, unblurs = model.operator(self.rays, c, f), [matrix.T for matrix in self.blurs]
         variation, variance = self._weigh(x), self.objective.motion_weight
         exact, J = (_Held(c), _Held(c)) if hold_motion else self._derivatives(f, c)
+        self._derivative = J
         ramp, inverse = self._image_preconditioner(variation), J.inverse_normal(variance)
 
         def pulled_back(derivative: Derivative, misfit: Tensor, slope: Tensor, departure: Tensor) -> Tensor:
@@ -91,6 +93,17 @@ class Level:
 
         gradient = pulled_back(exact, residual, variation.normal, c - model.start)
         return Quadratic(lambda point: self.terms(point)["objective"], gradient, curvature, precondition)
+
+    def random_gradient(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """A draw whose covariance is the curvature of the last `quadratic`, which was about `x`."""
+        (f, c), model, variation = self.split(x), self.model, self._variation
+        assert variation is not None
+        noise = torch.randn(self.scan.projections.shape, generator=generator).to(f)
+        noise = along(noise, [matrix.T for matrix in self.blurs])
+        slopes = variation.root(torch.randn(variation.normal.shape, generator=generator).to(f))
+        by_image = model.operator(self.rays, c, f).T(noise) + self.weight**0.5 * self.differences.T(slopes)
+        prior = self.objective.motion_weight**0.5 * model.prior.noise(len(c), generator) * model.amplitudes()
+        return self.join(by_image, self._derivative.T(noise) + prior)
 
     def _weigh(self, x: Tensor) -> SoftVariation:
         """Sets the objective's softness and σ² for steps from `x`."""

@@ -16,21 +16,24 @@ from tomoflow.operators.resampling import blurred, regridded
 from tomoflow.result import History
 from tomoflow.scan import Scan, nearest
 
-STEPS_PER_KNOT = 3
+STEPS_PER_KNOT, ENOUGH_VIEWS = 3, 18  # With enough views, each step has a knot of its own.
 FINEST = 192  # Voxels across the last level of the fit, at most.
 
 
 def rigid_motion(problem: FlowProblem, coarse: Estimate, main_only: bool) -> Motion:
     """Fitted to the fine detail. With `main_only`, movements that may be noise are dropped.
 
-    A change of intensity would pass for motion, so what change the `coarse` frames hold is taken out first.
+    With few views per step, a change of intensity would pass for motion, so what change the `coarse` frames
+    hold is taken out first. That takes some of the motion with it.
     """
     scan, times = problem.scan, problem.frame_times
-    change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
-    steady = scan.projections - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
+    steady, few = scan.projections, len(scan.times) < ENOUGH_VIEWS * len(times)
+    if few:
+        change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
+        steady = steady - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
     detail = steady - blurred(steady, steady.ndim - 1, max(steady.shape[-1] / 48, 2))
     scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
-    knots = math.ceil((len(times) - 1) / STEPS_PER_KNOT) + 1
+    knots = math.ceil((len(times) - 1) / (STEPS_PER_KNOT if few else 1)) + 1
     # Each law rises from one knot to the next and then stays, so its coefficients are one movement.
     law = laws.Samples(
         torch.linspace(times[0], times[-1], knots, dtype=torch.float64),

@@ -1,4 +1,4 @@
-"""Quick fits to a binned scan, which show where its axis is and what kind of motion it holds."""
+"""Quick fits to a binned scan, which show where its axis is and which way it turns."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,15 +8,12 @@ from torch import Tensor
 from tomoflow.losses.model import Model
 from tomoflow.methods import _axis
 from tomoflow.methods._fit import Fit, affordable, fit, plan
-from tomoflow.methods._jitter import Jitter
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.result import Callback, History
 from tomoflow.scan import Scan
 
 SURVEY_COST, AXIS_COST = 5e6, 2e7  # Of the finest level on which to compare models, and to place the axis.
 SURVEY_STEPS = 6
-# More freedom always fits better, so each model must beat the simpler ones by these factors.
-HANDICAPS = {"still": 1.0, "deformation": 1.3, "jitter": 1.5}
 DECISIVE = 0.8  # A correction of the geometry must bring the residual down to this share.
 
 
@@ -51,27 +48,9 @@ class Survey:
         )
         return other < DECISIVE * given
 
-    def candidates(self, scans: Sequence[Scan]) -> dict[str, tuple[float, Scan]]:
-        """What each kind of motion leaves unexplained, on the one of `scans` that suits it.
-
-        The last of them is the best guess at the geometry of a still sample.
-        """
-        found = {
-            "still": (self._residual(scans[-1], _held(_axis.axis_model(scans[-1])), "trying none"), scans[-1])
-        }
-        if len(self.scan.times.unique()) > 1:
-            jitter = Jitter(scans[0])
-            found["jitter"] = (
-                self._residual(jitter.scan, jitter.model("shift"), "trying jitter"),
-                scans[0],
-            )
-            found["deformation"] = self.best_for(self.probe, scans)
-        return found
-
-    def best_for(self, model: Model, scans: Sequence[Scan]) -> tuple[float, Scan]:
-        """A deformation's residual, and the scan that it explains best: it can pass for an offset axis."""
-        tried = [(self._residual(scan, model, "trying deformation"), scan) for scan in scans]
-        return min(tried, key=lambda pair: pair[0])
+    def best_for(self, model: Model, scans: Sequence[Scan]) -> Scan:
+        """The scan that a deformation explains best: it can pass for an offset axis."""
+        return min(scans, key=lambda scan: self._residual(scan, model, "trying deformation"))
 
     def _levels(self, model: Model, most: float) -> list[float]:
         return affordable(self.scan, model, plan(self.scan, model), most)

@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 
 from tomoflow import checks
 from tomoflow.grid import Grid, along, centred
-from tomoflow.motion.deformation import Deformation, Lattice, Matrices
+from tomoflow.motion.deformation import Lattice, Matrices
 
-__all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid"]
+__all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid", "Shift"]
 
 UNEVEN_PARTS = 4  # Cells of the projector's lattice in the smallest cell of uneven nodes.
 
@@ -32,7 +32,7 @@ class Basis(ABC):
         """The field of `coefficients` (..., *shape) on the voxels of `at`: (..., component, *at.shape)."""
 
     @abstractmethod
-    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
+    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Matrices | Lattice:
         """What the projector needs of `coefficients` (..., law, *shape) under `weights` (view, law)."""
 
     def mixed(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Tensor:
@@ -52,8 +52,19 @@ class Global(Basis):
         points = at.points().to(coefficients)
         return torch.tensordot(self.matrix(coefficients), torch.cat([points, torch.ones_like(points[:1])]), 1)
 
-    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
+    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Matrices | Lattice:
         return Matrices(self.matrix(self.mixed(weights, coefficients.to(weights), grid)))
+
+
+@dataclass(frozen=True)
+class Shift(Global):
+    """A translation, with one coefficient per axis."""
+
+    def shape(self, grid: Grid) -> tuple[int, ...]:
+        return (grid.ndim,)
+
+    def matrix(self, coefficients: Tensor) -> Tensor:
+        return pad(coefficients[..., None], (coefficients.shape[-1], 0))
 
 
 @dataclass(frozen=True)
@@ -130,7 +141,7 @@ class Gridded(Basis):
             displacement, [torch.linalg.pinv(matrix, rtol=1e-9) for matrix in self.matrices(grid, at.axes())]
         )
 
-    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Deformation:
+    def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Matrices | Lattice:
         axes, spacing, detail, refined, on_nodes = [], [], [], [], True
         for knots, count, voxel in zip(self.knots(grid), self.counts(grid), grid.voxel_size, strict=True):
             reach, cell = float(knots.abs().max()), float(knots.diff().min())

@@ -1,4 +1,4 @@
-"""The two forms in which a motion reaches the projector. All lengths are in the user's unit."""
+"""The forms in which a motion reaches the projector. All lengths are in the user's unit."""
 
 from typing import NamedTuple
 
@@ -27,4 +27,11 @@ class Lattice(NamedTuple):
     conserve_mass: bool = False
 
 
-Deformation = Matrices | Lattice
+class Displaced(NamedTuple):
+    """A deformation, seen along rays that are moved first, as by a misplaced axis."""
+
+    rays: Matrices
+    deformation: "Deformation"
+
+
+Deformation = Matrices | Lattice | Displaced

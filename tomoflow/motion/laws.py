@@ -141,6 +141,22 @@ class Samples(Law):
         return torch.lerp(self.values[left], self.values[left + 1], fraction)
 
 
+class Waves(Law):
+    """1 − cos and sin of each harmonic, which are zero at the time `origin`."""
+
+    def __init__(self, origin: float, period: float, harmonics: int) -> None:
+        self.origin, self.period, self.harmonics = origin, period, harmonics
+
+    def __len__(self) -> int:
+        return 2 * self.harmonics
+
+    def evaluate(self, times: Tensor) -> Tensor:
+        phases = (
+            2 * torch.pi * (times[:, None] - self.origin) / self.period * torch.arange(1, self.harmonics + 1)
+        )
+        return torch.stack([1 - phases.cos(), phases.sin()], -1).flatten(1)
+
+
 class Mixed(Law):
     """The functions of several laws side by side, times any `mixing` matrix (function, new function)."""
 

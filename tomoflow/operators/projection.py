@@ -12,7 +12,7 @@ from tomoflow import backends
 from tomoflow.backends.kernels import March
 from tomoflow.backends.reference import Runner
 from tomoflow.geometry import Geometry
-from tomoflow.motion.deformation import Deformation, Lattice, Matrices
+from tomoflow.motion.deformation import Deformation, Displaced, Lattice, Matrices
 from tomoflow.operators.autograd import run
 
 
@@ -89,7 +89,10 @@ class Rays:
         """The kernel and its parameters, which are all that a deformation changes."""
         grid, ndim = self.geometry.grid, self.geometry.grid.ndim
         scale, shift = grid.to_index()
-        rays = _folded(self.matrices, deformation) if isinstance(deformation, Matrices) else self.matrices
+        rays = self.matrices
+        while isinstance(deformation, Displaced):
+            rays, deformation = _folded(rays, deformation.rays), deformation.deformation
+        rays = _folded(rays, deformation) if isinstance(deformation, Matrices) else rays
         rays = rays * scale[:, None] + _as_translation(shift)
 
         kernel = March(grid.shape, self.geometry.projection_shape, (0.0,) * ndim, (1.0,) * ndim)

@@ -72,8 +72,8 @@ class TensorBoard:
         self.writer.add_text(
             "settings", f"```\n{json.dumps(record, indent=2, default=float)}\n```", self.step
         )
-        if result.notes:
-            self.writer.add_text("notes", "\n".join(f"    {note}" for note in result.notes), self.step)
+        if lines := [*result.verdict.splitlines(), *result.notes]:
+            self.writer.add_text("notes", "\n".join(f"    {line}" for line in lines), self.step)
 
     def __enter__(self) -> Self:
         return self

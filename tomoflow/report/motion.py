@@ -21,7 +21,7 @@ def draw_motion(panel: Axes, result: Result, z: int) -> None:
         axis = "" if column is None else f"\nThe axis is at column {column:.2f}."
         panel.text(0.5, 0.5, f"The sample was taken to be still.{axis}", ha="center", va="center")
         panel.set(title="Motion", xticks=[], yticks=[])
-    elif isinstance(result.motion.basis, bases.Rigid):
+    elif isinstance(result.motion.basis, bases.Rigid | bases.Shift):
         _draw_curves(panel, result, result.motion)
     else:
         _draw_field(panel, result, result.motion, z)
@@ -36,7 +36,7 @@ def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
     for axis, angles in enumerate(values[:, ndim:].T.rad2deg()):
         turns.plot(times, angles, f"C{axis + 3}:", linewidth=1, label=f"about {'zyx'[axis]}")
     # At least a degree each way, so that a turn of nothing does not fill the panel.
-    limit = max(1.0, 1.1 * float(values[:, ndim:].abs().max().rad2deg()))
+    limit = max(1.0, 1.1 * max(values[:, ndim:].abs().rad2deg().flatten().tolist(), default=0))
     turns.set(ylabel="rotation, in degrees", ylim=(-limit, limit))
     turns.legend(handles=[*panel.lines, *turns.lines], fontsize=8, ncols=2)
     column = result.diagnostics.get("axis_column")

@@ -54,10 +54,10 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
         figure.colorbar(shown, ax=row[1], shrink=0.7, label="attenuation")
     draw_motion(motion_panel, result, z)
     _draw_residual(residual_panel, result, z)
-    if result.notes:
-        figure.supxlabel(
-            "\n".join(textwrap.fill(note, 130) for note in result.notes), fontsize=9, parse_math=False
-        )
+    if lines := [*result.verdict.splitlines(), *result.notes]:
+        text = "\n".join(textwrap.fill(line, 70 * len(panels[0]), subsequent_indent="    ") for line in lines)
+        figure.supxlabel(text, x=0.01, ha="left", fontsize=9, parse_math=False)
+        figure.set_figheight(figure.get_figheight() + 0.15 * text.count("\n"))
     if path is not None:
         with files.replacing(path) as draft:
             figure.savefig(draft, dpi=110)

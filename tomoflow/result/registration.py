@@ -23,11 +23,7 @@ class Registration(Result):
     def grid(self) -> Grid:
         """The motion's, unless the images are binned."""
         grid, shape = self.motion.grid, self.fixed.shape
-        return (
-            grid
-            if grid.shape == shape
-            else Grid(shape, [size / n for size, n in zip(grid.extent, shape, strict=True)])
-        )
+        return grid if grid.shape == shape else grid.divided(shape)
 
     @property
     def times(self) -> Tensor:

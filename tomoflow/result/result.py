@@ -14,13 +14,15 @@ from tomoflow import checks, files
 from tomoflow.checks import Array
 from tomoflow.grid import Grid, cropped
 from tomoflow.motion import Motion
+from tomoflow.motion.laws import locate
 from tomoflow.operators import Projector, Warp, strain
+from tomoflow.operators.resampling import regridded
 from tomoflow.result import storage
 from tomoflow.scan import Scan
 
 FORMAT = "tomoflow result"
 FORMAT_VERSION = 1
-DESCRIPTION = ("method", "converged", "history", "settings", "diagnostics", "notes")
+DESCRIPTION = ("method", "converged", "history", "settings", "diagnostics", "notes", "verdict")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,6 +46,11 @@ class Result:
     """From `elastic`: an image of what the deformed template does not explain."""
     extended: Tensor | None = None
     """Where the sample goes on beyond the grid: the reference image on a centred, larger one."""
+    displacement_spread: Tensor | None = None
+    """(time, component, *coarse shape): what `uncertainty` interpolates."""
+    spread_times: Tensor | None = None
+    verdict: str = ""
+    """From `reconstruct` without hints: what it chose, why, and how far to trust it."""
 
     @property
     def grid(self) -> Grid:
@@ -73,6 +80,18 @@ class Result:
             return self.image.new_zeros(*batch, self.image.ndim, *self.image.shape)
         with torch.no_grad():
             return self.motion.displacement(time, self.grid).to(self.image)
+
+    def uncertainty(self, time: Array) -> Tensor:
+        """The standard deviation of each entry of `displacement(time)`. Twice it spans a 95% interval."""
+        if (spread := self.displacement_spread) is None or self.spread_times is None:
+            raise ValueError(
+                "this result has no uncertainty; reconstruct gives one for a motion that it finds unaided"
+            )
+        time = checks.as_precise(time, "time")
+        left, part = locate(self.spread_times, time.reshape(-1))
+        spread = spread[left].lerp(spread[left + 1], part.to(spread).view(-1, *[1] * (spread.ndim - 1)))
+        spread = regridded(spread, self.grid.divided(spread.shape[2:]), self.grid)
+        return spread.reshape(time.shape + spread.shape[1:])
 
     def frame(self, time: Array) -> Tensor:
         """The object at a time: f(x + u(x, t)), by cubic interpolation. Several times lead as a batch."""

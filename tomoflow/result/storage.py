@@ -21,7 +21,15 @@ Group = Any  # h5py has no type information.
 
 BASES = {
     kind.__name__: kind
-    for kind in (bases.Rigid, bases.Affine, bases.Mesh, bases.BSpline, bases.Bernstein, bases.Dense)
+    for kind in (
+        bases.Shift,
+        bases.Rigid,
+        bases.Affine,
+        bases.Mesh,
+        bases.BSpline,
+        bases.Bernstein,
+        bases.Dense,
+    )
 }
 # Each law with the attributes that are also its arguments.
 LAWS = {

@@ -1,0 +1,105 @@
+"""Runs `reconstruct` with no hints on the stored cases and on measured scans."""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+import tomoflow
+from tomoflow import Result, Scan, methods, report
+from tomoflow.metrics import relative_error
+from tomoflow.operators.resampling import blurred
+from tomoflow.phantoms.cases import CASES
+
+SIMULATED = ("shepp_drift", "checker_pulse", "foam_squeeze")
+MEASURED = {"gel": "gel.npz", "needle": "needle/HAADF.mrc"}
+DRIFT = 15  # Pixels.
+
+
+def timed(solve: Callable[[], Result]) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return solve(), time.perf_counter() - start
+
+
+def unaided(scan: Scan, out: Path) -> tuple[Result, float]:
+    result, seconds = timed(lambda: tomoflow.reconstruct(scan))
+    result.save(out.with_suffix(".h5"))
+    report.draw(result, out.with_suffix(".png"), scan=scan)
+    print(f"{out.name}, {seconds:.0f} s\n{result.verdict}", flush=True)
+    return result, seconds
+
+
+def simulated(name: str, folder: Path, out: Path, compare: bool) -> None:
+    """Beside `joint` with the true basis and laws, or for the foam its default B-spline."""
+    scan, truth = tomoflow.read(folder / f"{name}.npz"), np.load(folder / f"{name}.truth.npz")
+
+    def error(result: Result) -> float:
+        pairs = zip(truth["frame_times"][-3:], truth["frames"][-3:], strict=True)
+        return sum(relative_error(result.frame(moment), frame) for moment, frame in pairs) / 3
+
+    result, seconds = unaided(scan, out)
+    print(f"mean frame error {error(result):.4f}", flush=True)
+    if compare:
+        true = CASES[name]()[0].motion if name in CASES else None
+        told, its = timed(lambda: methods.joint(scan, true and true.with_coefficients(0 * true.coefficients)))
+        print(
+            f"joint: {error(told):.4f} in {its:.0f} s; "
+            f"ratios {error(result) / error(told):.2f} and {seconds / its:.1f}"
+        )
+
+
+def shifted(values: Tensor, shifts: Tensor, axis: int) -> Tensor:
+    phases = -2j * math.pi * torch.fft.fftfreq(values.shape[axis]).view(-1, *[1] * (-1 - axis)) * shifts
+    return torch.fft.ifft(torch.fft.fft(values, dim=axis) * phases.exp(), dim=axis).real
+
+
+def tooth(path: Path, out: Path, seed: int) -> None:
+    """A random smooth drift is added along the rows. The slices are compared at their best relative shift."""
+    scan, generator = tomoflow.read(path), torch.Generator().manual_seed(seed)
+    t, (weights, phases) = scan.times.float()[:, None], torch.rand(2, 3, generator=generator)
+    drift = (weights * (2 * math.pi * (torch.tensor([0.4, 1.1, 1.9]) * t + phases)).sin()).sum(1)
+    drift = (drift - drift[0]) * DRIFT / (drift - drift[0]).abs().max()
+    wide = pad(scan.projections, (4 * DRIFT,) * 2, "replicate")
+    moved = shifted(wide, drift[:, None, None], -1)[..., 4 * DRIFT : -4 * DRIFT]
+    results = unaided(Scan(moved, scan.geometry), out)[0], unaided(scan, out.with_name("still_tooth"))[0]
+    found, undisturbed = (blurred(result.image[0], 2, 1.0) for result in results)
+
+    peak = torch.fft.ifft2(torch.fft.fft2(undisturbed) * torch.fft.fft2(found).conj()).real.argmax()
+    shift = torch.stack(torch.unravel_index(peak, found.shape)).float().requires_grad_()
+    optimiser = torch.optim.Adam([shift], 0.05)
+    for _ in range(60):
+        optimiser.zero_grad()
+        # Whole turns of phase do not matter, but a fraction of a pixel must count from the nearer side.
+        y, x = (shift + len(found) / 2) % len(found) - len(found) / 2
+        error = (shifted(shifted(found, x, -1), y, -2) - undisturbed).norm() / undisturbed.norm()
+        error.backward()
+        optimiser.step()
+    print(f"the slice differs from the undisturbed one by {error.item():.2%}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds cases/ and real/")
+    parser.add_argument("cases", nargs="+", choices=[*SIMULATED, *MEASURED, "tooth"])
+    parser.add_argument("--compare", action="store_true", help="also run joint, given the model")
+    parser.add_argument("--seed", type=int, default=0, help="of the tooth's drift")
+    parser.add_argument("--out", type=Path, default=Path("runs/unaided"), help="for results and pictures")
+    flags = parser.parse_args()
+    flags.out.mkdir(parents=True, exist_ok=True)
+    for name in flags.cases:
+        if name in SIMULATED:
+            simulated(name, flags.data / "cases", flags.out / name, flags.compare)
+        elif name in MEASURED:
+            unaided(tomoflow.read(flags.data / "real" / MEASURED[name]), flags.out / name)
+        else:
+            tooth(flags.data / "real/tooth.h5", flags.out / name, flags.seed)
+
+
+if __name__ == "__main__":
+    main()
