@@ -10,12 +10,19 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(Threads REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 
+option(SANITIZE "Build under AddressSanitizer and UBSan" OFF)
+set(CHECKS -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+
 # One module for each instruction set: in a shared one, the linker could pick the AVX-512 copy of
 # an inline function for a processor that lacks it.
 function(add_kernels lanes)
   nanobind_add_module(_${lanes} NOMINSIZE ops/cpu/module.cpp)
   target_compile_definitions(_${lanes} PRIVATE TF_NAME=_${lanes})
   target_compile_options(_${lanes} PRIVATE -O2 -ffp-contract=fast -fno-math-errno ${ARGN})
+  if(SANITIZE)
+    target_compile_options(_${lanes} PRIVATE -O1 ${CHECKS})
+    target_link_options(_${lanes} PRIVATE ${CHECKS})
+  endif()
   target_link_libraries(_${lanes} PRIVATE Threads::Threads)
   install(TARGETS _${lanes} LIBRARY DESTINATION tomoflow/backends)
 endfunction()

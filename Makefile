@@ -3,7 +3,7 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
 
-.PHONY: demo test test-slow build lint format notebooks benchmark clean
+.PHONY: demo test test-slow sanitize build lint format notebooks benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
@@ -13,6 +13,15 @@ test: build
 
 test-slow: .venv/examples
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m slow
+
+# Python is not built for the sanitizers, so their runtime is loaded first. Torch keeps memory until it exits.
+sanitize: build
+	PATH="$(CURDIR)/$(BIN):$$PATH" cmake -S . -B build/sanitized -G Ninja -DSANITIZE=ON --log-level=WARNING \
+		-DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python -Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
+	$(BIN)/ninja -C build/sanitized $$($(BIN)/python -c \
+		'from tomoflow.backends.native import lanes; print(*{f"_{lanes()[end]}" for end in (0, -1)})')
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest --capture=sys --kernels build/sanitized tests/backends/test_extremes.py
 
 build: .venv/built
 

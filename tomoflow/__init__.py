@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from tomoflow.geometry import Geometry
     from tomoflow.grid import Grid
     from tomoflow.inversion import least_squares
-    from tomoflow.io import read
+    from tomoflow.io import Setup, read
     from tomoflow.methods.registration import register
     from tomoflow.motion import Motion
     from tomoflow.operators import Projector, Warp
@@ -26,6 +26,7 @@ __all__ = [
     "Projector",
     "Result",
     "Scan",
+    "Setup",
     "Warp",
     "checkpointed",
     "least_squares",
@@ -45,6 +46,7 @@ _HOMES = {
     "Projector": "operators",
     "Result": "result",
     "Scan": "scan",
+    "Setup": "io",
     "Warp": "operators",
     "checkpointed": "checkpoints",
     "least_squares": "inversion",
@@ -55,6 +57,7 @@ _HOMES = {
 }
 _MODULES = (
     "backends",
+    "io",
     "losses",
     "methods",
     "metrics",
@@ -63,6 +66,7 @@ _MODULES = (
     "phantoms",
     "protocols",
     "report",
+    "slabs",
     "solvers",
 )
 

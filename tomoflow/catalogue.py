@@ -10,3 +10,6 @@ SCHEMES = ("joint", "published")
 
 RESULT = "RESULT.h5"
 """In a verdict's flags, stands for the file to which the result is saved."""
+
+BEAMS = ("parallel", "fan", "cone")
+SIGNALS = ("transmission", "integrals", "bright", "dark")

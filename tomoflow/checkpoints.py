@@ -9,7 +9,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -40,8 +40,9 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
     token = _journal.set(journal)
     try:
         yield
-    except KeyboardInterrupt:
-        journal.write()
+    except (KeyboardInterrupt, OSError):  # A full disk, say, must not cost the work.
+        with suppress(OSError):
+            journal.write()
         raise
     finally:
         _journal.reset(token)
@@ -57,8 +58,7 @@ class Loop:
         """What the loop last kept, if the run is a resumed one."""
         if self._journal is None:
             return
-        self._key = str(self._journal.started)
-        self._journal.started += 1
+        self._key = self._journal.next_key()
         if (found := self._journal.loops.get(self._key)) is not None:
             if found["description"] != description or not math.isclose(
                 found["checksum"], checksum, rel_tol=1e-4
@@ -69,13 +69,37 @@ class Loop:
                 )
             self.saved = _copied(found["state"])
 
-    def keep(self, state: Callable[[], State], last: bool = False) -> None:
+    @property
+    def is_kept(self) -> bool:
+        return self._journal is not None
+
+    def keep(self, state: Callable[[], State], last: bool = False, now: bool = False) -> None:
         """Asks for the state only when a checkpoint is due, or the loop has ended."""
-        if self._journal is None or not ((due := self._journal.due()) or last):
+        if self._journal is None or not ((due := now or self._journal.due()) or last):
             return
         self._journal.loops[self._key] = {**self._record, "state": _copied(state())}
         if due:
             self._journal.write()
+
+
+def remembered(description: str, checksum: Tensor, log: list[Any], compute: Callable[[], State]) -> State:
+    """What `compute` gives, and appends to `log`; or both from the checkpoint, with tensors on the CPU.
+
+    The sum of `checksum` shows that it is the same work. Loops within are kept only until it ends.
+    """
+    if (journal := _journal.get()) is None:
+        return compute()
+    loop, logged = Loop(description, float(checksum.abs().sum(dtype=torch.float64))), len(log)
+    if loop.saved:
+        log.extend(loop.saved["log"])
+        return loop.saved["value"]
+    outer = journal.prefix, journal.started
+    journal.prefix, journal.started = f"{loop._key}.", 0
+    value = compute()
+    journal.loops = {key: item for key, item in journal.loops.items() if not key.startswith(journal.prefix)}
+    journal.prefix, journal.started = outer
+    loop.keep(lambda: {"value": value, "log": log[logged:]}, last=True)
+    return value
 
 
 @dataclass
@@ -83,8 +107,13 @@ class _Journal:
     path: Path
     every: float
     loops: State = field(default_factory=dict)
+    prefix: str = ""
     started: int = 0
     written: float = field(default_factory=time.monotonic)
+
+    def next_key(self) -> str:
+        self.started += 1
+        return f"{self.prefix}{self.started - 1}"
 
     def due(self) -> bool:
         return time.monotonic() - self.written >= self.every

@@ -4,6 +4,8 @@ import math
 import operator
 import os
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -106,16 +108,32 @@ def shaped(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
     return tensor
 
 
+def memory() -> float:
+    """The bytes that this process could still take: the machine's, or its container's."""
+    free = math.inf
+    with suppress(OSError, AttributeError, ValueError):
+        free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        free = 1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].partition("kB")[0])
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
+
+
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"
+
+
+def fits(needed: float, what: str, remedy: str) -> None:
+    """Refuses at once a job that needs more bytes than there are."""
+    if needed > (free := memory()):
+        raise ValueError(
+            f"{what} needs about {gigabytes(needed)} of memory, and {gigabytes(free)} are free; {remedy}"
+        )
+
+
 def fits_in_memory(shape: tuple[int, ...], copies: int, like: Tensor, remedy: str) -> None:
-    """Refuses at once a job that needs more `copies` of an array than the machine can hold."""
-    needed = copies * math.prod(shape) * like.element_size()
-    if like.is_cpu and hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > memory:
-            raise ValueError(
-                f"an image of shape {shape} needs over {needed / 1e9:.0f} GB of memory, "
-                f"and there are {memory / 1e9:.0f} GB; {remedy}"
-            )
+    """As `fits`, for so many copies of an image."""
+    if like.is_cpu:
+        fits(copies * math.prod(shape) * like.element_size(), f"an image of shape {shape}", remedy)
 
 
 def ending_in(values: Array, shape: tuple[int, ...], name: str) -> Tensor:

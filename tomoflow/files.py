@@ -1,10 +1,14 @@
 """Writing a file so that it is either whole or untouched."""
 
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from tomoflow import checks
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
@@ -13,9 +17,26 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
         raise IsADirectoryError(f"{path} is a folder; name a file to write")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}; create it first")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"cannot write {path}: the folder is not writable; choose another")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()  # Permissions alone do not show a read-only disk.
+    except OSError as error:
+        raise PermissionError(
+            f"cannot write {path}: the folder is not writable ({error.strerror}); choose another"
+        ) from None
     return path
+
+
+def require_space(path: Path, size: float) -> None:
+    if size > (free := shutil.disk_usage(require_writable(path).parent).free):
+        raise OSError(
+            f"{path} needs {checks.gigabytes(size)}, and its disk has {checks.gigabytes(free)} free; "
+            "choose another"
+        )
+
+
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -25,8 +46,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
+        sync(draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -282,6 +282,22 @@ class Geometry:
             self, grid=self.grid.binned(factor), detector=detector, steps=self.steps * growth[:, None]
         )
 
+    def cropped(self, *ranges: slice) -> Self:
+        """With only some rows and columns of a flat detector: one slice for each of its axes."""
+        kept = [range(size)[part] for size, part in zip(self.detector, ranges, strict=True)]
+        offsets = [
+            (part.start + part.stop - size) / 2 for part, size in zip(kept, self.detector, strict=True)
+        ]
+        centre = self.centre + torch.tensor(offsets, dtype=torch.float64) @ self.steps
+        return replace(self, detector=tuple(map(len, kept)), centre=centre)
+
+    def raised(self, height: float) -> Self:
+        """With source and detector moved along z, as if the grid had sunk."""
+        shift = torch.tensor([height, 0, 0], dtype=torch.float64)
+        return replace(
+            self, emitter=self.emitter + shift * (self.beam != "parallel"), centre=self.centre + shift
+        )
+
     def displaced(self, matrices: Tensor) -> Self:
         """The geometry after each view's points x move by `matrices[view] @ (x, 1)`, an affine motion."""
         linear, shift = matrices[..., :-1], matrices[..., -1]

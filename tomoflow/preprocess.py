@@ -1,51 +1,93 @@
-"""From what a detector records to line integrals. Each step also returns what it did, in words."""
+"""From what a detector records to line integrals, and which pixels to leave out."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-MOST_BAD = 0.05  # The share of unusable pixels beyond which filling them in would invent the data.
+MOSTLY_SATURATED = 0.05  # Beyond this share, the largest value is the open beam's, and no fault.
+STRIPE_WIDTH = 21  # Pixels, twice that of the widest stripe that is removed.
+ERRATIC = 3.0  # A pixel that changes from view to view so many times more, or less, than its neighbours.
 
 
-def from_counts(
-    counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | float
-) -> tuple[np.ndarray, list[str]]:
-    """−log((counts − dark) / (flat − dark)), with dead and non-finite pixels filled from their row."""
-    with np.errstate(all="ignore"):
-        integrals = -np.log((counts - dark) / (flat - dark), dtype=np.float32)
-    bad = ~np.isfinite(integrals) | ~(flat > dark)
-    if not bad.any():
-        return integrals, []
-    if bad.mean() > MOST_BAD:
-        raise ValueError(
-            f"{bad.mean():.0%} of the pixels are NaN, or no brighter than the dark field; "
-            "check that the projections, flats and darks are counts from the same scan"
+@dataclass(frozen=True)
+class Correction:
+    """Of frames (view, row, column). `flat` and `dark` are numbers, or whole frames."""
+
+    signal: str
+    """'transmission', 'integrals', or linear with a sample that is 'bright' or 'dark' beside the `flat`."""
+    flat: np.ndarray | float = 0.0
+    dark: np.ndarray | float = 0.0
+    saturation: float = np.inf
+
+    @classmethod
+    def guessed(
+        cls, sample: np.ndarray, signal: str | None, flat: np.ndarray | float | None, dark: np.ndarray | float
+    ) -> tuple["Correction", list[str]]:
+        """From some frames, with what was assumed. Without a flat, the ends of their rows are empty space."""
+        saturation, notes = np.inf, []
+        if sample.dtype.kind in "iu" and signal != "integrals":
+            saturation = float(np.iinfo(sample.dtype).max)
+            if (share := (sample == saturation).mean()) > MOSTLY_SATURATED:
+                saturation, notes = np.inf, [f"{share:.0%} of the pixels are saturated, too many to mask"]
+        if flat is not None and signal in (None, "transmission"):
+            return cls("transmission", flat, dark, saturation), notes
+        images = sample.astype(np.float32) - dark
+        empty, darker = background(images)
+        if signal == "integrals":
+            suspect = darker and np.nanmin(images) >= 0
+            return cls(signal), [
+                "the projections look like transmission; if they are, say so by the signal"
+            ] * bool(suspect)
+        signal = signal or ("bright" if not darker else "dark" if np.nanmin(images) < 0 else "transmission")
+        said = {
+            "bright": f"took the signal as linear, and subtracted a background of {empty:g}",
+            "dark": f"the sample is dark on a background of {empty:g}: took the difference",
+            "transmission": f"the images look like transmission: took −log over a background of {empty:g}",
+        }
+        return cls(signal, empty + dark, dark, saturation), [*notes, said[signal]]
+
+    def __call__(self, frames: np.ndarray, rows: slice) -> np.ndarray:
+        """Of frames that hold only some `rows`. Dead and saturated pixels come out as NaN."""
+        values = frames.astype(
+            np.float64 if frames.dtype == np.float64 and self.signal == "integrals" else np.float32
         )
-    for *view, row in np.argwhere(bad.any(-1)):
-        values, lost = integrals[(*view, row)], bad[(*view, row)]
-        if lost.all():
-            raise ValueError(
-                f"row {row} of projection {view[0]} has no usable pixel; leave that view or row out"
-            )
-        values[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), values[~lost])
-    return integrals, [f"filled {bad.sum()} dead or non-finite pixels from their neighbours"]
+        flat, dark = (
+            np.asarray(x[rows] if isinstance(x, np.ndarray) else x, values.dtype)
+            for x in (self.flat, self.dark)
+        )
+        with np.errstate(all="ignore"):
+            if self.signal == "transmission":
+                values = np.log(np.where(flat > dark, flat - dark, np.nan) / (values - dark))
+            elif self.signal != "integrals":
+                values = values - flat if self.signal == "bright" else flat - values
+        values[~np.isfinite(values) | (frames == self.saturation)] = np.nan
+        return values
 
 
-def from_images(images: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Line integrals from images without flat fields, taking the ends of their rows for empty space."""
-    margin = max(images.shape[-1] // 32, 1)
-    empty = float(np.nanmedian(np.concatenate([images[..., :margin], images[..., -margin:]], -1)))
-    if not np.nanmean(images) < empty:
-        return images - np.float32(empty), [
-            f"took the signal as linear, and subtracted a background of {empty:g}"
-        ]
-    if np.nanmin(images) < 0:
-        return np.float32(empty) - images, [
-            f"the sample is dark on a background of {empty:g}: took the difference"
-        ]
-    integrals, notes = from_counts(images, np.asarray(empty, np.float32), 0.0)
-    return integrals, [
-        f"the images look like transmission: took −log of them over a background of {empty:g}",
-        *notes,
-    ]
+def background(images: np.ndarray) -> tuple[float, bool]:
+    """The level at the ends of the rows, and whether the sample is darker."""
+    finite, margin = np.isfinite(images), max(images.shape[-1] // 32, 1)
+    ends = np.concatenate([images[..., :margin], images[..., -margin:]], -1)
+    if not np.isfinite(ends).any():
+        return 0.0, False
+    empty = float(np.median(ends[np.isfinite(ends)]))
+    return empty, bool(images[finite].mean(dtype=np.float64) < empty)
+
+
+def stripes(integrals: np.ndarray) -> np.ndarray:
+    """(row, column): what each pixel adds to every view, which makes a ring; NaN where it follows no signal.
+
+    Sorting each pixel's views lines it up with its neighbours, whatever the sample (Vo et al., 2018).
+    """
+    from scipy.ndimage import median_filter
+
+    def beside(values: np.ndarray) -> np.ndarray:
+        return median_filter(values, (1,) * (values.ndim - 1) + (STRIPE_WIDTH,), mode="nearest")
+
+    ranked = np.sort(integrals, 0)
+    offsets, changes = np.median(ranked - beside(ranked), 0), np.abs(np.diff(integrals, axis=0)).sum(0)
+    usual = beside(changes)
+    return np.where((changes > ERRATIC * usual) | (changes < usual / ERRATIC), np.nan, offsets)
 
 
 def axis_is_horizontal(images: np.ndarray) -> bool:

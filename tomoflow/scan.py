@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tomoflow import checks
+from tomoflow import checks, masks
 from tomoflow.checks import Array
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid, centred
@@ -57,16 +57,25 @@ def nearest(frame_times: Tensor, times: Tensor) -> Tensor:
 class Scan:
     """Line integrals, (view, column) or (view, row, column), with their geometry and times.
 
-    `notes` say what a reader corrected or assumed; results carry them on.
+    `mask`, which broadcasts to them, is false at pixels that measured nothing. Whatever those held is
+    replaced by interpolation for `fbp`, and every iterative method leaves them out. `notes` say what a
+    reader corrected or assumed; results carry them on.
     """
 
     projections: Tensor
     geometry: Geometry
     times: Tensor
+    mask: Tensor | None
     notes: tuple[str, ...]
 
     def __init__(
-        self, projections: Array, geometry: Geometry, times: Array | None = None, *, notes: Sequence[str] = ()
+        self,
+        projections: Array,
+        geometry: Geometry,
+        times: Array | None = None,
+        *,
+        mask: Array | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         projections = checks.as_tensor(projections, "projections")
         shape = tuple(projections.shape)
@@ -80,6 +89,9 @@ class Scan:
                 f"angles has {geometry.views} entries but there are {shape[0]} projections; "
                 "pass one angle per projection"
             )
+        valid = None if mask is None else _valid(mask, projections)
+        projections = projections if valid is None else masks.filled(projections, valid)
+        object.__setattr__(self, "mask", valid)
         object.__setattr__(self, "projections", checks.finite(projections, "projections"))
         object.__setattr__(self, "geometry", geometry)
         object.__setattr__(self, "times", view_times(times, geometry.views))
@@ -92,7 +104,39 @@ class Scan:
     def __getitem__(self, views: Any) -> "Scan":
         """The scan of some views, picked by a slice, indices or a mask."""
         views = torch.arange(self.geometry.views)[views].reshape(-1)
-        return Scan(self.projections[views], self.geometry[views], self.times[views], notes=self.notes)
+        mask = None if self.mask is None else self.mask[views]
+        return Scan(
+            self.projections[views], self.geometry[views], self.times[views], mask=mask, notes=self.notes
+        )
+
+    def masked(self, projections: Tensor) -> Tensor:
+        """Zero at the pixels that measured nothing."""
+        return projections if self.mask is None else projections * self.mask
+
+    def but(
+        self, projections: Tensor | None = None, geometry: Geometry | None = None, times: Tensor | None = None
+    ) -> "Scan":
+        """The same pixels, with other values, rays or times."""
+        projections, times = (
+            own if other is None else other
+            for own, other in ((self.projections, projections), (self.times, times))
+        )
+        return Scan(projections, geometry or self.geometry, times, mask=self.mask, notes=self.notes)
 
     def __repr__(self) -> str:
         return f"Scan({self.geometry}, times {self.times.min():g} to {self.times.max():g})"
+
+
+def _valid(mask: Array, projections: Tensor) -> Tensor | None:
+    """Of the projections' shape, or None where no pixel is masked."""
+    valid = (
+        mask if isinstance(mask, Tensor) and mask.dtype == torch.bool else checks.as_tensor(mask, "mask") != 0
+    )
+    try:
+        valid = valid.to(projections.device).expand_as(projections)
+    except RuntimeError:
+        raise ValueError(
+            f"mask has shape {tuple(valid.shape)}, but the projections have {tuple(projections.shape)}; "
+            "pass one frame, or one per view"
+        ) from None
+    return None if valid.all() else valid

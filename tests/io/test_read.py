@@ -5,8 +5,7 @@ import pytest
 
 import tomoflow
 from tests.support import angles
-from tomoflow import Geometry
-from tomoflow.io.lists import read_list
+from tomoflow import Geometry, Setup
 from tomoflow.metrics import relative_error
 from tomoflow.phantoms import Phantom, shepp_logan
 
@@ -61,7 +60,7 @@ def exchange(path, theta=DEGREES, units=None, axes=None, damage=None, flats=True
         ({"theta": np.radians(DEGREES), "units": np.bytes_("rad")}, None),
         ({"axes": "y:theta:x"}, None),
         ({"theta": None}, "assumed even steps"),
-        ({"damage": (0, np.nan)}, "filled 2 dead"),
+        ({"damage": (0, np.nan)}, "masked 2 dead"),
         ({"flats": False}, "look like transmission"),
     ],
 )
@@ -69,7 +68,7 @@ def test_data_exchange_gives_line_integrals(settings, note, tmp_path):
     scan = exchange(tmp_path / "s.h5", **settings)
     assert relative_error(scan.projections, INTEGRALS) < 1e-5
     assert scan.geometry.angles.numpy() == pytest.approx(np.radians(DEGREES))
-    assert [note in text for text in scan.notes] == [True] * bool(note)
+    assert [note in text for text in scan.notes if "averaged" not in text] == [True] * bool(note)
 
 
 def test_radians_taken_for_degrees_are_noted(tmp_path):
@@ -87,7 +86,7 @@ def test_a_tilt_series_finds_its_axis_background_and_angles(axis, sign, tmp_path
     scan = tomoflow.read(tmp_path / "s.mrc")
     assert relative_error(scan.projections, 1000 * INTEGRALS) < 1e-5
     assert scan.grid.voxel_size == (2.5,) * 3
-    assert tomoflow.read(tmp_path / "s.mrc", tilt_axis=axis).projections.equal(scan.projections)
+    assert tomoflow.read(tmp_path / "s.mrc", Setup(tilt_axis=axis)).projections.equal(scan.projections)
 
 
 def test_the_needle_opens_as_it_is_described(data):
@@ -95,33 +94,3 @@ def test_the_needle_opens_as_it_is_described(data):
     assert scan.geometry.angles.rad2deg()[[0, -1]].tolist() == pytest.approx([-76, 76])
     assert "along x" in scan.notes[0]
     assert "-31886" in scan.notes[1]
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b" -1.50\n0\n2e1\n",
-        b"\xef\xbb\xbf-1.5\r\n\r\n+0\r\n20\r\n",
-        "Tilt series 7\nangle (°)\n−1,5\n0\n20°".encode("utf-16"),
-        "Winkel °\r-1.5;\r0;\r20; # last".encode("cp1252"),
-        '"-1.5"\n"0"\n"20"\n'.encode("utf-16-le"),
-    ],
-)
-def test_lists_are_read_as_people_save_them(content, tmp_path):
-    (path := tmp_path / "list.txt").write_bytes(content)
-    assert read_list(path).tolist() == [-1.5, 0, 20]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("", "no numbers"),
-        ("1 -3\n2 0\n", "line 1.*one number per line"),
-        ("0\nnan\n", "line 2"),
-        ("1,30\n2,45\n", "or two"),
-    ],
-)
-def test_unclear_lists_are_refused(content, message, tmp_path):
-    (path := tmp_path / "list.txt").write_text(content)
-    with pytest.raises(ValueError, match=message):
-        read_list(path)

@@ -4,10 +4,19 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from tomoflow.cli.arguments import parser
 
 __all__ = ["main"]
+
+MODULES = {
+    "demo": "simulating",
+    "simulate": "simulating",
+    "info": "reading",
+    "reconstruct": "reconstructing",
+    "export": "exporting",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,13 +24,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then faults in large tensors by huge pages.
     try:
-        from tomoflow.cli import commands  # After parsing, so that --help does not wait for torch.
+        # After parsing, so that --help does not wait for torch.
+        commands = import_module(f"tomoflow.cli.{MODULES[arguments.command]}")
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             getattr(commands, arguments.command)(arguments)
     except KeyboardInterrupt:
-        print("tomoflow: interrupted", file=sys.stderr)
+        print(
+            "tomoflow: interrupted" + "; --resume goes on from here" * (arguments.command == "reconstruct"),
+            file=sys.stderr,
+        )
         return 130
     except (ValueError, TypeError, OSError, ImportError) as error:
         return _fail(str(error))
@@ -33,5 +46,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
-    print(f"tomoflow: error: {' '.join(message.split())}", file=sys.stderr)
+    line = "".join(letter if letter.isprintable() else "?" for letter in " ".join(message.split()))
+    print(f"tomoflow: error: {line}", file=sys.stderr)
     return 1

@@ -1,10 +1,11 @@
 """The commands' flags."""
 
-from argparse import ArgumentParser, BooleanOptionalAction
+import re
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from importlib.metadata import version
 from pathlib import Path
 
-from tomoflow.catalogue import FLOWS, METHODS, SCHEMES
+from tomoflow.catalogue import BEAMS, FLOWS, METHODS, SCHEMES, SIGNALS
 
 BASES = ("shift", "rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
@@ -49,7 +50,7 @@ def parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     demo = command("demo", "reconstruct a built-in moving phantom, and compare with the truth")
-    _output(demo, "demo.h5", "the result; its picture goes beside it")
+    _output(demo, "demo.h5", "the result; its picture and page go beside it")
     _phantom(demo, "256", "200")
     demo.set_defaults(size=256, views=200)
 
@@ -57,7 +58,7 @@ def parser() -> ArgumentParser:
 
     reconstruct = command("reconstruct", "find the image and the motion")
     _scan(reconstruct)
-    _output(reconstruct, "result.h5", "the result; its picture goes beside it")
+    _output(reconstruct, "result.h5", "the result; its picture and page go beside it")
     add = reconstruct.add_argument
     add(
         "--method",
@@ -69,6 +70,8 @@ def parser() -> ArgumentParser:
     add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
     add("--axis-tilt", type=float, metavar="DEGREES", help="of the axis in the detector, with --axis-column")
     add("--quiet", action="store_true", help="show no progress bar")
+    add("--memory", type=_bytes, metavar="SIZE", help="such as 2GB; a larger scan is reconstructed in slabs")
+    add("--checkpoint-every", type=float, default=30, metavar="SECONDS", help="default: 30")
     add("--resume", action="store_true", help="go on from the checkpoint of a run that was cut short")
     add("--logdir", type=Path, metavar="FOLDER", help="write a log for TensorBoard")
     add("--truth", type=Path, metavar="FILE", help="log the errors against the .truth.npz of a simulation")
@@ -118,30 +121,58 @@ def parser() -> ArgumentParser:
     _output(simulate, "scan.npz", "the scan; the truth goes beside it, as .truth.npz")
     _phantom(simulate, "512; 42 for pinball and stones", "300; 30, at random angles, for those two")
 
-    export = command("export", "write frames of a result for a viewer")
+    export = command("export", "write a result's frames, fields, animation or report for a viewer")
     export.add_argument("result", type=Path)
-    _output(export, "frames.tif", "ending in .tif, .mrc or .npy, or in .gif for an animation")
+    _output(export, "frames.tif", ".tif, .mrc or .npy; .pvd or .vti for ParaView; .gif; .html; or .csv")
     export.add_argument(
         "--times",
         type=float,
         nargs="+",
         metavar="T",
-        help="default: the scan's first, or every step of a flow",
+        help="default: the first, or every step of a flow; five for .pvd, and the last for .vti",
     )
     export.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
     return top
 
 
 def _scan(command: ArgumentParser) -> None:
-    command.add_argument(
-        "scan", type=Path, help="a plain-array .npz, a Data Exchange .h5, or an MRC tilt series"
-    )
-    command.add_argument(
-        "--angles", type=Path, metavar="FILE", help="for MRC: a list of degrees; default: .tlt or .rawtlt"
-    )
-    command.add_argument(
-        "--tilt-axis", choices=("x", "y"), help="for MRC: its direction in the images; default: found"
-    )
+    command.add_argument("scan", type=Path, help="a file as the scanner wrote it, or a folder of TIFF images")
+    add = command.add_argument_group(
+        "the geometry, where the scan lacks it; before any cropping or binning"
+    ).add_argument
+    add("--setup", type=Path, metavar="FILE", help="TOML with any of this group's flags, and the next one's")
+    add("--angles", type=Path, metavar="FILE", help="a list of degrees; FILE:COLUMN picks a column")
+    add("--angle-range", type=float, nargs="+", metavar="DEGREES", help="a span, or the first and the last")
+    add("--reverse", action="store_true", default=None, help="the sample turns the other way")
+    add("--times", type=Path, metavar="FILE", help="a list with one for each view")
+    add("--beam", choices=BEAMS, help="default: parallel, unless there are distances")
+    add("--source-distance", type=float, metavar="LENGTH", help="from the axis")
+    add("--detector-distance", type=float, metavar="LENGTH", help="from the axis")
+    add("--pixel-size", type=float, nargs="+", metavar="LENGTH", help="one, or of the rows and the columns")
+    add("--centre-row", type=float, metavar="ROW", help="that is level with the source; default: the middle")
+    add("--centre-column", type=float, metavar="COLUMN", help="behind the axis, on an offset detector")
+    add("--shape", type=int, nargs="+", metavar="N", help="of the image; default: a voxel per pixel")
+    add("--voxel-size", type=float, nargs="+", metavar="LENGTH", help="default: a pixel's size at the axis")
+    add("--tilt-axis", choices=("x", "y"), help="its direction in the images; default: y, or for MRC found")
+    add = command.add_argument_group("preparing the images").add_argument
+    add("--signal", choices=SIGNALS, help="what they hold; default: found")
+    add("--flats", type=Path, metavar="PATH", help="images of the open beam: a TIFF, a folder or an .npy")
+    add("--darks", type=Path, metavar="PATH", help="images without the beam")
+    add("--mask", type=Path, metavar="PATH", help="an image that is zero at bad pixels")
+    add("--stripes", action="store_true", default=None, help="remove the stripes that make rings")
+    for name in ("views", "rows", "columns"):
+        add(
+            f"--{name}",
+            metavar="FIRST:END",
+            help=f"keep only these {name}, counted from 0 and without the end",
+        )
+    add("--bin", dest="binning", type=float, metavar="FACTOR", help="make pixels and voxels so much larger")
+
+
+def _bytes(text: str) -> float:
+    if not (found := re.fullmatch(r"(\d+\.?\d*) ?([MGT])(i?)B?", text.strip(), re.IGNORECASE)):
+        raise ArgumentTypeError(f"give a size with its unit, such as 2GB or 800MB, not {text!r}")
+    return float(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2].upper()))
 
 
 def _output(command: ArgumentParser, default: str, meaning: str) -> None:

@@ -56,7 +56,7 @@ def _law(text: str, times: Tensor) -> laws.Law:
     kind, _, value = text.partition(":")
     if kind == "samples" and value:
         span(times)  # Refuses a scan of one time.
-        return laws.Samples(times.unique(), read_list(Path(value)))
+        return laws.Samples(times.unique(), read_list(Path(value), "signal"))
     if kind == "from" and value:
         if (motion := load(value).motion) is None:
             raise ValueError(f"{value} holds no motion to take a law from; name another result")

@@ -1,44 +1,61 @@
 """Reading scans."""
 
-import os
+from dataclasses import replace
 from pathlib import Path
 
-from tomoflow import checks
-from tomoflow.io.arrays import read_arrays
-from tomoflow.io.exchange import read_exchange
-from tomoflow.io.tilt_series import read_tilt_series
+from tomoflow.io import tiffs
+from tomoflow.io.arrays import read_array, read_arrays
+from tomoflow.io.astra import from_astra, to_astra
+from tomoflow.io.headers import header_in, read_nikon, read_skyscan
+from tomoflow.io.recording import Recording
+from tomoflow.io.setup import File, Setup
+from tomoflow.io.stacks import Raw
 from tomoflow.scan import Scan
 
-__all__ = ["read"]
+__all__ = ["Recording", "Setup", "from_astra", "open_scan", "read", "to_astra"]
 
-HDF5 = (".h5", ".hdf5", ".hdf")
+HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 MRC = (".mrc", ".mrcs", ".st", ".ali")
+READERS = {".npz": read_arrays, ".npy": read_array, ".xtekct": read_nikon, ".log": read_skyscan}
+READERS |= dict.fromkeys(tiffs.SUFFIXES, tiffs.read_tiff)
 
 
-def read(
-    path: str | os.PathLike[str],
-    *,
-    angles: str | os.PathLike[str] | None = None,
-    tilt_axis: str | None = None,
-) -> Scan:
-    """Opens a plain-array `.npz`, a Data Exchange `.h5` or an MRC tilt series. `notes` say what was assumed.
+def read(path: File, setup: Setup | File | None = None) -> Scan:
+    """A scan as a scanner wrote it, as line integrals with their geometry. Its `notes` say what was assumed.
 
-    For MRC, `angles` names a list in degrees, by default the `.tlt` or `.rawtlt` beside it, and
-    `tilt_axis` is the direction of the axis in its images, 'x' or 'y', by default found from them.
+    `setup`, or the TOML file that it names, states what the file lacks, and how to prepare it.
     """
-    path = Path(path)
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"{path} is a folder; name a scan file" if path.is_dir() else f"there is no file {path}"
-        )
-    suffix = path.suffix.lower()
+    return open_scan(path, setup).read()
+
+
+def open_scan(path: File, setup: Setup | File | None = None) -> Recording:
+    """As `read`, but it leaves the images on disk until they are asked for."""
+    stated = setup if isinstance(setup, Setup) else Setup() if setup is None else Setup.load(setup)
+    return Recording(_raw(Path(path), stated), stated)
+
+
+def _raw(path: Path, stated: Setup) -> Raw:
+    """The libraries for HDF5, MATLAB and MRC load only for their own files."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    if path.is_dir():
+        if (header := header_in(path)) is None:
+            return tiffs.read_folder(path)
+        raw = _raw(header, stated)
+        return replace(raw, notes=(f"read {header.name}", *raw.notes))
+    if (suffix := path.suffix.lower()) in READERS:
+        return READERS[suffix](path)
+    if suffix in HDF5:
+        from tomoflow.io.hdf5 import read_hdf5
+
+        return read_hdf5(path)
     if suffix in MRC:
-        tilt_axis = tilt_axis and checks.one_of(tilt_axis, ("x", "y"), "tilt_axis")
-        return read_tilt_series(path, Path(angles) if angles else None, tilt_axis)
-    if suffix != ".npz" and suffix not in HDF5:
-        raise ValueError(f"cannot tell the format of {path}; scans end in {', '.join(('.npz', *HDF5, *MRC))}")
-    if angles or tilt_axis:
-        raise ValueError(
-            f"{path} holds its own geometry; an angle list and a tilt axis are only for MRC files"
-        )
-    return read_arrays(path) if suffix == ".npz" else read_exchange(path)
+        from tomoflow.io.tilt_series import read_tilt_series
+
+        return read_tilt_series(path, stated)
+    if suffix == ".mat":
+        from tomoflow.io.ctdata import read_ctdata
+
+        return read_ctdata(path)
+    endings = ", ".join((*READERS, *HDF5, *MRC, ".mat"))
+    raise ValueError(f"cannot tell the format of {path}; a scan is a folder, or ends in {endings}")

@@ -1,75 +1,73 @@
-"""The plain-array scan: NumPy's `.npz`."""
+"""Plain arrays: NumPy's `.npy` and `.npz`."""
 
+import math
+import struct
 import zipfile
-import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tomoflow import checks, files
-from tomoflow.geometry import Geometry
-from tomoflow.scan import Scan
+from tomoflow.io.setup import Setup
+from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 
-DISTANCES = ("source_distance", "detector_distance")
-KEYS = ("projections", "angles", "times", "beam", "shape", "pixel_size", "voxel_size", *DISTANCES)
+SETTINGS = ("beam", "shape", "pixel_size", "voxel_size", "source_distance", "detector_distance")
+KEYS = ("projections", "angles", "times", *SETTINGS)
 
 
-def read_arrays(path: Path) -> Scan:
-    if not zipfile.is_zipfile(path):
-        raise ValueError(
-            f"cannot read {path}: it is cut short, or not an .npz archive; write it with numpy.savez"
-        )
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            names, arrays = archive.files, {key: archive[key] for key in KEYS if key in archive}
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"cannot read {path}: it is damaged, or holds more than plain arrays ({error})"
-        ) from error
-    if missing := [key for key in KEYS[:2] if key not in arrays]:
-        raise ValueError(f"{path} has no {' or '.join(missing)}; it holds {', '.join(names) or 'nothing'}")
+def read_array(path: Path) -> Raw:
+    with parsing(path, "a plain .npy array"):
+        frames = Stack.of(path, lambda: np.load(path, mmap_mode="r", allow_pickle=False))
+        return Raw(frames, flat=np.load(path, mmap_mode="r").ndim == 2)
 
-    projections = arrays["projections"]
-    if projections.ndim not in (2, 3) or not projections.size:
-        raise ValueError(
-            f"projections must be (view, column) or (view, row, column), but has shape {projections.shape}"
-        )
+
+def read_arrays(path: Path) -> Raw:
+    with parsing(path, "an .npz archive of plain arrays"), zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+        if "projections" not in names:
+            raise UnusableError(f"{path} has no projections; it holds {', '.join(names) or 'nothing'}")
+        arrays = {key: _member(archive, path, key) for key in KEYS if key in names}
+        settings: dict[str, Any] = {
+            key: arrays[key]().squeeze().tolist() for key in SETTINGS if key in arrays
+        }
+        settings |= {key: np.array(arrays[key]()) for key in ("angles", "times") if key in arrays}
+        frames, flat = Stack.of(path, arrays["projections"]), arrays["projections"]().ndim == 2
+        if isinstance(settings.get("beam"), bytes):
+            settings["beam"] = settings["beam"].decode()
+        if "shape" in settings:
+            settings["shape"] = [int(n) if float(n).is_integer() else n for n in np.ravel(settings["shape"])]
+            settings = settings if "pixel_size" in settings else {"voxel_size": 1.0} | settings
     unused = [name for name in names if name not in KEYS]
-    notes = [f"ignored these arrays: {', '.join(unused)}"] if unused else []
-    return Scan(projections, _geometry(arrays), arrays.get("times"), notes=notes)
+    notes = (f"ignored these arrays: {', '.join(unused)}",) * bool(unused)
+    return Raw(frames, Setup(signal="integrals", **settings), notes=notes, flat=flat)
 
 
-def _geometry(arrays: dict[str, np.ndarray]) -> Geometry:
-    def setting(key: str, default: Any) -> Any:
-        return arrays[key].squeeze().tolist() if key in arrays else default
-
-    detector, given = arrays["projections"].shape[1:], [key for key in DISTANCES if key in arrays]
-    beam = setting("beam", ("fan", "cone")[len(detector) - 1] if given else "parallel")
-    beam = checks.one_of(
-        beam.decode() if isinstance(beam, bytes) else beam, ("parallel", "fan", "cone"), "beam"
-    )
-    distances, magnification = {}, 1.0
-    if beam != "parallel":
-        if len(given) < 2:
-            raise ValueError(f"a {beam} beam needs both {' and '.join(DISTANCES)}; add them to the file")
-        distances = {key: float(setting(key, None)) for key in DISTANCES}
-        magnification = sum(distances.values()) / checks.positive(
-            distances["source_distance"], "source_distance"
+def _member(archive: zipfile.ZipFile, path: Path, key: str) -> Callable[[], np.ndarray]:
+    """A large one that is not compressed stays on disk."""
+    entry = archive.getinfo(f"{key}.npy")
+    with archive.open(entry) as member:
+        old = np.lib.format.read_magic(member) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        (shape, fortran, dtype), start = header(member), member.tell()
+    size = math.prod(shape) * dtype.itemsize
+    if dtype.hasobject or size > entry.file_size:
+        raise ValueError(f"{key} claims {dtype} of shape {shape}")
+    if entry.compress_type == zipfile.ZIP_STORED and size > 2**24:
+        with path.open("rb") as file:
+            file.seek(
+                entry.header_offset + 26
+            )  # The lengths of the name and the extra field, which end the header.
+            start += entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+        return lambda: np.memmap(path, dtype, "r", start, shape, "F" if fortran else "C")
+    if 2 * size > checks.memory():
+        raise UnusableError(
+            f"{key} in {path} is compressed, and {checks.gigabytes(size)} unpacked; save it with numpy.savez"
         )
-
-    pixel = checks.per_axis(setting("pixel_size", 1.0), len(detector), "pixel_size")
-    matching = [size / magnification for size in (*pixel, pixel[-1])]
-    voxel = setting("voxel_size", 1.0 if "shape" in arrays and "pixel_size" not in arrays else matching)
-    shape = setting("shape", (*detector, detector[-1]))
-    if np.shape(shape) != (len(detector) + 1,):
-        raise ValueError(
-            f"shape is {shape}, but projections on a detector of {detector} need {len(detector) + 1} sizes"
-        )
-    shape = [int(size) if float(size).is_integer() else size for size in shape]
-    return getattr(Geometry, beam)(
-        arrays["angles"], shape, detector, pixel_size=pixel, voxel_size=voxel, **distances
-    )
+    with archive.open(entry) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+    return lambda: array
 
 
 def write_arrays(path: Path, **arrays: Any) -> None:

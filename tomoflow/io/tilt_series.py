@@ -6,55 +6,42 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 
-from tomoflow import checks, preprocess
-from tomoflow.geometry import Geometry
-from tomoflow.io.lists import read_list, suspect_degrees
-from tomoflow.scan import Scan
+from tomoflow import preprocess
+from tomoflow.io.setup import Setup
+from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 
 
-def read_tilt_series(path: Path, angles: Path | None, tilt_axis: str | None) -> Scan:
-    images, pixel_size = _stack(path)
-    checks.finite(checks.as_tensor(images, "the images"), f"the images in {path}")
-    degrees = read_list(angles or _angle_list(path))
-    notes = suspect_degrees(degrees)
-    if tilt_axis is None:
-        tilt_axis = "x" if preprocess.axis_is_horizontal(images) else "y"
-        notes.append(
-            f"took the tilt axis to run along {tilt_axis} in the images; if it does not, give the tilt axis"
-        )
-    projections, steps = preprocess.from_images(images.transpose(0, 2, 1) if tilt_axis == "x" else images)
-    rows, columns = projections.shape[1:]
-    geometry = Geometry.parallel(
-        np.radians(degrees),
-        (rows, columns, columns),
-        (rows, columns),
-        pixel_size=pixel_size,
-        voxel_size=pixel_size,
+def read_tilt_series(path: Path, stated: Setup) -> Raw:
+    # Microscopes leave out the stamps that the standard asks for.
+    with (
+        parsing(path, "an MRC stack"),
+        warnings.catch_warnings(action="ignore"),
+        mrcfile.mmap(path, permissive=True) as file,
+    ):
+        if not isinstance(data := file.data, np.memmap) or data.ndim != 3:
+            header = f"its header claims {file.header.nz} images of {file.header.ny} × {file.header.nx}"
+            raise UnusableError(
+                f"cannot read {path}: it is cut short, or not an MRC stack of images; {header}"
+            )
+        layout, size = (data.dtype, data.offset, data.shape), float(file.voxel_size.x)
+        frames = Stack.of(path, lambda: np.memmap(path, layout[0], "r", layout[1], layout[2]))
+    beside = next(
+        (file for suffix in (".tlt", ".rawtlt") if (file := path.with_suffix(suffix)).is_file()), None
     )
-    return Scan(projections, geometry, notes=notes + steps)
-
-
-def _stack(path: Path) -> tuple[np.ndarray, float]:
-    """The images, and their pixel size in the header's ångströms, or 1."""
-    problem = f"cannot read {path}: it is cut short, or not an MRC stack of images"
-    try:
-        # Microscopes leave out the stamps that the standard asks for.
-        with warnings.catch_warnings(action="ignore"), mrcfile.mmap(path, permissive=True) as file:
-            data, size = file.data, float(file.voxel_size.x)
-            usable = data is not None and data.ndim == 3 and data.size and data.dtype.kind in "iuf"
-            images = np.array(data, np.float32) if usable else None
-    except (ValueError, OverflowError, MemoryError) as error:
-        raise ValueError(f"{problem} ({error})") from error
-    if images is None:
-        raise ValueError(problem)
-    return images, size if 0 < size < np.inf else 1.0
-
-
-def _angle_list(path: Path) -> Path:
-    for suffix in (".tlt", ".rawtlt"):
-        if path.with_suffix(suffix).is_file():
-            return path.with_suffix(suffix)
-    raise FileNotFoundError(
-        f"{path} holds no angles, and there is no {path.stem}.tlt or {path.stem}.rawtlt beside it; "
-        "name the list of angles"
+    if beside is None and stated.angles is None and stated.angle_range is None:
+        raise FileNotFoundError(
+            f"{path} holds no angles, and there is no {path.stem}.tlt or {path.stem}.rawtlt beside it; "
+            "name the list of angles"
+        )
+    axis, notes = stated.tilt_axis, []
+    if axis is None:
+        images = frames.read(frames.sample(min(max(2**23 // int(np.prod(frames.shape[1:])), 4), 80)))
+        axis = "x" if preprocess.axis_is_horizontal(np.nan_to_num(images.astype(np.float32))) else "y"
+        notes.append(
+            f"took the tilt axis to run along {axis} in the images; if it does not, give the tilt axis"
+        )
+    return Raw(
+        frames,
+        Setup(angles=beside, tilt_axis=axis, pixel_size=size if 0 < size < np.inf else 1.0),
+        notes=tuple(notes),
     )

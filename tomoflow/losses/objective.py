@@ -38,11 +38,11 @@ class MotionObjective(nn.Module):
         super().__init__()
         self.model = motion if isinstance(motion, Model) else Model.of(motion, scan)
         self.motion = self.model.motion(self.model.start) if isinstance(motion, Model) else motion
-        self.scan, self.rays, self.data = scan, Rays(scan.geometry), data or L2()
+        self.scan, self.rays, self.data = scan, Rays(scan.geometry, scan.mask), data or L2()
         self.weights = _spread(weights, scan.projections)
         blur = checks.not_negative(blur, "blur")
         self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
-        self.measured = along(scan.projections, self.blurs)
+        self.measured = along(scan.masked(scan.projections), self.blurs)
         self.priors = {
             checks.one_of(name, PRIORS, "a key of priors"): checks.not_negative(weight, f"the {name} weight")
             for name, weight in (prior_weights or {}).items()

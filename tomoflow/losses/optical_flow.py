@@ -66,7 +66,7 @@ class OpticalFlow(nn.Module):
         self.softness = checks.not_negative(softness, "softness")
         self.scale, self.voxel = checks.positive(scale, "scale"), min(scan.grid.voxel_size)
         self.grid = Grid(scan.grid.shape, [size / self.voxel for size in scan.grid.voxel_size])
-        self._rays = Rays(scan.geometry)
+        self._rays = Rays(scan.geometry, scan.mask)
 
     def forward(
         self, frames: Tensor, flow: Tensor, source: Tensor | None = None, *, views: Views = None
@@ -95,7 +95,7 @@ class OpticalFlow(nn.Module):
         """A and m, in voxels and units of `scale`."""
         frames = nearest(self.frame_times, self.scan.times)
         A = self._rays.through(None, like).of_sequence(frames, len(self.frame_times))
-        m = self.scan.projections.to(like) / self.voxel / self.scale
+        m = self.scan.masked(self.scan.projections).to(like) / self.voxel / self.scale
         return Projection(A.kernel, A.parameters, A.lengths / self.voxel), m
 
     def transport(self, flow: Tensor) -> Transport:

@@ -109,11 +109,16 @@ def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:
 
 def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
     """The scan with its axis at `axis` (offset, and tilt if it has one), and that axis in words."""
-    geometry = scan.geometry.displaced(bases.Rigid().matrix(axis @ axis_patterns(scan.geometry)))
+    geometry, found = moved(scan.geometry, axis)
+    return scan.but(geometry=geometry), found
+
+
+def moved(geometry: Geometry, axis: Tensor) -> tuple[Geometry, dict[str, float]]:
+    geometry = geometry.displaced(bases.Rigid().matrix(axis @ axis_patterns(geometry)[:, : len(axis)]))
     found = {"axis_column": float(axis_shadow(geometry)[0].mean()), "axis_offset": float(axis[0])}
     if len(axis) > 1:
         found["axis_tilt_degrees"] = float(axis[1].rad2deg())
-    return Scan(scan.projections, geometry, scan.times, notes=scan.notes), found
+    return geometry, found
 
 
 def axis_at(geometry: Geometry, column: float, degrees: float) -> Tensor:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from tomoflow import checks
+from tomoflow.checkpoints import State, remembered
 from tomoflow.grid import Grid
 from tomoflow.losses.model import Model
 from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
@@ -56,36 +58,53 @@ def fit(
 ) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
     require_signal(scan)
-    whole, c, done = model, model.start, None
-    for index, factor in enumerate(binning):
-        views = thinned_views(scan, whole, factor)
-        coarse, model = binned(scan[views], factor), whole[views]
-        noise, voxel = pooled_noise(scan, coarse), min(coarse.grid.voxel_size)
+
+    def on_level(index: int, factor: float, done: Fit | None) -> State:
+        views = thinned_views(scan, model, factor)
+        coarse, some, c = (
+            binned(scan[views], factor),
+            model[views],
+            model.start if done is None else done.coefficients,
+        )
         if index < len(binning) - 2:
             # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
             # the smoothing does not, and that biases the motion.
-            level = Level(smoothed(coarse, 1.0), model, noise, blur=0.0, strength=0.03)
+            level = Level(smoothed(coarse, 1.0), some, pooled_noise(scan, coarse), blur=0.0, strength=0.03)
         else:
-            level = Level(coarse, model, noise, DETAIL_BLUR, DETAIL_STRENGTH)
+            level = Level(coarse, some, pooled_noise(scan, coarse), DETAIL_BLUR, DETAIL_STRENGTH)
 
-        p = level.scan.projections
         f = first_image(level, c) if done is None else regridded(done.image, done.grid, coarse.grid)
-        x, effort = level.join(f, c), cost(scan, whole, factor)
+        x, effort, stuck = level.join(f, c), cost(scan, model, factor), False
         if descent is None:
             most = int(min(max(2.5 * AFFORDABLE_SAMPLES / effort, 5), most_steps))
             steps = newton(level, x, most if level.blur == 0 else min(most, DETAIL_STEPS))
         else:
             steps = descend(level, x, descent, effort, history.entries)
-        stuck = False
         for share, point in steps:
             stuck, x, previous, (f, c) = point is x, point, c, level.split(point)
-            travel, residual = model.travel(c - previous), relative_norm(level.residual(x), p)
+            travel, residual = (
+                some.travel(c - previous),
+                relative_norm(level.residual(x), level.scan.projections),
+            )
             values = {"binning": factor, "residual": residual, "step": travel, **level.terms(x)}
             history.record(
-                stage, (index + share) / len(binning), interim(coarse, f, model.motion(c)), **values
+                stage, (index + share) / len(binning), interim(coarse, f, some.motion(c)), **values
             )
-        settled = not stuck and history.entries[-1]["step"] < 5 * TOLERANCE * voxel
-        done = Fit(f, coarse.grid, c, residual, settled)
+        return {"image": f, "coefficients": c, "stuck": stuck}
+
+    done = None
+    for index, factor in enumerate(binning):
+        description = (
+            f"{stage} of {tuple(model.start.shape)} at binning {factor} by {descent and descent.settings()}"
+        )
+        found = remembered(
+            description, scan.projections, history.entries, partial(on_level, index, factor, done)
+        )
+        grid, last = scan.grid if factor == 1 else scan.grid.binned(factor), history.entries[-1]
+        settled = not found["stuck"] and last["step"] < 5 * TOLERANCE * min(grid.voxel_size)
+        done = Fit(
+            found["image"].to(scan.projections), grid, found["coefficients"], last["residual"], settled
+        )
     assert done is not None
     return done
 
@@ -171,7 +190,7 @@ def with_headroom(scan: Scan, length: float) -> Scan:
         return scan
     depth, *plane = scan.grid.shape
     grid = Grid((depth + 2 * math.ceil(length / scan.grid.voxel_size[0]), *plane), scan.grid.voxel_size)
-    return Scan(scan.projections, replace(scan.geometry, grid=grid), scan.times, notes=scan.notes)
+    return scan.but(geometry=replace(scan.geometry, grid=grid))
 
 
 def cost(scan: Scan, model: Model, factor: float) -> float:

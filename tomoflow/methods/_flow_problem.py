@@ -1,12 +1,14 @@
 """What both schemes of `optical_flow` start from."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from tomoflow import checks
+from tomoflow.checkpoints import State, remembered
 from tomoflow.checks import Array
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.optical_flow import FIDELITIES, OpticalFlow
@@ -116,13 +118,28 @@ class FlowProblem:
         objective: OpticalFlow,
         start: Estimate,
         course: Course | None,
-    ) -> tuple[Estimate, float]:
-        """By the gradient scheme, over a `span` of the stage. Returns the estimate and its last change."""
+    ) -> Estimate:
+        """By the gradient scheme, over a `span` of the stage."""
         assert self.descent is not None
         for share, estimate in descend(objective, start, course, self.descent, self.history.entries):
             change, start = estimate.change(start), estimate
             self.record(stage, span[0] + share * (span[1] - span[0]), objective, estimate, change)
-        return start, self.history.entries[-1]["step"]
+        return start
+
+    def remembered(self, description: str, start: Estimate, compute: Callable[[], Estimate]) -> Estimate:
+        """A stretch of work that a checkpoint may hold already."""
+
+        def state() -> State:
+            return {name: values for name, values in vars(compute()).items() if name != "grid"}
+
+        found = remembered(
+            f"{description} on {start.grid}", self.scan.projections, self.history.entries, state
+        )
+        frames, flow, source = (found[name] for name in ("frames", "flow", "source"))
+        like = start.frames
+        return Estimate(
+            start.grid, frames.to(like), flow.to(like), None if source is None else source.to(like)
+        )
 
     def record(
         self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, step: float

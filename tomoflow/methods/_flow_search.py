@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -95,18 +96,29 @@ def _descend(
             estimate = replace(
                 estimate, flow=flow_of(rigid, problem.frame_times, estimate.grid).to(estimate.flow)
             )
-        if problem.descent is not None:
-            span = level / len(factors), (level + 1) / len(factors)
-            estimate, change = problem.descend(f"{kind} flow", span, objective, estimate, course)
-            continue
-        affordable = min(max(AFFORDABLE_UPDATES / estimate.frames.numel(), FEWEST_ITERATIONS), ITERATIONS)
-        most = iterations or STRIDE * round(affordable / STRIDE)
-        scheme = Scheme(objective, estimate, course)
-        for done, change in enumerate(scheme.run(most, TOLERANCE), start=1):
-            fraction = (level + min(done * STRIDE / most, 1)) / len(factors)
-            problem.record(f"{kind} flow", fraction, objective, scheme.estimate, change)
-        estimate = scheme.estimate
-    return Solution(estimate, objective, kind, change < SETTLED)
+        span = level / len(factors), (level + 1) / len(factors)
+        work = partial(_iterate, problem, f"{kind} flow", span, objective, estimate, course, iterations)
+        estimate = problem.remembered(f"{kind} flow for {iterations}", estimate, work)
+    return Solution(estimate, objective, kind, problem.history.entries[-1]["step"] < SETTLED)
+
+
+def _iterate(
+    problem: FlowProblem,
+    stage: str,
+    span: tuple[float, float],
+    objective: OpticalFlow,
+    start: Estimate,
+    course: Course | None,
+    iterations: int | None,
+) -> Estimate:
+    if problem.descent is not None:
+        return problem.descend(stage, span, objective, start, course)
+    affordable = min(max(AFFORDABLE_UPDATES / start.frames.numel(), FEWEST_ITERATIONS), ITERATIONS)
+    most, scheme = iterations or STRIDE * round(affordable / STRIDE), Scheme(objective, start, course)
+    for done, change in enumerate(scheme.run(most, TOLERANCE), start=1):
+        fraction = span[0] + (span[1] - span[0]) * min(done * STRIDE / most, 1)
+        problem.record(stage, fraction, objective, scheme.estimate, change)
+    return scheme.estimate
 
 
 def _objective(problem: FlowProblem, kind: str, factor: float) -> OpticalFlow:

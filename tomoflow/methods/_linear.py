@@ -1,13 +1,15 @@
 """What the methods with a known motion share."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tomoflow import checks
+from tomoflow.checkpoints import Loop, State
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.projector import bind
@@ -19,17 +21,35 @@ from tomoflow.scan import Scan
 Iterates = Iterator[tuple[Tensor, Tensor]]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """A f = p."""
 
     scan: Scan
     motion: Motion | None
+    _tracked: list[Tensor] = field(default_factory=list)
+    _saved: State | None = None
+
+    @property
+    def measured(self) -> Tensor:
+        return self.scan.masked(self.scan.projections)
 
     def operator(self) -> Projection:
         with torch.no_grad():
-            projection = bind(Rays(self.scan.geometry), self.motion, self.scan.times, self.scan.projections)
-        return projection.detach()
+            rays = Rays(self.scan.geometry, self.scan.mask)
+            return bind(rays, self.motion, self.scan.times, self.scan.projections).detach()
+
+    def track(self, *tensors: Tensor) -> int:
+        """Iterates name all that they change in place, before their first pass. Returns the passes done.
+
+        From a checkpoint, that state is put back.
+        """
+        self._tracked = list(tensors)
+        if self._saved is None:
+            return 0
+        for tensor, saved in zip(tensors, self._saved["tensors"], strict=True):
+            tensor.copy_(saved)
+        return len(self._saved["log"])
 
     def start(self, image: checks.Array | None, name: str = "start") -> Tensor:
         """A copy of the image to start from, or zeros."""
@@ -45,14 +65,24 @@ class Problem:
         self, method: str, iterates: Iterates, iterations: int, callback: Callback, **settings: Any
     ) -> Result:
         """Takes `iterations` iterates, and makes the last one a result."""
-        history = History(callback)
+        history, p = History(callback), self.scan.projections
+        loop = Loop(
+            f"{method} for {checks.count(iterations, 'iterations')} with {settings} on {self.scan}",
+            float(p.detach().abs().sum(dtype=torch.float64)),
+        )
+        if saved := loop.saved:
+            self._saved, history.entries, image = saved, saved["log"], saved["tensors"][0].to(p)
         with torch.no_grad():
-            for done in range(1, checks.count(iterations, "iterations") + 1):
+            for done in range(len(history.entries) + 1, iterations + 1):
                 image, residual = next(iterates)
-                estimate, share = interim(self.scan, image, self.motion), done / iterations
                 history.record(
-                    method, share, estimate, residual=relative_norm(residual, self.scan.projections)
+                    method,
+                    done / iterations,
+                    interim(self.scan, image, self.motion),
+                    residual=relative_norm(residual, p),
                 )
+                tensors = [image] if done == iterations else self._tracked
+                loop.keep(partial(dict, tensors=tensors, log=history.entries), last=done == iterations)
         return Result(
             scan=self.scan,
             image=image,

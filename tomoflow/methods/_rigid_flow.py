@@ -14,7 +14,7 @@ from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import blurred, regridded
 from tomoflow.result import History
-from tomoflow.scan import Scan, nearest
+from tomoflow.scan import nearest
 
 STEPS_PER_KNOT, ENOUGH_VIEWS = 3, 18  # With enough views, each step has a knot of its own.
 FINEST = 192  # Voxels across the last level of the fit, at most.
@@ -32,7 +32,7 @@ def rigid_motion(problem: FlowProblem, coarse: Estimate, main_only: bool) -> Mot
         change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
         steady = steady - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
     detail = steady - blurred(steady, steady.ndim - 1, max(steady.shape[-1] / 48, 2))
-    scan = Scan(detail, scan.geometry, times[nearest(times, scan.times)])
+    scan = scan.but(detail, times=times[nearest(times, scan.times)])
     knots = math.ceil((len(times) - 1) / (STEPS_PER_KNOT if few else 1)) + 1
     # Each law rises from one knot to the next and then stays, so its coefficients are one movement.
     law = laws.Samples(

@@ -42,7 +42,8 @@ class Survey:
         """Whether the opposite sense of rotation fits better. In parallel beam it only mirrors the image."""
         if self.scan.geometry.beam == "parallel":
             return False
-        mirrored = Scan(self.scan.projections.flip(-1), self.scan.geometry, self.scan.times)
+        mask = None if self.scan.mask is None else self.scan.mask.flip(-1)
+        mirrored = Scan(self.scan.projections.flip(-1), self.scan.geometry, self.scan.times, mask=mask)
         given, other = (
             self._residual(scan, _axis.axis_model(scan), "sense") for scan in (self.scan, mirrored)
         )

@@ -74,7 +74,7 @@ def align(
 def _matched(jitter: Jitter, freedom: str, found: Fit, factor: float, history: History) -> Fit:
     """Matches each view to a non-negative image. Where views are missing, a free one absorbs slow drifts."""
     scan, c = binned(jitter.scan, factor), found.coefficients
-    image, rays = regridded(found.image, found.grid, scan.grid), Rays(scan.geometry)
+    image, rays = regridded(found.image, found.grid, scan.grid), Rays(scan.geometry, scan.mask)
     for done in range(1, MATCHES + 1):
         model, current = jitter.model(freedom, c), tv(scan, jitter.motion_of(c), start=image, iterations=6)
         image, J = current.image, Explicit(model, rays, current.image, c)

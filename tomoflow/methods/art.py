@@ -2,7 +2,7 @@
 
 from tomoflow.checks import Array
 from tomoflow.methods._linear import Problem
-from tomoflow.methods.sart import sweeps
+from tomoflow.methods.sart import swept
 from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
@@ -25,7 +25,5 @@ def art(
     `seed` picks the order of the views.
     """
     problem = Problem(scan, motion)
-    iterates = sweeps(
-        problem.operator(), scan.projections, problem.start(start), scan.geometry.views, 1, nonnegative, seed
-    )
+    iterates = swept(problem, start, scan.geometry.views, 1, nonnegative, seed)
     return problem.solve("art", iterates, iterations, callback, nonnegative=nonnegative, seed=seed)

@@ -23,8 +23,9 @@ def cgls(
         # In units of the voxel, since the fourth power of a length could leave float32's range.
         voxel = min(scan.grid.voxel_size)
         A, f = problem.operator(), problem.start(start)
-        residual = scan.projections - A(f)
-        direction = descent = A.T(residual) / voxel
+        residual = problem.measured - A(f)
+        direction = A.T(residual) / voxel
+        descent = A.T(residual) / voxel if problem.track(f, residual, direction) else direction
         size = dot(descent, descent)
         while True:
             projected = A(direction) / voxel
@@ -33,7 +34,7 @@ def cgls(
                 residual -= size / curvature * projected
                 descent = A.T(residual) / voxel
                 previous, size = size, dot(descent, descent)
-                direction = descent + size / previous * direction
+                direction.mul_(size / previous).add_(descent)
             yield f, residual
 
     return problem.solve("cgls", iterates(), iterations, callback)

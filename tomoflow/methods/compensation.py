@@ -37,7 +37,7 @@ def compensate(scan: Scan, motion: Motion) -> Scan:
     matrices, scan = motion.matrices(scan.times), flattened(scan)
     determinants = torch.linalg.det(matrices[..., :-1] + torch.eye(scan.grid.ndim))
     _require(determinants > 0, "the motion mirrors or flattens the sample")
-    virtual = _displaced(scan.geometry, matrices)
+    virtual = displaced(scan.geometry, matrices)
     stretch = virtual.ray_lengths(scan.projections) / scan.geometry.ray_lengths(scan.projections)
     if motion.conserve_mass:
         stretch = stretch / determinants.to(stretch).reshape(-1, *[1] * (stretch.ndim - 1))
@@ -69,7 +69,7 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
     ):
         raise ValueError("the deformation was made for other views; build it on this scan's geometry")
     motion.amplitudes(scan.times)  # Refuses other times.
-    virtual = _displaced(geometry, motion.rigid())
+    virtual = displaced(geometry, motion.rigid())
     if isinstance(motion, Parallel | Fan):
         coordinates, targets = _columns(geometry, motion)
         stretch = _stretch(motion, coordinates, targets)
@@ -189,7 +189,7 @@ def detector_pixels(geometry: Geometry, points: Tensor) -> Tensor:
     return torch.atan2(parts[..., 1:] * pitch, parts[..., :1]) / pitch
 
 
-def _displaced(geometry: Geometry, matrices: Tensor) -> Geometry:
+def displaced(geometry: Geometry, matrices: Tensor) -> Geometry:
     if geometry.beam != "parallel":
         sources = (
             geometry.emitter + (matrices[..., :-1] @ geometry.emitter[..., None])[..., 0] + matrices[..., -1]

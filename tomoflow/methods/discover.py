@@ -72,7 +72,8 @@ def _moving(scan: Scan, finding: Finding, history: History, iterations: int) -> 
             roomy, thinned_views(roomy, model, factor), factor, history, index / len(factors), final=True
         )
         steps = int(min(max(2 * AFFORDABLE_SAMPLES / cost(roomy, model, factor), FEWEST_STEPS), MOST_STEPS))
-        best = judge.tried(best.hypothesis, best, steps)
+        # A learned law trades against the image along a shallow valley.
+        best = judge.tried(best.hypothesis, best, steps if best.hypothesis.mixing is None else MOST_STEPS)
     hypothesis, settled = best.hypothesis, history.entries[-1]["step"] < 5 * TOLERANCE * judge.voxel
 
     diagnostics: dict[str, float] = {}

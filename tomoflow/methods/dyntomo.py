@@ -39,8 +39,8 @@ def pdvc(
 
     It stops once a step changes the residual by less than `tolerance` of the projections' norm.
     """
-    model, rays, history = _model(scan, motion), Rays(scan.geometry), History(callback)
-    f, p, alpha = Problem(scan, motion).start(image, "image"), scan.projections, model.start
+    model, rays, history = _model(scan, motion), Rays(scan.geometry, scan.mask), History(callback)
+    f, p, alpha = Problem(scan, motion).start(image, "image"), scan.masked(scan.projections), model.start
     objective, rho = MotionART(scan, model), p - model.operator(rays, alpha, f)(f)
     for done in range(1, checks.count(iterations, "iterations") + 1):
         alpha = alpha + _newton_step(model, rays, f, alpha, rho)
@@ -84,7 +84,11 @@ def dyntomo(
     alpha = model.start
     for scale in range(scales, -1, -1):
         blurred = binned(smoothed(scan, 2**scale), 2**scale)
-        objective, p, voxel = MotionART(blurred, model), blurred.projections, min(blurred.grid.voxel_size)
+        objective, p, voxel = (
+            MotionART(blurred, model),
+            blurred.masked(blurred.projections),
+            min(blurred.grid.voxel_size),
+        )
         affordable = int(min(max(WORK_PER_SCALE / p.numel() / max(blurred.grid.shape), 2), 25))
         most = affordable if iterations is None else checks.count(iterations, "iterations")
         for done in range(1, most + 1):

@@ -87,7 +87,7 @@ def elastic(
         result,
         image=scale * f,
         difference=sirt(
-            Scan(unexplained, scan.geometry, scan.times),
+            scan.but(unexplained),
             None if one_state else found,
             iterations=20,
             nonnegative=False,
@@ -129,9 +129,9 @@ def _on_grid(template: Array, voxel_size: float | Sequence[float] | None, scan: 
 
 def _unexplained(result: Result, free: tuple[str, ...], one_state: bool) -> tuple[float, Tensor]:
     """The template's scale, and the projections minus those of the scaled result."""
-    p, times = result.scan.projections, result.scan.times
+    p, times = result.scan.masked(result.scan.projections), result.scan.times
     if one_state:  # The cubic frame is sharper than the projector's own.
-        predicted = Rays(result.scan.geometry).through(None, p)(result.frame(times[0]))
+        predicted = Rays(result.scan.geometry, result.scan.mask).through(None, p)(result.frame(times[0]))
     else:
         predicted = p - result.residual
     scale = intensities(predicted, p, p.new_ones(()), free)[0]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from tomoflow.grid import centred
 from tomoflow.methods._redundancy import is_offset, ray_shares
 from tomoflow.methods._source_path import SourcePath
 from tomoflow.methods._unwarping import movement
-from tomoflow.methods.compensation import compensate, flattened, is_compensable
+from tomoflow.methods.compensation import compensate, displaced, flattened, is_compensable
 from tomoflow.motion import Motion
 from tomoflow.motion.compensable import Compensable
-from tomoflow.operators.backprojection import backproject, shadow_matrices
+from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
 from tomoflow.operators.filters import WINDOWS, extended, ramp_filtered
 from tomoflow.operators.projector import require_compatible
 from tomoflow.result import Result
@@ -35,24 +35,11 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     A rigid, affine or compensable `motion` is removed exactly (Desbat, Roux and Grangeat, 2006), and any
     other by backprojecting along the warped rays. `settings['compensation']` says 'exact' or 'warped'.
     """
-    checks.one_of(filter, WINDOWS, "filter")
     require_compatible(motion, scan.geometry)
     exact = motion is not None and is_compensable(motion)
-    flat = flattened(compensate(scan, motion) if motion is not None and exact else scan)
-    p, geometry = flat.projections, flat.geometry
-
-    path = SourcePath.of(geometry, scan.times, scan.geometry)
-    shares, shortfalls = path.shares() if path else ray_shares(geometry, scan.geometry)
-    if (
-        not path
-        and geometry.beam != "parallel"
-        and not torch.equal(geometry.emitter[:, -2:], scan.geometry.emitter[:, -2:])
-    ):
-        shortfalls.append(
-            "the virtual source's path is taken for a circle, since the views do not follow it closely; "
-            "expect some shading, or use an iterative method"
-        )
-    shortfalls = [f"with the motion compensated, {text}" if exact else text for text in shortfalls]
+    flat = _virtual(scan, motion)
+    plan = Plan.between(scan.geometry, flat.geometry, scan.times, motion, filter, scan.projections)
+    shortfalls, moved = list(plan.shortfalls), plan.movement
     if motion is not None and (ends := _ends(scan.projections)) > CUT_OFF and not is_offset(scan.geometry):
         shortfalls.append(
             f"the projections are truncated, ending at up to {ends:.0%} of their peak, so the motion cannot "
@@ -61,12 +48,7 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     for shortfall in shortfalls:
         warnings.warn(shortfall, stacklevel=2)
 
-    p = p * shares.to(p).reshape(len(p), *[1] * (p.ndim - 2), -1) * _obliquity(geometry, path, p)
-    margin = _margin(geometry)
-    wide = replace(geometry, detector=(*geometry.detector[:-1], p.shape[-1] + 2 * margin))
-    moved = None if motion is None or exact else movement(scan, motion)
-    image = backproject(ramp_filtered(extended(p, margin), filter), wide, moved)
-
+    image = backproject(*plan.weighted_and_filtered(flat, slice(None)), moved)
     settings, notes = {"filter": filter}, [*scan.notes, *shortfalls]
     if motion is not None:
         settings["compensation"] = "exact" if exact else "warped"
@@ -86,6 +68,80 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     )
 
 
+@dataclass(frozen=True)
+class Plan:
+    """All that `fbp` derives from geometry and motion. Each view and row is then filtered on its own."""
+
+    geometry: Geometry
+    """The virtual one."""
+    motion: Motion | None
+    shares: Tensor
+    normals: Tensor | None
+    movement: Movement | None
+    margin: int
+    filter: str
+    shortfalls: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, geometry: Geometry, times: Tensor, motion: Motion | None, filter: str, like: Tensor
+    ) -> "Plan":
+        """For a flat detector, and a motion in a basis."""
+        affine = motion is not None and is_compensable(motion)
+        virtual = displaced(geometry, motion.matrices(times)) if motion is not None and affine else geometry
+        return cls.between(geometry, virtual, times, motion, filter, like)
+
+    @classmethod
+    def between(
+        cls,
+        measured: Geometry,
+        virtual: Geometry,
+        times: Tensor,
+        motion: Motion | None,
+        filter: str,
+        like: Tensor,
+    ) -> "Plan":
+        checks.one_of(filter, WINDOWS, "filter")
+        exact, path = motion is not None and is_compensable(motion), SourcePath.of(virtual, times, measured)
+        shares, shortfalls = path.shares() if path else ray_shares(virtual, measured)
+        if (
+            not path
+            and virtual.beam != "parallel"
+            and not torch.equal(virtual.emitter[:, -2:], measured.emitter[:, -2:])
+        ):
+            shortfalls.append(
+                "the virtual source's path is taken for a circle, since the views do not follow it closely; "
+                "expect some shading, or use an iterative method"
+            )
+        said = tuple(f"with the motion compensated, {text}" if exact else text for text in shortfalls)
+        moved = None if motion is None or exact else movement(measured, times, motion, like)
+        return cls(
+            virtual, motion, shares, path.normals() if path else None, moved, _margin(virtual), filter, said
+        )
+
+    def filtered(self, part: Scan, views: Tensor) -> tuple[Tensor, Geometry]:
+        """Of some measured views, which may lack rows: what to backproject, and through which geometry."""
+        return self.weighted_and_filtered(_virtual(part, self.motion), views)
+
+    def weighted_and_filtered(self, virtual: Scan, views: Tensor | slice) -> tuple[Tensor, Geometry]:
+        p, geometry, normals = (
+            virtual.projections,
+            virtual.geometry,
+            None if self.normals is None else self.normals[views],
+        )
+        p = (
+            p
+            * self.shares[views].to(p).reshape(len(p), *[1] * (p.ndim - 2), -1)
+            * _obliquity(geometry, normals, p)
+        )
+        wide = replace(geometry, detector=(*geometry.detector[:-1], p.shape[-1] + 2 * self.margin))
+        return ramp_filtered(extended(p, self.margin), self.filter), wide
+
+
+def _virtual(scan: Scan, motion: Motion | None) -> Scan:
+    return flattened(compensate(scan, motion) if motion is not None and is_compensable(motion) else scan)
+
+
 def _ends(projections: Tensor) -> float:
     """The highest end of a row, averaged over a few views against noise, over the largest value."""
     ends = projections.detach()[..., [0, -1]]
@@ -103,7 +159,7 @@ def _margin(geometry: Geometry) -> int:
     return math.ceil(min(max(reach + 2 - columns / 2, columns / 2), 2 * columns))
 
 
-def _obliquity(geometry: Geometry, path: SourcePath | None, like: Tensor) -> Tensor:
+def _obliquity(geometry: Geometry, normals: Tensor | None, like: Tensor) -> Tensor:
     """The change of variables from parallel rays to the detector's own, over the width of a pixel."""
     steps, direction = geometry.steps, geometry.direction
     per_view = (-1, *[1] * len(geometry.detector))
@@ -119,6 +175,6 @@ def _obliquity(geometry: Geometry, path: SourcePath | None, like: Tensor) -> Ten
         pixels = centred(size).to(like).reshape(-1, *[1] * (len(geometry.detector) - 1 - axis))
         rays = rays + (steps[:, axis] / distance[:, None]).to(like).T.reshape(len(rays), *per_view) * pixels
     # At right angles to the source's velocity per angle, and as long.
-    normal = path.normals() if path else -geometry.emitter[:, -2:]
+    normal = -geometry.emitter[:, -2:] if normals is None else normals
     inward = (normal / (distance * steps[:, -1].norm(dim=-1))[:, None]).to(like)
     return (rays[-2:] * inward.T.reshape(2, *per_view)).sum(0) / rays.square().sum(0).sqrt()

@@ -19,12 +19,13 @@ def mlem(
     problem = Problem(scan, motion)
 
     def iterates() -> Iterates:
-        A, p = problem.operator(), scan.projections.clamp(min=0)
+        A, p = problem.operator(), problem.measured.clamp(min=0)
         f = problem.start(start).clamp_(min=0) + (start is None)
         C = reciprocal(coverage(A))
+        problem.track(f)
         while True:
             expected = A(f)
             f *= C * A.T(p * reciprocal(expected))
-            yield f, scan.projections - expected
+            yield f, problem.measured - expected
 
     return problem.solve("mlem", iterates(), iterations, callback)

@@ -1,6 +1,7 @@
 """A sequence of frames together with its optical flow (Burger et al., 2017)."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -73,7 +74,7 @@ def optical_flow(
         mean, squares = torch.zeros_like(found.estimate.frames), torch.zeros_like(found.estimate.frames)
         for _ in range(samples):
             draw = torch.randn(scan.projections.shape, generator=generator).to(scan.projections)
-            perturbed = Scan(scan.projections + noise * draw, scan.geometry, scan.times)
+            perturbed = scan.but(scan.projections + noise * draw)
             again = solve(replace(problem, scan=perturbed, history=History(callback)), flow, iterations)
             departure = (again.estimate.frames - found.estimate.frames) / problem.scale
             mean, squares = mean + departure / samples, squares + departure.square()
@@ -95,20 +96,23 @@ def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) 
     """Algorithm 1."""
     weights, alternations = PUBLISHED[problem.fidelity], alternations or ALTERNATIONS
     objective = problem.objective(1, **weights)
-    estimate, change = problem.start(torch.zeros_like(problem.still)), torch.inf
-    for done in range(1, alternations + 1):
-        before = estimate
-        estimate = _converged(Scheme(objective, estimate, None))
+    estimate = problem.start(torch.zeros_like(problem.still))
+
+    def alternated(before: Estimate, done: int) -> Estimate:
+        found = _converged(Scheme(objective, before, None))
         if flow != "zero":
-            estimate = _coarse_to_fine(problem, estimate) if done == 1 else estimate
-            estimate = _converged(
-                Scheme(objective, estimate, Course.free(len(estimate.flow)), hold_frames=True)
-            )
-        change = estimate.change(before)
-        problem.record("optical flow", done / alternations, objective, estimate, step=change)
-        if change < OUTER_TOLERANCE:
+            found = _coarse_to_fine(problem, found) if done == 1 else found
+            found = _converged(Scheme(objective, found, Course.free(len(found.flow)), hold_frames=True))
+        problem.record("optical flow", done / alternations, objective, found, step=found.change(before))
+        return found
+
+    for done in range(1, alternations + 1):
+        estimate = problem.remembered(
+            f"alternation on a {flow} flow", estimate, partial(alternated, estimate, done)
+        )
+        if settled := problem.history.entries[-1]["step"] < OUTER_TOLERANCE:
             break
-    return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
+    return Solution(estimate, objective, flow or "free", settled)
 
 
 def _descend(problem: FlowProblem, flow: str | None, _iterations: int | None) -> Solution:
@@ -118,8 +122,10 @@ def _descend(problem: FlowProblem, flow: str | None, _iterations: int | None) ->
     for level, factor in enumerate(factors):
         objective = problem.objective(factor, **PUBLISHED[problem.fidelity])
         span, start = (level / len(factors), (level + 1) / len(factors)), estimate.on(objective.scan.grid)
-        estimate, change = problem.descend("optical flow", span, objective, start, course)
-    return Solution(estimate, objective, flow or "free", change < OUTER_TOLERANCE)
+        estimate = problem.descend("optical flow", span, objective, start, course)
+    return Solution(
+        estimate, objective, flow or "free", problem.history.entries[-1]["step"] < OUTER_TOLERANCE
+    )
 
 
 def _coarse_to_fine(problem: FlowProblem, estimate: Estimate) -> Estimate:

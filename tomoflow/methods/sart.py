@@ -29,9 +29,7 @@ def sart(
         raise ValueError(f"relaxation must lie between 0 and 2, but is {relaxation}")
     subsets = scan.geometry.views if subsets is None else checks.count(subsets, "subsets")
     problem = Problem(scan, motion)
-    iterates = sweeps(
-        problem.operator(), scan.projections, problem.start(start), subsets, relaxation, nonnegative
-    )
+    iterates = swept(problem, start, subsets, relaxation, nonnegative)
     return problem.solve(
         "sart",
         iterates,
@@ -41,6 +39,13 @@ def sart(
         subsets=subsets,
         nonnegative=nonnegative,
     )
+
+
+def swept(
+    problem: Problem, start: Array | None, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
+) -> Iterates:
+    problem.track(f := problem.start(start))
+    yield from sweeps(problem.operator(), problem.measured, f, subsets, relaxation, nonnegative, seed)
 
 
 def sweeps(

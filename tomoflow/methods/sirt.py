@@ -20,8 +20,9 @@ def sirt(
     problem = Problem(scan, motion)
 
     def iterates() -> Iterates:
-        A, p, f = problem.operator(), scan.projections, problem.start(start)
+        A, p, f = problem.operator(), problem.measured, problem.start(start)
         R, C = ray_weights(A), reciprocal(coverage(A))
+        problem.track(f)
         while True:
             residual = p - A(f)
             f.addcmul_(C, A.T(R * residual))

@@ -39,7 +39,7 @@ def tv(
     problem, strength = Problem(scan, motion), checks.positive(strength, "strength")
 
     def iterates() -> Iterates:
-        A, p, D = problem.operator(), scan.projections, Differences(scan.grid)
+        A, p, D = problem.operator(), problem.measured, Differences(scan.grid)
         groups = interleaved(len(p), min(max(len(p) // VIEWS_PER_SUBSET[scan.grid.ndim], 1), MOST_SUBSETS))
         f = problem.start(start)
         covered, most = torch.zeros_like(f), torch.zeros_like(f)
@@ -47,17 +47,17 @@ def tv(
             share = coverage(A[views])
             covered += share
             most.clamp_(min=share)
-        weight = strength * default_weight(misfit_scale(p), covered, scan.grid)
+        weight = strength * default_weight(misfit_scale(scan.projections), covered, scan.grid)
 
         # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
         balance = DUAL_STEP * max(scan.grid.extent)
         data_steps, load = balance * ray_weights(A), balance * len(groups) * most
         prior_step = PRIOR_SHARE * float(load.max()) / D.norm_squared
         image_steps = 1 / (load + prior_step * D.norm_squared)
-        residual = torch.zeros_like(p)
+        residual, duals, total = torch.zeros_like(p), torch.zeros_like(p), torch.zeros_like(f)
 
         def data_term(views: slice) -> Term:
-            block, steps, dual = A[views], data_steps[views], torch.zeros_like(p[views])
+            block, steps, dual = A[views], data_steps[views], duals[views]
 
             def update(f: Tensor) -> Tensor:
                 residual[views] = p[views] - block(f)
@@ -71,7 +71,10 @@ def tv(
             return f.addcmul_(image_steps, gradient, value=-1).clamp_(min=0 if nonnegative else -torch.inf)
 
         priors = [DualVariation(D, weight, prior_step, f)] if weight else []
-        for image in primal_dual(f, descend, [data_term(views) for views in groups], priors):
+        if done := problem.track(f, duals, total, *(prior.dual for prior in priors)):
+            for prior in priors:
+                D.T(prior.dual, out=prior.divergence)
+        for image in primal_dual(f, descend, [data_term(views) for views in groups], priors, total, done):
             yield image, residual
 
     return problem.solve("tv", iterates(), iterations, callback, strength=strength, nonnegative=nonnegative)

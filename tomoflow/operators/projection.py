@@ -75,15 +75,18 @@ class Projection:
 
 
 class Rays:
-    """A geometry's rays, ready to be sent through any deformation."""
+    """A geometry's rays, ready to be sent through any deformation. Those outside a `mask` have no length."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self.geometry = geometry
+    def __init__(self, geometry: Geometry, mask: Tensor | None = None) -> None:
+        self.geometry, self.mask = geometry, mask
         self.matrices, self.columns = geometry.rays()
 
     def through(self, deformation: Deformation | None, like: Tensor) -> Projection:
         """The projection through a deformation or none, in the dtype and on the device of `like`."""
-        return Projection(*self.march(deformation, like), self.geometry.ray_lengths(like))
+        lengths = self.geometry.ray_lengths(like)
+        return Projection(
+            *self.march(deformation, like), lengths if self.mask is None else lengths * self.mask
+        )
 
     def march(self, deformation: Deformation | None, like: Tensor) -> tuple[March, tuple[Tensor, ...]]:
         """The kernel and its parameters, which are all that a deformation changes."""

@@ -8,6 +8,8 @@ from torch import Tensor
 from tomoflow.grid import Grid, along, centred
 from tomoflow.scan import Scan
 
+MOSTLY_VALID = 0.7  # The share of a binned pixel that must have measured something.
+
 
 def gaussian(size: int, width: float) -> Tensor:
     """The matrix that smooths `size` samples by a Gaussian whose standard deviation is `width` samples."""
@@ -20,7 +22,7 @@ def gaussian(size: int, width: float) -> Tensor:
 def smoothed(scan: Scan, width: float) -> Scan:
     """The scan with each projection smoothed by a Gaussian of `width` pixels."""
     projections = blurred(scan.projections, len(scan.geometry.detector), width)
-    return Scan(projections, scan.geometry, scan.times, notes=scan.notes)
+    return scan.but(projections)
 
 
 def halvings(size: int, coarsest: int) -> list[float]:
@@ -35,7 +37,8 @@ def binned(scan: Scan, factor: float) -> Scan:
     geometry = scan.geometry.binned(factor)
     sizes = zip(scan.geometry.detector, geometry.detector, strict=True)
     matrices = [_lanczos(centred(new, old / new), old, old / new) for old, new in sizes]
-    return Scan(along(scan.projections, matrices), geometry, scan.times, notes=scan.notes)
+    mask = None if scan.mask is None else along(scan.mask.to(scan.projections), matrices) > MOSTLY_VALID
+    return Scan(along(scan.projections, matrices), geometry, scan.times, mask=mask, notes=scan.notes)
 
 
 def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:

@@ -2,6 +2,7 @@
 
 from tomoflow.report.animation import animate
 from tomoflow.report.board import TensorBoard
+from tomoflow.report.page import write_html
 from tomoflow.report.picture import draw
 
-__all__ = ["TensorBoard", "animate", "draw"]
+__all__ = ["TensorBoard", "animate", "draw", "write_html"]

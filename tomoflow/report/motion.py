@@ -82,7 +82,7 @@ def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: 
     size = u.norm(dim=0)[sparse][keep]
 
     height, width = (grid.extent[axis] / 2 for axis in axes)
-    panel.imshow(frame, "gray_r", alpha=0.35, extent=(-width, width, height, -height))
+    panel.imshow(frame.numpy(force=True), "gray_r", alpha=0.35, extent=(-width, width, height, -height))
     panel.set(title=title, xlabel="x", ylabel="zyx"[axes[0]])
     if keep.any() and size.max() > 0:
         # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.

@@ -15,22 +15,26 @@ from tomoflow import files, methods
 from tomoflow.methods._axis import FEWEST_ROWS
 from tomoflow.report.motion import draw_motion
 from tomoflow.result import Registration, Result, SequenceResult
+from tomoflow.result.large import reduced
 from tomoflow.scan import Scan
+
+MOST_VOXELS = 2**24  # A larger volume is binned for its picture.
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Scan | None = None) -> Figure:
     """Draws a result, and saves it if given a path. `scan` is the one before the axis was corrected."""
+    result = reduced(result, MOST_VOXELS)
     grid, sequence = result.grid, isinstance(result, SequenceResult)
     time = float(result.times.median() if sequence else result.times.min())  # A flow's ends are its worst.
     name = f"{'Corrected' if result.motion or result.diagnostics else 'Result'} ({result.method})"
     name += f" at t = {time:.3g}" * sequence
     if isinstance(result, Registration):
-        label, uncorrected, name, time = "Fixed", result.fixed, "Moving, registered", 1
+        label, before, name, time = "Fixed", result.fixed, "Moving, registered", 1
     else:
-        label, uncorrected = _uncorrected(scan or result.scan)
+        label, before = uncorrected(result, scan)
     corrected = result.frame(time).detach()
     # In 3D: the slice that holds most, and the upright plane through the most of that slice.
-    z = int(corrected.square().sum((1, 2)).argmax()) if grid.ndim == 3 else 0
+    z = fullest_slice(corrected)
     planes: list[tuple[str, Any, tuple[int, int]]] = [
         (f", z = {z}", z, (1, 2)) if grid.ndim == 3 else ("", ..., (0, 1))
     ]
@@ -46,14 +50,18 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
     high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
     for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
         height, width = (grid.extent[axis] / 2 for axis in axes)
-        for panel, title, image in zip(row, (label, name), (uncorrected, corrected), strict=True):
+        for panel, title, image in zip(row, (label, name), (before, corrected), strict=True):
             shown = panel.imshow(
-                image[cut].cpu(), "gray", vmin=0, vmax=abs(high), extent=(-width, width, height, -height)
+                image[cut].numpy(force=True),
+                "gray",
+                vmin=0,
+                vmax=abs(high),
+                extent=(-width, width, height, -height),
             )
             panel.set(title=title + where, xlabel="x", ylabel="zyx"[-grid.ndim :][axes[0]])
         figure.colorbar(shown, ax=row[1], shrink=0.7, label="attenuation")
     draw_motion(motion_panel, result, z)
-    _draw_residual(residual_panel, result, z)
+    draw_residual(residual_panel, result, z)
     if lines := [*result.verdict.splitlines(), *result.notes]:
         text = "\n".join(textwrap.fill(line, 70 * len(panels[0]), subsequent_indent="    ") for line in lines)
         figure.supxlabel(text, x=0.01, ha="left", fontsize=9, parse_math=False)
@@ -65,8 +73,9 @@ def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Sc
 
 
 @torch.no_grad()
-def _uncorrected(scan: Scan) -> tuple[str, Tensor]:
+def uncorrected(result: Result, scan: Scan | None) -> tuple[str, Tensor]:
     """What the user would have had: FBP, or SART where the views do not suit it."""
+    scan = scan if scan is not None and scan.grid == result.grid else result.scan
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
             return "Uncorrected (fbp)", methods.fbp(scan, filter="hann").image
@@ -74,11 +83,15 @@ def _uncorrected(scan: Scan) -> tuple[str, Tensor]:
         return "Uncorrected (sart)", methods.sart(scan, iterations=1, relaxation=1, subsets=16).image
 
 
+def fullest_slice(image: Tensor) -> int:
+    return int(image.square().sum((1, 2)).argmax()) if image.ndim == 3 else 0
+
+
 def _centroid(weights: Tensor) -> int:
     return int((weights.cumsum(0) < weights.sum() / 2).sum())
 
 
-def _draw_residual(panel: Axes, result: Result, z: int) -> None:
+def draw_residual(panel: Axes, result: Result, z: int) -> None:
     """In the projections, or as an image where the result has one."""
     values = result.residual if result.difference is None else result.difference
     sinogram = result.difference is None and not isinstance(result, Registration)
@@ -91,7 +104,7 @@ def _draw_residual(panel: Axes, result: Result, z: int) -> None:
         values, title = values[z], f"{title}, z = {z}"
     limit = float(np.percentile(values.abs().cpu(), 99.5)) or 1.0
     shown = panel.imshow(
-        values.cpu(),
+        values.numpy(force=True),
         "RdBu_r",
         vmin=-limit,
         vmax=limit,

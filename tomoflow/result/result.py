@@ -67,7 +67,7 @@ class Result:
         image, grid = self._whole()
         with torch.no_grad():
             A = Projector(replace(self.scan.geometry, grid=grid), self.motion, self.scan.times)
-            return self.scan.projections - A(image)
+            return self.scan.masked(self.scan.projections - A(image))
 
     @property
     def relative_residual(self) -> float:
@@ -125,16 +125,22 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes an HDF5 file. One that exists is replaced only once the new one is whole."""
         with files.replacing(path) as draft, storage.opened(draft, "w") as file:
-            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
-            file["description"] = json.dumps(
-                {name: getattr(self, name) for name in DESCRIPTION}, default=float
-            )
-            tensors = {name: values for name, values in vars(self).items() if isinstance(values, Tensor)}
-            storage.write_tensors(file, **{**tensors, "residual": self.residual})
-            if self.scan is not None:
-                storage.write_scan(file.create_group("scan"), self.scan)
-            if self.motion is not None:
-                storage.write_motion(file.create_group("motion"), self.motion, self.times)
+            self.store(file)
+
+    def store(self, file: storage.Group) -> None:
+        """Into an open file. An array that it holds already stays."""
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
+        file["description"] = json.dumps({name: getattr(self, name) for name in DESCRIPTION}, default=float)
+        tensors = {
+            name: values
+            for name, values in vars(self).items()
+            if isinstance(values, Tensor) and name not in file
+        }
+        storage.write_tensors(file, **{**tensors, "residual": self.residual})
+        if self.scan is not None:
+            storage.write_scan(file.create_group("scan"), self.scan)
+        if self.motion is not None:
+            storage.write_motion(file.create_group("motion"), self.motion, self.times)
 
     def __repr__(self) -> str:
         motion = "still" if self.motion is None else self.motion

@@ -32,7 +32,7 @@ class SequenceResult(Result):
         """The measured projections minus those of the nearest frames."""
         A = Projector(self.scan.geometry, times=self.scan.times, frame_times=self.frame_times)
         with torch.no_grad():
-            return self.scan.projections - A(self.frames)
+            return self.scan.masked(self.scan.projections - A(self.frames))
 
     def frame(self, time: Array) -> Tensor:
         """The object at a time. Between two steps, both are carried there by the flow and blended."""

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tomoflow import checks
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid
 from tomoflow.motion import Motion, bases, laws
@@ -39,6 +40,7 @@ LAWS = {
     laws.Samples: ("times", "values"),
 }
 TABULATED_TIMES = 4097
+LARGEST_READ = 2**28  # Bytes.
 
 
 @contextmanager
@@ -54,7 +56,7 @@ def opened(path: str | os.PathLike[str], mode: str) -> Iterator[Group]:
     try:
         with h5py.File(path, mode) as file:
             yield file
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, RuntimeError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"cannot read {path}: it is damaged, or not a tomoflow result ({error})") from error
 
 
@@ -64,7 +66,12 @@ def write_tensors(group: Group, **tensors: Tensor) -> None:
 
 
 def read_tensor(group: Group, name: str) -> Tensor:
-    return torch.from_numpy(np.asarray(group[name][()]))
+    """A large one is mapped, and so takes memory only where it is used."""
+    dataset = group[name]
+    if dataset.nbytes > LARGEST_READ and (offset := dataset.id.get_offset()) is not None:
+        return torch.from_numpy(np.memmap(dataset.file.filename, dataset.dtype, "c", offset, dataset.shape))
+    checks.fits(dataset.nbytes, f"{name} of shape {dataset.shape}", "the file may be damaged")
+    return torch.from_numpy(np.asarray(dataset[()]))
 
 
 def write_scan(group: Group, scan: Scan) -> None:
@@ -74,6 +81,8 @@ def write_scan(group: Group, scan: Scan) -> None:
     )
     write_tensors(group, projections=scan.projections, times=scan.times)
     write_tensors(group, emitter=geometry.emitter, centre=geometry.centre, steps=geometry.steps)
+    if scan.mask is not None:
+        group.create_dataset("mask", data=scan.mask.numpy(force=True), compression="gzip")
 
 
 def read_scan(group: Group) -> Scan:
@@ -82,7 +91,8 @@ def read_scan(group: Group) -> Scan:
     )
     beam, arc = group.attrs["beam"], bool(group.attrs["arc"])
     geometry = Geometry(_read_grid(group), tuple(projections.shape[1:]), beam, emitter, centre, steps, arc)
-    return Scan(projections, geometry, times, notes=json.loads(group.attrs["notes"]))
+    mask = read_tensor(group, "mask") if "mask" in group else None
+    return Scan(projections, geometry, times, mask=mask, notes=json.loads(group.attrs["notes"]))
 
 
 def write_motion(group: Group, motion: Motion, times: Tensor) -> None:

@@ -12,14 +12,21 @@ Term: TypeAlias = Callable[[Tensor], Tensor]
 
 
 def primal_dual(
-    x: Tensor, descend: Callable[[Tensor, Tensor], Tensor], sampled: Sequence[Term], constant: Sequence[Term]
+    x: Tensor,
+    descend: Callable[[Tensor, Tensor], Tensor],
+    sampled: Sequence[Term],
+    constant: Sequence[Term],
+    total: Tensor | None = None,
+    done: int = 0,
 ) -> Iterator[Tensor]:
     """Minimises h(x) + Σ g(K x), and yields x after each pass over the `sampled` terms.
 
     Every step updates one sampled term and all `constant` ones. `descend(x, Σ Kᵀ dual)` is the proximal
-    step on h.
+    step on h. To go on after `done` passes, give that sum as `total`, which is updated in place.
     """
-    generator, total = torch.Generator().manual_seed(0), torch.zeros_like(x)
+    generator, total = torch.Generator().manual_seed(0), torch.zeros_like(x) if total is None else total
+    for _ in range(done):
+        torch.randperm(len(sampled), generator=generator)
     while True:
         for index in torch.randperm(len(sampled), generator=generator).tolist():
             ahead = sampled[index](x)

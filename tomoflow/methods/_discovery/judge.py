@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from tomoflow.checkpoints import State, remembered
 from tomoflow.grid import Grid
 from tomoflow.losses import MotionART
 from tomoflow.losses.model import Model
@@ -130,6 +131,16 @@ class Judge:
         self, model: Model, values: Tensor, image: Tensor | None, steps: int, warm: bool = False
     ) -> tuple[Tensor, Tensor, bool]:
         """The values, the image, and whether more steps would gain little."""
+        description = f"{steps} steps on {tuple(values.shape)} and {self.scan}"
+        found = remembered(
+            description,
+            self.scan.projections,
+            self.history.entries,
+            lambda: self._fit(model, values, image, steps, warm),
+        )
+        return found["values"], found["image"].to(self.scan.projections), found["stalled"]
+
+    def _fit(self, model: Model, values: Tensor, image: Tensor | None, steps: int, warm: bool) -> State:
         level = self.level(model)
         x = level.join(first_image(level, values) if image is None else image, values)
         misfit, size = level.terms(x)["data"], float(level.objective.measured.double().norm())
@@ -152,8 +163,7 @@ class Judge:
             if stalled:
                 break
             misfit = terms["data"]
-        assert image is not None
-        return values, image, stalled
+        return {"values": values, "image": image, "stalled": stalled}
 
 
 def _moved(before: Hypothesis, after: Hypothesis) -> float:

@@ -90,6 +90,8 @@ def flow_error(judge: Judge, times: Tensor) -> float:
             scan[~judge.left_out], times, flow=flow, iterations=100, callback=judge.history.callback
         ).frames
         errors.append(
-            judge.error(blurred(scan.projections - A(frames), len(scan.geometry.detector), DETAIL_BLUR))
+            judge.error(
+                blurred(scan.masked(scan.projections - A(frames)), len(scan.geometry.detector), DETAIL_BLUR)
+            )
         )
     return min(errors)

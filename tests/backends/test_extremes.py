@@ -1,0 +1,105 @@
+"""Seeded extremes of size, geometry and displacement. `make sanitize` runs these under ASan and UBSan too."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tomoflow import Geometry, Grid, Motion, Projector, Warp, backends
+from tomoflow.backends import native
+from tomoflow.motion import bases, laws
+from tomoflow.operators.backprojection import Movement, backproject
+
+WILD = (0.0, 1.0, 30.0, 1e4, 3e9, 1e30, math.inf, math.nan)
+
+
+def draw(seed):
+    """Sizes from 1 up, rays from any side, and pixels from far finer to far coarser than the voxels."""
+    random, ndim, views = np.random.default_rng(seed), 2 + seed % 2, 3
+    sizes = [1, 2, 3, 7, 16, 17, 33] if ndim == 2 else [1, 2, 5, 17]
+    shape, detector = random.choice(sizes, ndim).tolist(), random.choice(sizes, ndim - 1).tolist()
+    voxels, frames = (
+        10 ** random.uniform(-1, 1, ndim),
+        np.linalg.qr(random.normal(size=(views, ndim, ndim))).Q,
+    )
+    frames[0] = np.eye(ndim)  # Along the grid, and so exactly on its planes.
+    reach = float(np.linalg.norm(shape * voxels))
+    beam = (
+        {"direction": frames[:, 0]}
+        if seed % 4 < 2
+        else {"source": -frames[:, 0] * reach * random.choice([0.51, 1e3])}
+    )
+    geometry = Geometry.from_vectors(
+        shape,
+        detector,
+        centre=frames[:, 0] * reach + frames[:, 1] * reach * random.choice([0, 0.3, 1e6]),
+        steps=frames[:, 1:] * random.choice([1e-4, 0.3, 1, 3, 1e4]),
+        voxel_size=voxels.tolist(),
+        **beam,
+    )
+    return geometry, random, (torch.float32, torch.float64)[seed // 4 % 2]
+
+
+def wild(random, shape, dtype):
+    """Ordinary values, among which some are of a wild size."""
+    values, size = torch.tensor(random.normal(size=shape), dtype=dtype), float(random.choice(WILD))
+    return values.where(torch.tensor(random.random(shape) < random.choice([0, 0.8])), size * values)
+
+
+def exercise(operator, x, parameter):
+    """All four kernels. What is not finite may be refused, but never read or written out of bounds."""
+    try:
+        y = operator(x.requires_grad_(), parameter.requires_grad_())
+        by_x, _ = torch.autograd.grad(y.sum(), (x, parameter))
+        torch.func.jvp(
+            lambda p: operator(x.detach(), p), (parameter.detach(),), (torch.ones_like(parameter),)
+        )
+    except ValueError as error:
+        assert "NaN or infinity" in str(error)  # noqa: PT017
+        assert not parameter.abs().max() < 1e20
+        return
+    if parameter.abs().max() < 1e6:
+        assert y.isfinite().all()
+        assert float(y.detach().sum()) == pytest.approx(float((by_x * x.detach()).sum()), rel=1e-3, abs=1e-6)
+
+
+@pytest.fixture(params=native.lanes())
+def lanes(request):
+    with backends.use(request.param):
+        yield
+
+
+@pytest.mark.parametrize("seeds", [range(first, first + 24) for first in range(0, 96, 24)], ids=str)
+def test_the_projector_survives(lanes, seeds):
+    for seed in seeds:
+        geometry, random, dtype = draw(seed)
+        basis = (bases.Affine(), bases.Mesh(3), bases.BSpline(3), bases.Dense())[random.integers(4)]
+        motion = Motion(
+            geometry.grid, basis, laws.Linear(-1), conserve_mass=seed % 3 == 0 and basis != bases.Affine()
+        )
+        image = torch.rand(2, *geometry.grid.shape, dtype=dtype)
+        exercise(Projector(geometry, motion), image, wild(random, motion.coefficients.shape, dtype))
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "cubic"])
+def test_the_warp_survives(lanes, interpolation):
+    for seed in range(48):
+        geometry, random, dtype = draw(seed)
+        grid = Grid(geometry.grid.shape)
+        image, u = torch.rand(grid.shape, dtype=dtype), wild(random, (grid.ndim, *grid.shape), dtype)
+        exercise(Warp(grid, interpolation=interpolation), image, u)
+
+
+def test_the_backprojection_survives(lanes):
+    for seed in range(96):
+        geometry, random, dtype = draw(seed)
+        grid, p = geometry.grid, torch.rand(geometry.projection_shape, dtype=dtype)
+        fields = wild(random, (2, grid.ndim + 1, *(math.ceil(n / 4) + 2 for n in grid.shape)), dtype)
+        assert backproject(p, geometry).shape == grid.shape
+        try:
+            image = backproject(p, geometry, Movement(fields, torch.rand(3, 2), 4))
+        except ValueError:
+            assert not fields.isfinite().all()
+        else:
+            assert geometry.beam != "parallel" or not fields.abs().max() < 1e6 or image.isfinite().all()

@@ -1,0 +1,144 @@
+import base64
+import csv
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+import torch
+
+import tomoflow
+from tests.support import GEOMETRIES, blob, random_motion
+from tomoflow import Projector, Scan, methods
+from tomoflow.cli import main
+
+HOSTILE = '</li><script>alert("$x")</script><img src=x onerror=alert(1)> \x1b[2J'
+
+
+@pytest.fixture(params=["fan", "parallel3d"])
+def result(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    geometry = GEOMETRIES[request.param]
+    motion = random_motion(geometry.grid, "rigid").float()
+    scan = Scan(Projector(geometry)(blob(geometry.grid.points().float() / 12)), geometry, notes=[HOSTILE])
+    found = replace(
+        methods.sirt(scan, motion, iterations=3), settings={HOSTILE: HOSTILE}, verdict=f"{HOSTILE}: {HOSTILE}"
+    )
+    found.save("r.h5")
+    return found
+
+
+def export(flags):
+    return main(["export", "r.h5", "--out", *flags.split()])
+
+
+def test_volumes_keep_their_values_and_voxel_sizes(result):
+    frames, sizes = result.frame([0, 0.5]).numpy(), result.grid.voxel_size
+    assert (
+        export("f.tif --times 0 0.5") == export("f.mrc --times 0 0.5") == export("f.npy --times 0 0.5") == 0
+    )
+    with tifffile.TiffFile("f.tif") as tiff, mrcfile.open("f.mrc") as mrc:
+        for values in (tiff.asarray(), mrc.data, np.load("f.npy")):
+            np.testing.assert_allclose(values, frames, atol=1e-6)
+        assert tiff.pages[0].resolution == pytest.approx((1 / sizes[-1], 1 / sizes[-2]))
+        assert (tiff.imagej_metadata["spacing"], tiff.imagej_metadata["frames"]) == (sizes[0], 2)
+        assert mrc.voxel_size.item()[: len(sizes)] == pytest.approx(sizes[::-1])
+    assert mrcfile.validate("f.mrc")
+
+
+def test_paraview_gets_fields_with_x_first(result):
+    assert export("f.pvd --times 0.2 0.6") == 0
+    last = ElementTree.parse("f.pvd").findall(".//DataSet")[-1]
+    image = ElementTree.parse(last.get("file")).find("ImageData")
+    arrays = {
+        item.get("Name"): np.frombuffer(base64.b64decode(item.text)[8:], "<f4")
+        for item in image.iter("DataArray")
+    }
+    shape, ndim = result.grid.shape, result.grid.ndim
+    assert (last.get("timestep"), image.get("WholeExtent").split()[1]) == ("0.6", str(shape[-1] - 1))
+    np.testing.assert_allclose(
+        arrays["displacement"].reshape(*shape, 3)[..., 0], result.displacement(0.6)[-1], atol=1e-5
+    )
+    np.testing.assert_allclose(
+        arrays["strain"].reshape(*shape, 3, 3)[..., 0, 1], result.strain(0.6)[ndim - 1, ndim - 2], atol=1e-5
+    )
+    Path("f.pvd").unlink()
+    assert export("f.pvd") == 1  # Its parts are still there.
+
+
+def test_a_rigid_motion_is_a_table(result):
+    assert export("m.csv") == 0
+    with open("m.csv", newline="") as file:
+        last = list(csv.DictReader(file))[-1]
+    ndim, values = (
+        result.grid.ndim,
+        (result.motion.law(result.times[-1]).float() @ result.motion.coefficients)[0].detach(),
+    )
+    found = [float(last[name]) for name in ("time", "shift_x", "degrees_about_z")]
+    assert found == pytest.approx(
+        [float(x) for x in (result.times[-1], values[ndim - 1], values[ndim].rad2deg())], rel=1e-5
+    )
+
+
+def test_the_page_needs_no_other_file_and_text_stays_text(result):
+    class Page(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append((tag, dict(attributes)))
+
+        def handle_data(self, text):
+            texts.append(text)
+
+    tags, texts = [], []
+    assert export("r.html") == 0
+    Page().feed(Path("r.html").read_text("utf-8"))
+    assert texts.count(HOSTILE) == 5
+    assert [tag for tag, _ in tags].count("script") == 1
+    assert all(item["src"].startswith("data:image/png") for _, item in tags if item.keys() & {"src", "href"})
+    visible = [item for _, item in tags if "data-step" in item and "hidden" not in item]
+    assert len(visible) == (1 if result.grid.ndim == 2 else 3)
+
+
+def test_an_export_never_replaces_its_result_or_an_unasked_file(result, capsys):
+    Path("f.tif").write_text("mine")
+    Path("link.tif").symlink_to("r.h5")
+    assert export("f.tif") == export("link.tif --force") == export("nowhere/f.tif") == 1
+    assert Path("f.tif").read_text() == "mine"
+    assert len(capsys.readouterr().err.splitlines()) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_the_command_resumes_after_a_signal(blow, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))
+    assert main(["simulate", "--size", "32", "--views", "24"]) == 0
+    command = [
+        "reconstruct",
+        "scan.npz",
+        "--method",
+        "tv",
+        "--iterations",
+        "300",
+        "--axis-column",
+        "18.5",
+        "--quiet",
+    ]
+    script = "import signal, tomoflow.cli; signal.signal(2, signal.default_int_handler); tomoflow.cli.main()"
+    with subprocess.Popen([sys.executable, "-c", script, *command, "--checkpoint-every", "0"]) as process:
+        while not Path("result.checkpoint.h5").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(blow)
+    assert not Path("result.h5").exists()
+    assert main(command) == 1
+    assert "pass --resume" in capsys.readouterr().err
+    assert main([*command, "--resume"]) == main([*command, "--out", "unbroken.h5"]) == 0
+    assert torch.equal(tomoflow.load("result.h5").image, tomoflow.load("unbroken.h5").image)
+    assert not Path("result.checkpoint.h5").exists()

@@ -1,0 +1,90 @@
+"""What every method promises: it leaves masked pixels out, and resumes to the same result."""
+
+from functools import partial
+
+import pytest
+import torch
+
+import tomoflow
+from tests.support import zeroed
+from tomoflow import Scan, checkpointed, methods, phantoms
+from tomoflow.metrics import relative_error
+
+PHANTOM, GEOMETRY = phantoms.shepp_drift(32, 24)
+SCAN, STILL = PHANTOM.scan(GEOMETRY, noise=0.01), zeroed(PHANTOM.motion)
+LINEAR = {
+    name: partial(getattr(methods, name), iterations=5)
+    for name in ("art", "sart", "sirt", "cgls", "mlem", "tv")
+}
+METHODS = LINEAR | {
+    "joint": partial(methods.joint, motion=STILL, iterations=4),
+    "dyntomo": partial(methods.dyntomo, motion=STILL, iterations=3),
+    "align": partial(methods.align, iterations=3, binning=[2]),
+    "optical_flow": partial(methods.optical_flow, steps=3, flow="steady", iterations=50),
+    "dvc_sart": partial(methods.dvc_sart, repeats=0),
+    "elastic": partial(methods.elastic, template=PHANTOM.frame(GEOMETRY.grid), motion=STILL, iterations=2),
+}
+MASK = (torch.arange(38) - 12).abs() > 2
+
+
+@pytest.mark.parametrize("name", ["fbp", *METHODS])
+def test_masked_pixels_play_no_part(name, tmp_path):
+    solve = METHODS.get(name, methods.fbp)
+    scan = Scan(SCAN.projections.where(MASK, torch.nan), GEOMETRY, mask=MASK)
+    assert torch.equal(scan.projections, Scan(SCAN.projections, GEOMETRY, mask=MASK).projections)
+    result = solve(scan)
+    assert result.frame(0.5).isfinite().all()
+    assert not result.residual[:, ~MASK].any()
+    result.save(tmp_path / "r.h5")
+    assert torch.equal(tomoflow.load(tmp_path / "r.h5").scan.mask, scan.mask)
+    if name in LINEAR.keys() - {
+        "tv"
+    }:  # Not even their interpolated values count; tv takes its noise from them.
+        scan.projections[:, ~MASK] = 50
+        assert torch.equal(solve(scan).image, result.image)
+
+
+def test_a_wide_gap_harms_joint_less_masked_than_filled():
+    masked, truth = (
+        Scan(SCAN.projections, GEOMETRY, mask=(torch.arange(38) - 9).abs() > 4),
+        PHANTOM.frame(GEOMETRY.grid, 0.5),
+    )
+    errors = [
+        relative_error(methods.joint(scan, STILL).frame(0.5), truth)
+        for scan in (masked, Scan(masked.projections, GEOMETRY))
+    ]
+    assert errors[0] < 0.9 * errors[1]
+
+
+RESUMED = {name: METHODS[name] for name in METHODS.keys() - {"elastic"}} | {
+    "published": partial(methods.optical_flow, steps=2, scheme="published", flow="zero", iterations=2),
+    "unaided": tomoflow.reconstruct,
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in LINEAR else pytest.param(name, marks=pytest.mark.slow) for name in sorted(RESUMED)],
+)
+def test_a_run_that_is_cut_short_resumes_to_the_same_result(name, tmp_path):
+    reports = ([], [], [])
+    expected = RESUMED[name](SCAN, callback=reports[0].append)
+
+    def interrupt(progress):
+        reports[1].append(progress)
+        if len(reports[1]) == max(len(reports[0]) - 1, 2):
+            raise MemoryError  # Like a kill, it leaves no time to write.
+
+    with pytest.raises(MemoryError), checkpointed(tmp_path / "run.h5", every=0):
+        RESUMED[name](SCAN, callback=interrupt)
+    with checkpointed(tmp_path / "run.h5"):
+        found = RESUMED[name](SCAN, callback=reports[2].append)
+    assert torch.equal(found.frame(0.5), expected.frame(0.5))
+    assert (found.history, found.converged, found.verdict) == (
+        expected.history,
+        expected.converged,
+        expected.verdict,
+    )
+    assert (
+        len(reports[2]) < len(reports[0]) or name == "dyntomo"
+    )  # It reports again on the ARTs that it kept.
