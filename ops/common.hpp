@@ -3,7 +3,11 @@
 
 #include <cstdint>
 
+#ifdef __SANITIZE_ADDRESS__  // Inlined, the checks take many minutes to compile.
+#define TF_INLINE inline
+#else
 #define TF_INLINE inline __attribute__((always_inline))
+#endif
 #define TF_NOINLINE __attribute__((noinline))
 #define TF_LAMBDA __attribute__((always_inline))
 #define TF_UNROLL _Pragma("GCC unroll 16")

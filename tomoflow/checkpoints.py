@@ -40,7 +40,7 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
     token = _journal.set(journal)
     try:
         yield
-    except (KeyboardInterrupt, OSError):  # A full disk, say, must not cost the work.
+    except (KeyboardInterrupt, OSError):  # Even an empty one lets the run be resumed over its own outputs.
         with suppress(OSError):
             journal.write()
         raise
@@ -121,8 +121,6 @@ class _Journal:
     def write(self) -> None:
         import h5py
 
-        if not self.loops:
-            return
         with files.replacing(self.path) as draft, h5py.File(draft, "w") as file:
             tensors = file.create_group("tensors")
 

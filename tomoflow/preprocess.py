@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MOSTLY_SATURATED = 0.05  # Beyond this share, the largest value is the open beam's, and no fault.
+FEW = 0.05  # Beyond this share, saturated or negative pixels are no faults.
 STRIPE_WIDTH = 21  # Pixels, twice that of the widest stripe that is removed.
 ERRATIC = 3.0  # A pixel that changes from view to view so many times more, or less, than its neighbours.
 
@@ -26,19 +26,25 @@ class Correction:
         """From some frames, with what was assumed. Without a flat, the ends of their rows are empty space."""
         saturation, notes = np.inf, []
         if sample.dtype.kind in "iu" and signal != "integrals":
-            saturation = float(np.iinfo(sample.dtype).max)
-            if (share := (sample == saturation).mean()) > MOSTLY_SATURATED:
+            # A detector of 12 or 14 bits fills only part of its integers.
+            top = int(sample.max())
+            saturation = (
+                top
+                if top in (2**12 - 1, 2**14 - 1) and (sample == top).sum() > 1
+                else np.iinfo(sample.dtype).max
+            )
+            if (share := (sample == saturation).mean()) > FEW:
                 saturation, notes = np.inf, [f"{share:.0%} of the pixels are saturated, too many to mask"]
         if flat is not None and signal in (None, "transmission"):
             return cls("transmission", flat, dark, saturation), notes
         images = sample.astype(np.float32) - dark
-        empty, darker = background(images)
+        (empty, darker), signed = background(images), (images < 0).mean() > FEW
         if signal == "integrals":
-            suspect = darker and np.nanmin(images) >= 0
+            suspect = darker and not signed
             return cls(signal), [
                 "the projections look like transmission; if they are, say so by the signal"
             ] * bool(suspect)
-        signal = signal or ("bright" if not darker else "dark" if np.nanmin(images) < 0 else "transmission")
+        signal = signal or ("bright" if not darker else "dark" if signed else "transmission")
         said = {
             "bright": f"took the signal as linear, and subtracted a background of {empty:g}",
             "dark": f"the sample is dark on a background of {empty:g}: took the difference",

@@ -1,7 +1,9 @@
 """Measured projections, with where and when they were taken."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -108,6 +110,20 @@ class Scan:
         return Scan(
             self.projections[views], self.geometry[views], self.times[views], mask=mask, notes=self.notes
         )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of its sizes, rays, times and mask, to about six digits."""
+        digest = hashlib.sha256(
+            repr(self).encode() + str(None if self.mask is None else int(self.mask.sum())).encode()
+        )
+        for values in (self.geometry.emitter, self.geometry.centre, self.geometry.steps, self.times):
+            scale = float(values.detach().abs().max()) or 1
+            digest.update(
+                (values.detach() / scale * 1e6 + 0.1).floor().long().numpy().tobytes()
+                + f"{scale:.6g}".encode()
+            )
+        return digest.hexdigest()[:16]
 
     def masked(self, projections: Tensor) -> Tensor:
         """Zero at the pixels that measured nothing."""

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 import tifffile
 import torch
+from PIL import Image
 
 import tomoflow
 from tests.support import angles
@@ -258,6 +259,38 @@ def test_stripes_go_and_the_sample_stays(tmp_path):
     assert scan.geometry.angles.numpy() == pytest.approx(geometry.angles.numpy())
     assert relative_error(scan.projections, clean) < relative_error(striped, clean) / 4
     assert not scan.mask[:, 140].any()
+
+
+def test_a_folder_is_sorted_by_signed_numbers_whatever_the_sample_is_called(tmp_path):
+    for degrees, image in zip(DEGREES / 8 - 20, COUNTS, strict=True):
+        Image.fromarray(image).save(tmp_path / f"white_oak_{degrees:g}.tif", compression="tiff_lzw")
+    for name, image in (("flat_0", FLAT), ("white_oak_dark_0", DARK)):
+        tifffile.imwrite(tmp_path / f"{name}.tif", image)
+    assert relative_error(tomoflow.read(tmp_path).projections, INTEGRALS) < 1e-4
+
+
+def test_a_few_negative_or_saturated_pixels_are_only_masked(tmp_path):
+    floats, counts = np.exp(-INTEGRALS), (12000 * np.exp(-INTEGRALS)).astype(np.uint16)
+    floats[2:4, 3, 0], counts[2:4, 3, 0] = -0.001, 2**14 - 1
+    for images in (floats, counts):
+        np.save(tmp_path / "s.npy", images)
+        scan = tomoflow.read(tmp_path / "s.npy")
+        assert ((~scan.mask).sum(), relative_error(scan.projections, INTEGRALS) < 1e-3) == (2, True)
+
+
+def test_an_old_mrc_s_bytes_are_unsigned(tmp_path):
+    images = (100 + 100 * INTEGRALS / INTEGRALS.max()).astype(np.uint8)
+    mrcfile.write(tmp_path / "s.mrc", images.view(np.int8))
+    assert (tomoflow.read(tmp_path / "s.mrc", stated(mrc)).projections.numpy() == images - 100).all()
+
+
+def test_the_command_spares_linked_images_and_counts_the_file_s_columns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = ["reconstruct", str(diamond(tmp_path)), "--method", "fbp", "--axis-column", "11.5", "--force"]
+    assert main([*command, "--out", "frames.h5"]) == 1
+    assert main([*command, "--columns", "4:24", "--bin", "2"]) == 0
+    found = tomoflow.load("result.h5").diagnostics
+    assert (found["axis_column"], found["axis_offset"]) == pytest.approx((11.5, 0), abs=1e-6)
 
 
 def test_images_that_are_missing_are_named(tmp_path):

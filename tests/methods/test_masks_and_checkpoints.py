@@ -88,3 +88,15 @@ def test_a_run_that_is_cut_short_resumes_to_the_same_result(name, tmp_path):
     assert (
         len(reports[2]) < len(reports[0]) or name == "dyntomo"
     )  # It reports again on the ARTs that it kept.
+
+
+@pytest.mark.parametrize("name", ["sirt", "joint", "optical_flow"])
+def test_a_checkpoint_of_other_angles_is_refused(name, tmp_path):
+    def interrupt(progress):
+        if (tmp_path / "run.h5").exists():
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), checkpointed(tmp_path / "run.h5", every=0):
+        METHODS[name](SCAN, callback=interrupt)
+    with pytest.raises(ValueError, match="another scan"), checkpointed(tmp_path / "run.h5"):
+        METHODS[name](SCAN.but(geometry=GEOMETRY[torch.arange(24).flip(0)]))

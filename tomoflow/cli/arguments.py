@@ -67,7 +67,12 @@ def parser() -> ArgumentParser:
         help="default: chosen from the scan, or joint if a motion is described",
     )
     add("--iterations", type=int, help="the method's own iterations")
-    add("--axis-column", type=float, metavar="COLUMN", help="where the rotation axis is; default: found")
+    add(
+        "--axis-column",
+        type=float,
+        metavar="COLUMN",
+        help="of the axis, in the file's images; default: found",
+    )
     add("--axis-tilt", type=float, metavar="DEGREES", help="of the axis in the detector, with --axis-column")
     add("--quiet", action="store_true", help="show no progress bar")
     add("--memory", type=_bytes, metavar="SIZE", help="such as 2GB; a larger scan is reconstructed in slabs")

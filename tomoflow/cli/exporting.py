@@ -33,7 +33,7 @@ def export(flags: Namespace) -> None:
         write_rigid(flags.out, result)
     elif ending in (".pvd", ".vti"):
         claim(flags.force, *vtk.series(flags.out, len(times)))
-        vtk.write_vtk(flags.out, reduced(result, MOST_FIELD_VOXELS), times)
+        vtk.write_vtk(flags.out, _for_fields(result), times)
     elif flags.show == "difference":
         if result.difference is None:
             raise ValueError(f"only elastic gives a difference, and {flags.result} is from {result.method}")
@@ -43,9 +43,15 @@ def export(flags: Namespace) -> None:
             flags.out, (slab for time in times for slab in slabs(result, time)), len(times), result.grid
         )
     else:
-        result = reduced(result, MOST_FIELD_VOXELS)
+        result = _for_fields(result)
         write_frames(flags.out, map(result.volume_change, times), len(times), result.grid)
     print(f"wrote {flags.out}")
+
+
+def _for_fields(result: Result) -> Result:
+    if (smaller := reduced(result, MOST_FIELD_VOXELS)) is not result:
+        print(f"note: binned to {smaller.grid.shape}; a .tif or .mrc holds the frames at full size")
+    return smaller
 
 
 def _times(result: Result, ending: str) -> list[float]:

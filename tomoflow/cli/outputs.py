@@ -1,11 +1,15 @@
 """Finds out before the work starts that its outputs can be written, and says what came of it."""
 
 import shlex
+from contextlib import suppress
 from pathlib import Path
+
+import h5py
 
 from tomoflow import files, report
 from tomoflow.catalogue import RESULT
 from tomoflow.result import Result
+from tomoflow.result.result import FORMAT
 from tomoflow.scan import Scan
 
 
@@ -20,6 +24,12 @@ def claim_result(path: Path, force: bool, *endings: str) -> None:
     beside = [path.with_suffix(ending) for ending in (".png", ".html", *endings)] if path.name else []
     if path in beside:
         raise ValueError(f"--out names the result, an HDF5 file; try {path.with_suffix('.h5')}")
+    if path.is_file() and h5py.is_hdf5(path):
+        with suppress(OSError), h5py.File(path) as file:
+            if file.attrs.get("format") != FORMAT:  # A scan may keep its images there, behind a link.
+                raise ValueError(
+                    f"{path} holds data that is no result, and is never replaced; choose another --out"
+                )
     claim(force, path, *beside)
 
 

@@ -1,8 +1,10 @@
 """The `reconstruct` command."""
 
 import math
+import re
 from argparse import Namespace
 from contextlib import nullcontext
+from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from tomoflow.cli.watching import board, progress_bar, together
 from tomoflow.io import Recording
 from tomoflow.io.export import write_flow, write_frames
 from tomoflow.io.images import read_image
-from tomoflow.result import SequenceResult
+from tomoflow.result import Result, SequenceResult
 from tomoflow.solvers import Descent
 
 FLOW_ENDINGS = (".frames.tif", ".flow.tif", ".gif")
@@ -27,36 +29,33 @@ WHOLE_ONLY = ("optical_flow", "elastic")
 
 def reconstruct(flags: Namespace) -> None:
     endings = FLOW_ENDINGS if flags.method == "optical_flow" else ()
-    spare([flags.scan, flags.template], [flags.out])
+    spare([flags.scan, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], [flags.out])
     # A run that was cut short as it drew its pictures has left some outputs of its own.
     resuming = flags.resume and flags.out.name and flags.out.with_suffix(".checkpoint.h5").exists()
     claim_result(flags.out, flags.force or bool(resuming), *endings)
     recording, options = opened(flags), _options(flags)
-    method = flags.method or ("joint" if "descent" in options else None)
-    binning = _binning(recording, flags)
+    method, binning = flags.method or ("joint" if "descent" in options else None), _binning(recording, flags)
     scan = recording.read(binning)
-    motion, axis = (
-        described_motion(flags, scan),
-        _axis(flags, scan.geometry.detector[-1] / recording.geometry.detector[-1]),
-    )
-    checkpoint, log = _claim_checkpoint(flags), board(flags.logdir, flags.truth)
+    columns, motion = recording.columns(scan), described_motion(flags, scan)
+    axis, checkpoint, log = _axis(flags, *columns), _claim_checkpoint(flags), board(flags.logdir, flags.truth)
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
         with progress_bar(flags.quiet) as bar:
             result = reconstruction.run(scan, motion, method, axis, together(bar, log), options)
+            result = _in_the_file_s_columns(result, *columns)
             if binning == 1:
                 result.save(flags.out)
             else:
                 slabs.write(recording, result, flags.out, flags.memory, bar)
-                print(f"the image is at full size; all that follows is of the scan binned {binning:.3g}-fold")
+                print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
         present(result, scan, flags.out, flags.scan.resolve().name)
         if log:
             log.finish(result)
-    if endings and isinstance(result, SequenceResult):
-        frames, flow, animation = (flags.out.with_suffix(ending) for ending in endings)
-        write_frames(frames, result.frames, len(result.frames), scan.grid)
-        write_flow(flow, result.flow, scan.grid)
-        report.animate(result, animation)
-        print(f"wrote {frames}, {flow} and {animation}")
+        if endings and isinstance(result, SequenceResult):
+            frames, flow, animation = (flags.out.with_suffix(ending) for ending in endings)
+            write_frames(frames, result.frames, len(result.frames), scan.grid)
+            write_flow(flow, result.flow, scan.grid)
+            report.animate(result, animation)
+            print(f"wrote {frames}, {flow} and {animation}")
 
 
 def _binning(recording: Recording, flags: Namespace) -> float:
@@ -77,14 +76,28 @@ def _binning(recording: Recording, flags: Namespace) -> float:
     return binning
 
 
-def _axis(flags: Namespace, shrinkage: float) -> tuple[float, float] | None:
+def _axis(flags: Namespace, first: float, width: float) -> tuple[float, float] | None:
     if flags.axis_column is None and flags.axis_tilt is not None:
         raise ValueError("--axis-tilt needs --axis-column")
     return (
-        None
-        if flags.axis_column is None
-        else ((flags.axis_column + 0.5) * shrinkage - 0.5, flags.axis_tilt or 0.0)
+        None if flags.axis_column is None else ((flags.axis_column - first) / width, flags.axis_tilt or 0.0)
     )
+
+
+def _in_the_file_s_columns(result: Result, first: float, width: float) -> Result:
+    """So that what is printed can be passed back, whatever the cropping and binning."""
+
+    def restated(text: str) -> str:
+        return re.sub(r"(?<=column )\d+\.\d\d", lambda found: f"{first + width * float(found[0]):.2f}", text)
+
+    diagnostics, settings = dict(result.diagnostics), dict(result.settings)
+    if "axis_column" in diagnostics:
+        diagnostics["axis_column"] = first + width * diagnostics["axis_column"]
+    if "flags" in settings:
+        settings["flags"] = restated(settings["flags"])
+    if (first, width) == (0, 1):
+        return result
+    return replace(result, diagnostics=diagnostics, settings=settings, verdict=restated(result.verdict))
 
 
 def _options(flags: Namespace) -> dict[str, Any]:

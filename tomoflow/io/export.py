@@ -60,7 +60,7 @@ def write_rigid(path: Path, result: Result) -> None:
     names = [f"shift_{axis}" for axis in "zyx"[-ndim:]] + [f"degrees_about_{axis}" for axis in "zyx"]
     with files.replacing(path) as draft, draft.open("w", newline="") as file:
         rows = (
-            [f"{value:.10g}" for value in (time, *row)]
+            [repr(float(value)) for value in (time, *row)]
             for time, row in zip(times.tolist(), values, strict=True)
         )
         csv.writer(file).writerows([["time", *names[: values.shape[1]]], *rows])

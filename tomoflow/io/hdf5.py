@@ -14,7 +14,17 @@ from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import MOST_FRAMES, Raw, Stack, UnusableError, parsing
 
 PROJECTION, FLAT, DARK, ALIGNMENT = 0, 1, 2, -1
-MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
+MILLIMETRES = {
+    "m": 1e3,
+    "cm": 10,
+    "mm": 1,
+    "um": 1e-3,
+    "µm": 1e-3,
+    "μm": 1e-3,
+    "micron": 1e-3,
+    "microns": 1e-3,
+    "nm": 1e-6,
+}
 ROTATION = re.compile("rot|theta|angle", re.IGNORECASE)
 
 
@@ -81,10 +91,10 @@ def _nexus(path: Path, entry: Any, detector: Any, others: int) -> Raw:
     if skipped := int((~np.isin(keys, (PROJECTION, FLAT, DARK))).sum()):
         notes.append(f"left out {skipped} invalid or alignment frames")
     settings: dict[str, Any] = {}
-    if (rotation := _rotation(entry, len(keys))) is not None:
+    if (rotation := _rotation(entry, (len(keys), len(frames)))) is not None:
         angles, said = _angles(rotation)
         settings["angles"], notes = (
-            angles[keys == PROJECTION],
+            angles[keys == PROJECTION] if len(angles) == len(keys) else angles,
             [*notes, f"took the angles from {rotation.name}", *said],
         )
     sizes = [detector.get(f"{axis}_pixel_size") for axis in "yx"]
@@ -92,6 +102,8 @@ def _nexus(path: Path, entry: Any, detector: Any, others: int) -> Raw:
         pixel = [float(_values(size)[0]) * MILLIMETRES[_text(size.attrs["units"])] for size in sizes]
         if min(pixel) > 0:
             settings["pixel_size"], notes = pixel, [*notes, "lengths are in mm"]
+    if "pixel_size" not in settings and sizes[1] is not None:
+        notes.append("took the pixel's size for 1, since the file's has no value or no known unit")
     return Raw(frames, Setup(**settings), flats, darks, tuple(notes))
 
 
@@ -116,18 +128,20 @@ def _detectors(entry: Any) -> Iterator[Any]:
         yield from (group for group in (_groups(instrument) if instrument else []) if "image_key" in group)
 
 
-def _rotation(entry: Any, frames: int) -> Any:
-    """NXtomo's, or else what is named like an angle and has a changing value for each frame."""
+def _rotation(entry: Any, counts: tuple[int, int]) -> Any:
+    """NXtomo's, or else what is named like an angle and has a changing value for each frame or view."""
     standard = [parent.get("sample/rotation_angle") for parent in (entry, *_groups(entry))]
     named = [group.get(name) for group in _groups(entry) for name in sorted(group) if ROTATION.search(name)]
     fitting = (
-        item for item in standard + named if isinstance(item, h5py.Dataset) and item.shape == (frames,)
+        item
+        for item in standard + named
+        if isinstance(item, h5py.Dataset) and item.ndim == 1 and len(item) in counts
     )
     return next((item for item in fitting if item in standard or np.ptp(item[()]) > 0), None)
 
 
 def _angles(dataset: Any) -> tuple[np.ndarray, list[str]]:
-    unit, values = _text(dataset.attrs.get("units", "degrees")), _values(dataset).astype(np.float64)
+    unit, values = _text(dataset.attrs.get("units", "")) or "degrees", _values(dataset).astype(np.float64)
     if not unit.startswith(("deg", "rad", "°")):
         raise UnusableError(f"{dataset.name} is in {unit!r}; set its units attribute to degrees or radians")
     return (values, []) if unit.startswith("rad") else (np.radians(values), suspect_degrees(values))

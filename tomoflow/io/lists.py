@@ -17,11 +17,11 @@ TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": " ", '"': " ", "'": " 
 LARGEST_TEXT = 2**27  # Bytes.
 # The words by which a header names a column.
 NAMES = {
-    "angle": "angle|theta|tilt|rot|deg|rad|winkel|θ",
-    "time": "time|zeit|^t$|^t[ (_]|sec",
+    "angle": r"angle|theta|tilt|rotation|winkel|θ|(?<![a-z])(rot|deg|rad)(rees?|ians?)?(?![a-z])",
+    "time": "^(?!.*(expos|count|dwell)).*(time|zeit|elapsed|sec)|^t($|[ (_])",
     "signal": "signal",
 }
-ROW_NUMBERS = re.compile(r"^(|#|n[or]?\.?|i|id|idx|index|num\w*|row|view|frame|image|proj\w*)$")
+ROW_NUMBERS = re.compile(r"^(|#|n[or]?\.?|i|id|idx|index|num\w*|row|view|frame|image|radiograph|proj\w*)$")
 
 
 def read_angles(path: Path) -> tuple[np.ndarray, list[str]]:

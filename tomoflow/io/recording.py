@@ -101,6 +101,11 @@ class Recording:
         geometry = self.geometry[views] if self._raw.flat else self.geometry[views].cropped(rows, slice(None))
         return Scan(torch.cat([piece.projections[:, rows] for piece in pieces]), geometry, self.times[views])
 
+    def columns(self, scan: Scan) -> tuple[float, float]:
+        """Of a scan that was read: its first column's place in the file's images, and a column's width."""
+        width = len(self._columns) / scan.geometry.detector[-1]
+        return self._columns.start + (width - 1) / 2, width
+
     def sample(self) -> Scan:
         """A few views."""
         return self.part(np.unique(np.linspace(0, self.geometry.views - 1, self._sampled).astype(int)))
@@ -138,10 +143,6 @@ class Recording:
         if signal is None and flat is None and prepared and not preprocess.background(sample)[1]:
             signal = "integrals"
             self._notes.append("took the values for line integrals")
-        if flat is not None and signal not in (None, "transmission"):
-            raise ValueError(
-                f"there are flats, but the signal is {signal!r}; make it transmission, or leave them out"
-            )
         correction, notes = preprocess.Correction.guessed(sample, signal, flat, 0.0 if dark is None else dark)
         self._notes += notes
         return correction
@@ -166,8 +167,10 @@ class Recording:
         frames = own if stated is None else _images(Path(stated))
         if not isinstance(frames, Stack):
             return frames
+        if name == "the mask" and len(frames) > 1:
+            raise ValueError(f"the mask has {len(frames)} frames; give one, and make single bad values NaN")
         mean = self._upright(frames).mean()
-        if self._frames.shape[1] == 1:  # Beside a sinogram, each row is a frame.
+        if self._frames.shape[1] == 1 and name != "the mask":  # Beside a sinogram, each row is a frame.
             mean = mean.mean(0, keepdims=True)
         if mean.shape != self._frames.shape[1:]:
             raise ValueError(

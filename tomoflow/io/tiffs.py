@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from PIL import Image
 
 from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 
 SUFFIXES = (".tif", ".tiff")
+NUMBER = re.compile(r"((?:(?<![^_ ])[-+])?\d+(?:\.\d+)?)")  # A dash is a sign only at the start of a word.
 # Whole words of a file's or a subfolder's name.
 ROLES = {
     "darks": re.compile(r"(?<![a-z])(dark(s|[ _-]?(field|current)s?)?|dc|df|di|dk)(?![a-z])"),
@@ -39,23 +41,25 @@ def read_folder(folder: Path) -> Raw:
     ]
     if not found:
         raise UnusableError(f"{folder} holds no TIFF images, and no .xtekct or SkyScan .log; name a scan")
-    names = [str(file.relative_to(folder).with_suffix("")).lower() for file in found]
-    # A word that every name has is the sample's.
-    telling = {role: pattern for role, pattern in ROLES.items() if not all(map(pattern.search, names))}
-    groups: dict[str, list[Path]] = {"projections": [], "flats": [], "darks": []}
-    for file, name in zip(found, names, strict=True):
-        groups[
-            next((role for role, pattern in telling.items() if pattern.search(name)), "projections")
-        ].append(file)
     series: dict[str, list[Path]] = {}
-    for file in groups["projections"]:
-        series.setdefault(re.sub(r"[-+]?\d+(\.\d+)?", "#", str(file.relative_to(folder))), []).append(file)
-    if not series:
-        raise UnusableError(f"{folder} holds only flats and darks; name the folder with the projections")
-    main, *rest = sorted(series, key=lambda pattern: -len(series[pattern]))
-    if rest and len(series[rest[0]]) > len(series[main]) / 2:
+    for file in found:
+        series.setdefault(NUMBER.sub("#", str(file.relative_to(folder))), []).append(file)
+    main = max(series, key=lambda pattern: (len(series[pattern]), not _roles(pattern)))
+    # A scan has more projections than flats, as a rule. A word in their name is the sample's.
+    if _roles(main) and (
+        plain := [pattern for pattern in series if not _roles(pattern) and len(series[pattern]) > 2]
+    ):
+        main = max(plain, key=lambda pattern: len(series[pattern]))
+    groups: dict[str, list[Path]] = {"flats": [], "darks": []}
+    rest = []
+    for pattern in sorted(series.keys() - {main}):
+        if roles := [role for role, word in _roles(pattern) if (role, word) not in _roles(main)]:
+            groups[roles[0]] += series[pattern]
+        else:
+            rest.append(pattern)
+    if rivals := [pattern for pattern in rest if len(series[pattern]) > len(series[main]) / 2]:
         raise UnusableError(
-            f"{folder} holds both {main} and {rest[0]}; keep only one series of projections in it"
+            f"{folder} holds both {main} and {rivals[0]}; keep only one series of projections in it"
         )
     notes = [
         f"took {len(series[main])} files {main} for projections, "
@@ -69,13 +73,17 @@ def read_folder(folder: Path) -> Raw:
 def listed(folder: Path) -> list[Path]:
     """Its TIFF files in the order of their numbers, without hidden ones."""
     files = [file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and file.name[0] != "."]
-    return sorted(
-        files,
-        key=lambda file: [
-            (int(part), "") if index % 2 else (0, part)
-            for index, part in enumerate(re.split(r"(\d+)", file.name.lower()))
-        ],
-    )
+
+    def key(file: Path) -> list[float | str]:
+        return [
+            float(part) if index % 2 else part for index, part in enumerate(NUMBER.split(file.stem.lower()))
+        ]
+
+    return sorted(files, key=key)
+
+
+def _roles(name: str) -> list[tuple[str, str]]:
+    return [(role, found[0]) for role, pattern in ROLES.items() for found in pattern.finditer(name.lower())]
 
 
 def gaps(files: Sequence[Path]) -> list[str]:
@@ -141,6 +149,10 @@ def _page(tiff: tifffile.TiffFile, index: int) -> np.ndarray:
         return np.memmap(
             tiff.filehandle.path, tiff.byteorder + series.dtype.char, "r", series.dataoffset, shape
         )[index]
+    if series.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:  # Such as LZW.
+        with Image.open(tiff.filehandle.path) as image:
+            image.seek(index)
+            return np.asarray(image)
     return series.asarray()[index] if series.axes == "SYX" else tiff.pages[index].asarray()
 
 

@@ -23,7 +23,15 @@ def read_tilt_series(path: Path, stated: Setup) -> Raw:
             raise UnusableError(
                 f"cannot read {path}: it is cut short, or not an MRC stack of images; {header}"
             )
-        layout, size = (data.dtype, data.offset, data.shape), float(file.voxel_size.x)
+        # The standard's bytes are signed, and those of older programs are not. Read wrongly, they jump.
+        dtype = data.dtype
+        if dtype == np.int8:
+            some = np.array(data[:: max(len(data) // 4, 1)])
+            signed, unsigned = (
+                np.square(np.diff(x.astype(np.float32))).sum() for x in (some, some.view(np.uint8))
+            )
+            dtype = np.dtype(np.uint8) if unsigned < signed else dtype
+        layout, size = (dtype, data.offset, data.shape), float(file.voxel_size.x)
         frames = Stack.of(path, lambda: np.memmap(path, layout[0], "r", layout[1], layout[2]))
     beside = next(
         (file for suffix in (".tlt", ".rawtlt") if (file := path.with_suffix(suffix)).is_file()), None

@@ -92,11 +92,11 @@ def fit(
             )
         return {"image": f, "coefficients": c, "stuck": stuck}
 
-    done = None
+    done, sizes = None, (model.laws.abs().sum(), model.prior.typical().sum() * model.start.numel())
+    stated = f"{stage} of {sizes[0]:.5g} and {sizes[1]:.5g} on {scan.fingerprint}"
+    stated += f" by {descent and descent.settings()}"
     for index, factor in enumerate(binning):
-        description = (
-            f"{stage} of {tuple(model.start.shape)} at binning {factor} by {descent and descent.settings()}"
-        )
+        description = f"{stated} at binning {factor}"
         found = remembered(
             description, scan.projections, history.entries, partial(on_level, index, factor, done)
         )

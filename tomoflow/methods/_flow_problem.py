@@ -129,11 +129,23 @@ class FlowProblem:
     def remembered(self, description: str, start: Estimate, compute: Callable[[], Estimate]) -> Estimate:
         """A stretch of work that a checkpoint may hold already."""
 
+        settings = (
+            self.fidelity,
+            self.weights,
+            self.source,
+            self.continuity,
+            len(self.frame_times),
+            self.descent and self.descent.settings(),
+        )
+
         def state() -> State:
             return {name: values for name, values in vars(compute()).items() if name != "grid"}
 
         found = remembered(
-            f"{description} on {start.grid}", self.scan.projections, self.history.entries, state
+            f"{description} on {start.grid} of {self.scan.fingerprint}, by {settings}",
+            self.scan.projections,
+            self.history.entries,
+            state,
         )
         frames, flow, source = (found[name] for name in ("frames", "flow", "source"))
         like = start.frames

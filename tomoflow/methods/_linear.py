@@ -67,7 +67,7 @@ class Problem:
         """Takes `iterations` iterates, and makes the last one a result."""
         history, p = History(callback), self.scan.projections
         loop = Loop(
-            f"{method} for {checks.count(iterations, 'iterations')} with {settings} on {self.scan}",
+            f"{method} for {checks.count(iterations, 'iterations')}, {settings}, on {self.scan.fingerprint}",
             float(p.detach().abs().sum(dtype=torch.float64)),
         )
         if saved := loop.saved:

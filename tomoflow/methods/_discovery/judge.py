@@ -131,7 +131,7 @@ class Judge:
         self, model: Model, values: Tensor, image: Tensor | None, steps: int, warm: bool = False
     ) -> tuple[Tensor, Tensor, bool]:
         """The values, the image, and whether more steps would gain little."""
-        description = f"{steps} steps on {tuple(values.shape)} and {self.scan}"
+        description = f"{steps} steps on {tuple(values.shape)} and {self.scan.fingerprint}"
         found = remembered(
             description,
             self.scan.projections,
