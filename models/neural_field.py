@@ -48,7 +48,9 @@ class NeuralScene(nn.Module):
         super().__init__()
         grid, first, last = scan.grid, float(scan.times.min()), float(scan.times.max())
         self.peak, self.reach = peak, max(grid.extent) / 2
-        self.motion = Motion(grid, bases.BSpline(nodes), laws.Spline(torch.linspace(first, last, knots)))
+        self.motion = Motion(
+            grid, bases.BSpline(nodes), laws.Spline(torch.linspace(first, last, knots, dtype=torch.float64))
+        )
         self.motion.requires_grad_(False)
         self.image_field = Field([size / 16 for size in grid.shape], 1, width)
         self.motion_field = Field([0.15] + [0.4] * grid.ndim, grid.ndim, width)

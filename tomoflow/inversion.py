@@ -31,11 +31,15 @@ def least_squares(
     """The image f that minimises ‖A f − projections‖² + weight · ‖f − prior‖², by conjugate gradients.
 
     It is differentiable in the projections, the motion or its `coefficients`, the geometry, the `prior`, and
-    the `weight`, which is in length² and may vary by voxel or sample. The derivative is a second solve, so
+    the `weight`, which is in length² and broadcasts with the image. The derivative is a second solve, so
     its memory does not grow with the `iterations`, and it is as exact as the solves have converged.
     """
     p = checks.ending_in(projections, projector.geometry.projection_shape, "projections")
     weight, prior = checks.as_tensor(weight, "weight").to(p), checks.as_tensor(prior, "prior").to(p)
+    if weight.ndim == 1:
+        raise ValueError(
+            "a weight per sample needs an axis of 1 for each of the image's, as in (batch, 1, 1)"
+        )
     A = projector.bind(p, coefficients)
     target, shape = A.T(p) + weight * prior, A.kernel.domain
     batch = target.shape[: -len(shape)]
@@ -68,6 +72,7 @@ class _Solve(Batched):
     @staticmethod
     def forward(kernel: March, limits: tuple[int, float], *tensors: Tensor) -> Tensor:
         target, weight, *rest = tensors
+        checks.finite(target, "the projections and the prior")
         if (weight < 0).any():
             raise ValueError(f"weight must not be negative, but goes down to {float(weight.min()):g}")
         return conjugate_gradients(

@@ -53,6 +53,20 @@ def test_gradients_batches_and_mini_batches_are_right(name, kind):
         assert sum(singles) / views == pytest.approx(objective(c).total.item())
 
 
+@pytest.mark.parametrize("by_weight", [False, True])
+def test_masked_pixels_reach_neither_the_blur_nor_the_correlation(by_weight):
+    (scan, motion, image), valid = case(), torch.arange(37) != 20
+    p = Projector(scan.geometry, motion)(image).detach()
+
+    def loss(projections, **options):
+        scan = Scan(projections.where(valid, 1e3), GEOMETRIES["fan"], mask=None if by_weight else valid)
+        objective = losses.MotionART(scan, motion, weights=valid if by_weight else 1.0, **options)
+        return objective(torch.stack([image, (1 + 2 * ("data" in options)) * image])).total.item()
+
+    assert loss(p, blur=1) == pytest.approx(0, abs=1e-12)
+    assert loss(2 * p + 10, data=losses.NCC()) == pytest.approx(0, abs=1e-12)
+
+
 def test_mini_batches_of_the_flow_objective_average_to_the_whole():
     scan = case()[0]
     objective = losses.OpticalFlow(scan, 3, data_weight=torch.rand(7) + 0.1)

@@ -37,6 +37,7 @@ def test_poisson_pulls_an_empty_prediction_up_only_where_there_are_counts():
     assert value.isfinite()
     assert predicted.grad[0] < 0
     assert predicted.grad[1] == 0
+    assert losses.Poisson()(torch.tensor([50.0]), torch.zeros(1)) == 50
 
 
 def test_ncc_ignores_gain_and_offset():

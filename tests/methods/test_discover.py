@@ -132,7 +132,9 @@ def test_the_smallest_scans_get_a_verdict(views, times, shape):
     geometry = Geometry.parallel(angles(views, 180), shape, 13 if len(shape) == 2 else (1, 13))
     result = tomoflow.reconstruct(phantoms.Phantom(blob, 8).scan(geometry, times, noise=0.02))
     assert result.image.isfinite().all()
-    assert result.verdict.startswith("Model: the sample is still")
+    assert result.verdict.startswith(
+        "Model: the sample is " + ("still" if views == 12 else "taken to be still")
+    )
 
 
 def test_an_empty_scan_is_refused():

@@ -66,7 +66,7 @@ def problem(kind="mesh"):
     return Projector(SMALL, motion), (
         torch.rand(2, 5, 8).double(),
         c,
-        torch.rand(6).double() + 1,
+        torch.rand(1, 6).double() + 1,
         torch.rand(5, 6).double(),
     )
 
@@ -113,6 +113,14 @@ def test_what_the_solve_keeps_does_not_grow_with_its_iterations():
 
     A, (p, c, weight, _) = problem()
     assert kept(2) == kept(25) > 0
+
+
+def test_the_solve_refuses_what_it_would_get_wrong():
+    A, (p, c, _, _) = problem()
+    with pytest.raises(ValueError, match="must be finite"):
+        least_squares(A, p * torch.nan, c, weight=1)
+    with pytest.raises(ValueError, match=r"\(batch, 1, 1\)"):
+        least_squares(A, p, c, weight=torch.ones(6))
 
 
 def test_a_truncated_solve_keeps_the_samples_apart():

@@ -31,6 +31,18 @@ def test_items_fit_the_projector_without_being_made_by_it(geometry, basis):
     assert 0.05 < u.norm(dim=1).max() / geometry.grid.extent[-1] < 0.23
 
 
+@pytest.mark.parametrize(
+    ("basis", "law"),
+    [(bases.Mesh(9), laws.Linear()), (bases.Rigid(), laws.Functions(lambda t: (16 * torch.pi * t).sin()))],
+)
+def test_fine_or_fast_motions_neither_fold_nor_run_away(basis, law):
+    geometry = Geometry.parallel(angles(64), (48, 48), 48)
+    data = MovingPhantoms(geometry, 1, Motion(geometry.grid, basis, law))
+    u = data.phantom(0).motion.displacement(data.times)
+    assert Warp(geometry.grid).jacobian(u).min() > 0.2
+    assert u.norm(dim=1).max() < 0.12 * 48
+
+
 def test_both_kinds_of_noise_have_their_stated_size():
     clean = MovingPhantoms(FLAT, 1, noise=0, peak=1)[0]["projections"]
     gaussian = MovingPhantoms(FLAT, 1, noise=0.05, peak=1)[0]["projections"] - clean

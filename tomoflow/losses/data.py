@@ -76,7 +76,7 @@ class Poisson(Pointwise):
         counts = measured.clamp(min=0)
         # Below a floor the logarithm runs on in a line, so that an empty image has a gradient to follow.
         floor = (1e-6 * counts).clamp(min=torch.finfo(counts.dtype).tiny)
-        logarithm = (predicted.clamp(min=floor) / counts.clamp(min=floor)).log()
+        logarithm = predicted.clamp(min=floor).log() - counts.clamp(min=floor).log()
         return predicted.abs() - counts - counts * logarithm + 1e6 * (floor - predicted).relu() * (counts > 0)
 
 

@@ -38,11 +38,13 @@ class MotionObjective(nn.Module):
         super().__init__()
         self.model = motion if isinstance(motion, Model) else Model.of(motion, scan)
         self.motion = self.model.motion(self.model.start) if isinstance(motion, Model) else motion
-        self.scan, self.rays, self.data = scan, Rays(scan.geometry, scan.mask), data or L2()
-        self.weights = _spread(weights, scan.projections)
-        blur = checks.not_negative(blur, "blur")
+        given, blur = _spread(weights, scan.projections), checks.not_negative(blur, "blur")
+        # What is masked must not reach its neighbours through the blur.
+        valid = scan.mask if given.all() else scan.masked(given > 0)
+        self.weights = given if valid is None else given * valid
+        self.scan, self.rays, self.data = scan, Rays(scan.geometry, valid), data or L2()
         self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
-        self.measured = along(scan.masked(scan.projections), self.blurs)
+        self.measured = along(scan.projections if valid is None else scan.projections * valid, self.blurs)
         self.priors = {
             checks.one_of(name, PRIORS, "a key of priors"): checks.not_negative(weight, f"the {name} weight")
             for name, weight in (prior_weights or {}).items()
@@ -59,7 +61,11 @@ class MotionObjective(nn.Module):
     def misfit(self, predicted: Tensor, views: Views = None) -> Tensor:
         """Some views stand for all, so the value does not depend on how many they are."""
         measured, weights = (picked(part, views).to(predicted) for part in (self.measured, self.weights))
-        return self.data(predicted, measured, weights * (len(self.measured) / len(measured)))
+        weights, samples = (
+            weights * (len(self.measured) / len(measured)),
+            predicted.reshape(-1, *measured.shape),
+        )
+        return torch.stack([self.data(sample, measured, weights) for sample in samples]).sum()
 
     def motion_terms(self, coefficients: Tensor) -> Terms:
         terms, motion = Terms(), self.motion

@@ -56,7 +56,7 @@ class Level:
         return self._predicted[1]
 
     def residual(self, x: Tensor) -> Tensor:
-        return self.predicted(x) - self.objective.measured
+        return self.scan.masked(self.predicted(x) - self.objective.measured)
 
     def terms(self, x: Tensor) -> dict[str, float]:
         return self.objective.terms(*self.split(x), predicted=self.predicted(x)).numbers()
@@ -85,7 +85,9 @@ class Level:
 
         def curvature(step: Tensor) -> Tensor:
             df, dc = self.split(step)
-            return pulled_back(J, along(A(df) + J(dc), self.blurs), variation.curvature(D(df)), dc)
+            return pulled_back(
+                J, self.scan.masked(along(A(df) + J(dc), self.blurs)), variation.curvature(D(df)), dc
+            )
 
         def precondition(gradient: Tensor) -> Tensor:
             by_image, by_motion = self.split(gradient)

@@ -34,7 +34,8 @@ class Name:
     def __str__(self) -> str:
         return (
             self.kind
-            + f":{self.value:.{12 if self.kind == 'jump' else 5}g}" * (VALUES[self.kind] != (0,))
+            + (f":{self.value!r}" if self.kind == "jump" else f":{self.value:.5g}")
+            * (VALUES[self.kind] != (0,))
             + f":{self.harmonics}" * (self.harmonics > 1)
         )
 
@@ -64,7 +65,7 @@ class Name:
         return {
             "linear": "steadily",
             "spline": f"along a smooth curve of {self.value:g} knots",
-            "jump": f"in a jump at t = {self.value:.4g}",
+            "jump": f"in a jump at t = {self.value!r}",
         }.get(self.kind, f"in {self.value:.4g} cycles")
 
 

@@ -115,8 +115,15 @@ class MovingPhantoms(Dataset[dict[str, Tensor]]):
             c[:, motion.grid.ndim :] *= 2 / self.width
         if isinstance(motion.basis, bases.Affine):
             c[..., :-1] *= 2 / self.width
-        grid = motion.grid.binned(max(max(motion.grid.shape) / 16, 1))
-        times = self.times[:: max(len(self.times) // 16, 1)]
+        # Several points for each node, and the times at which any law is largest.
+        nodes = max(c.shape[2:]) if isinstance(motion.basis, bases.Gridded) else 0
+        grid, values = (
+            motion.grid.binned(max(max(motion.grid.shape) / max(4 * nodes, 16), 1)),
+            motion.law(self.times),
+        )
+        views = torch.arange(0, len(self.times), max(len(self.times) // 16, 1))
+        missed = values.abs().amax(0) > 1.1 * values[views].abs().amax(0)
+        times = self.times[torch.cat([views, values.abs().argmax(0)[missed]])]
         # Scaled down first, since a rigid motion is linear in its angle only while that is small.
         small = 1e-3 * self.width
         u = motion.displacement(times, grid, coefficients=small * c)

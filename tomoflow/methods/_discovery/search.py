@@ -18,6 +18,7 @@ MOST_GROWTH = 8  # Accepted steps on one level.
 MARGIN = 1.02  # Of a step. Any trial gains a little, just by iterating on.
 DECISIVE = 0.4  # A step that leaves this share of the error is taken without a look at the others.
 WORSE, FAR_WORSE = 1.2, 2.0  # By which a larger, or a smaller, model raises the error and is given up.
+FAR_ABOVE_NOISE, DISTRUST = 5, 0.2
 DRIFT_KNOTS = 6  # To begin with.
 
 
@@ -91,7 +92,11 @@ class Search:
         now = best.hypothesis
         still = [trial for trial in self.trials if not trial.hypothesis.names]
         still = still or [self.judge.tried(Hypothesis(now.scan, axis=now.axis), best, 2)]
-        errors = {"a still sample": min(trial.error for trial in still)}
+        simplest = min(still, key=lambda trial: trial.score)
+        errors = {
+            "a still sample"
+            + " about a shifted axis" * (simplest.hypothesis.axis is not None): simplest.error
+        }
         if now.names:
             errors["this smooth motion"] = best.error
         moving = [trial for trial in self.trials if trial.hypothesis.names]
@@ -110,6 +115,11 @@ class Search:
             )
         return found
 
+    def _margin(self, trial: Trial, best: Trial) -> float:
+        """Any new law absorbs a part of a large error, such as beam hardening's. A true one removes most."""
+        unexplained = max(trial.error / self.judge.expected / FAR_ABOVE_NOISE, 1)
+        return MARGIN * unexplained ** (DISTRUST * (trial.hypothesis.names != best.hypothesis.names))
+
     def _paying(
         self, steps: Steps, best: Trial, ceiling: float, failed: dict[str, float], worse: set[str]
     ) -> list[Trial]:
@@ -122,7 +132,8 @@ class Search:
                 or hypothesis.handicap > ceiling
             ):
                 continue
-            if (trial := self.tried(hypothesis, best)).score * MARGIN > best.score:
+            trial = self.tried(hypothesis, best)
+            if trial.score * self._margin(trial, best) > best.score:
                 failed[step] = best.error
                 worse |= {step} if trial.error > WORSE * best.error else set()
                 continue

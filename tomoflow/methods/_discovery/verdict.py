@@ -56,7 +56,7 @@ def _model(result: Result, finding: Finding) -> str:
         else ""
     )
     if not hypothesis.names:
-        return f"the sample is still{axis}."
+        return f"the sample is {'still' if finding.errors else 'taken to be still, untested'}{axis}."
     course = " and ".join(name.words() for name in hypothesis.names)
     if hypothesis.mixing is not None:
         course += f", by {len(hypothesis.law)} learned law{'s' * (len(hypothesis.law) > 1)}"
@@ -87,8 +87,8 @@ def _residual(numbers: dict[str, float]) -> str:
     if numbers["structure"] < STRUCTURED:
         return f"{size}, with no notable structure."
     return (
-        f"{size}. Structure remains in it, from motion that the model lacks or from faults of the detector, "
-        "so this has not converged."
+        f"{size}. Structure remains in it, from motion that the model lacks, faults of the detector "
+        "or a sample wider than the view, so this has not converged."
     )
 
 
@@ -98,7 +98,7 @@ def _size(movement: Movement, numbers: dict[str, float]) -> str:
     numbers |= {"motion_rms": rms, "motion_largest": largest, "turn_degrees": turn, "mass_change": mass}
     text = f"{rms / voxel:.3g} voxels as a root mean square in the material, and up to {largest / voxel:.3g}."
     changes = [f"turns by {turn:.1f}°"] * (abs(turn) > NOTABLE_TURN)
-    changes += [f"changes its mass by {mass:+.0%}"] * (abs(mass) > NOTABLE_MASS)
+    changes += [f"changes its mass by {mass:+.0%}, unless the beam drifted"] * (abs(mass) > NOTABLE_MASS)
     return text + f" From first to last, the sample {' and '.join(changes)}." * bool(changes)
 
 
@@ -125,6 +125,8 @@ def _unseen(result: Result, finding: Finding) -> str:
         unseen = ["each view's shift along its own rays, which is taken as none"]
     elif finding.kind == "flow":
         unseen = ["flow within even material, and along edges"]
+    elif not finding.errors:
+        unseen = ["any motion"]
     elif not hypothesis.names:
         unseen = [
             f"motion well below {finding.judge.factor:g} voxel{'s' * (finding.judge.factor > 1)}",
