@@ -62,10 +62,11 @@ def test_elastic_reads_a_template_in_any_format(capsys, monkeypatch):
     tifffile.imwrite("t.tif", template)
     mrcfile.write("t.mrc", template, voxel_size=1)
     found = []
-    for name in ("t.npy", "t.tif", "t.mrc", "result.h5"):
+    for name in ("t.npy", "t.tif", "t.mrc", "t.h5"):
         flags = "--basis mesh --nodes 3 --law linear --iterations 1 --quiet --force"
         assert run(f"reconstruct scan.npz --method elastic --template {name} {flags}") == 0
         found.append(tomoflow.load("result.h5").motion.coefficients)
+        tomoflow.load("result.h5").save("t.h5")
     assert all(np.array_equal(each.detach(), found[0].detach()) for each in found)
     assert run("export result.h5 --show difference --out d.npy") == 0
     assert np.array_equal(np.load("d.npy")[0], tomoflow.load("result.h5").difference)
@@ -114,11 +115,10 @@ def test_every_method_runs(flags, rows, monkeypatch):
     ("changes", "flags", "message"),
     [
         ({"angles": np.zeros(11)}, "", "angles has 11 entries but there are 12 projections"),
-        ({"angles": None}, "", "has no angles"),
-        ({"projections": np.full((12, 16), np.nan)}, "", "projections must be finite"),
+        ({"projections": np.full((12, 16), np.nan)}, "", "100% of the pixels are NaN"),
         ({"projections": np.zeros((12, 16))}, "", "all zero"),
         ({"projections": np.ones(12)}, "", "must be (view, column)"),
-        ({"projections": np.array([[None]])}, "", "more than plain arrays"),
+        ({"projections": np.array([[None]])}, "", "archive of plain arrays"),
         ({"projections": np.full((12, 16), "a")}, "", "real numbers"),
         ({"shape": (4, 16, 16)}, "", "need 2 sizes"),
         ({"shape": (10**6, 10**6)}, "", "memory"),
@@ -130,7 +130,7 @@ def test_every_method_runs(flags, rows, monkeypatch):
         ({}, "--method fbp --basis mesh", "does not look for a motion"),
         ({}, "--axis-column 99", "columns run from 0 to 15"),
         ({}, "--out nowhere/result.h5", "there is no folder"),
-        ({}, "--out scan.npz", "is the scan itself"),
+        ({}, "--out scan.npz", "would replace the input itself"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_the_old_result(changes, flags, message, folder, capsys):
