@@ -27,6 +27,9 @@ function(add_kernels lanes)
   install(TARGETS _${lanes} LIBRARY DESTINATION tomoflow/backends)
 endfunction()
 
+# The CUDA kernels are compiled where they are first used.
+install(DIRECTORY ops DESTINATION tomoflow/backends PATTERN cpu EXCLUDE)
+
 add_kernels(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_kernels(avx2 -mavx2 -mfma -mtune=skylake)

@@ -6,7 +6,7 @@
 // A ray takes one sample in each plane across its major axis (Joseph, 1982).
 #pragma once
 
-#include "common.hpp"
+#include "slab.hpp"
 
 namespace tomoflow {
 
@@ -82,8 +82,16 @@ struct Bundle {
     return bits;
   }
 
-  // The planes in which some ray lies between `low` and `high` along every axis.
-  TF_NOINLINE Planes clip(const T* low, const T* high) const {
+  // The planes in which some ray can meet the slab. `reach` is null for straight rays, and else holds the
+  // lowest displacement along each axis, then the highest.
+  TF_NOINLINE Planes clip(const Slab<T, D>& slab, const T* reach) const {
+    T low[D], high[D];
+    TF_UNROLL
+    for (int i = 0; i < D; ++i) {
+      const int first = i == 0 ? slab.first : 0, rim = i > 0 || reach;
+      low[i] = first - rim - (reach ? reach[D + i] : 0);
+      high[i] = first + slab.size[i] - 1 + rim - (reach ? reach[i] : 0);
+    }
     Real enter = L::all(low[0]), leave = L::all(high[0]);
     TF_UNROLL
     for (int i = 1; i < D; ++i) {
@@ -95,8 +103,8 @@ struct Bundle {
     }
     const auto hits = (line.step > 0) & (enter <= leave);
     if (!L::any(hits)) return {0, -1};
-    return {int(__builtin_ceil(L::lowest(hits ? enter : L::all(high[0])))),
-            int(__builtin_floor(L::highest(hits ? leave : L::all(low[0]))))};
+    return {-floored(-L::lowest(hits ? enter : L::all(high[0]))),
+            floored(L::highest(hits ? leave : L::all(low[0])))};
   }
 
   // The change of the line under a change of the view and of the column table.
@@ -126,13 +134,13 @@ struct Bundle {
       by[1][i] = (by_line.slope[i] - point0 * by_line.start[i]) * inverse;
       by[1][0] -= line.slope[i] * by[1][i];
     }
-    for (int part = 0; part < 2; ++part)
-      for (int i = 0; i < D; ++i)
-        for (int f = 0; f < kFeatures; ++f) {
-          const int entry = (part * D + order.axis[i]) * kFeatures + f;
-          by_view[entry] += L::sum(by[part][i] * feature[f]);
-          by_feature[f] += by[part][i] * view[entry];
-        }
+    TF_UNROLL_ON_GPU
+    for (int n = 0; n < 2 * D * kFeatures; ++n) {
+      const int part = n / kFeatures / D, i = n / kFeatures % D, f = n % kFeatures;
+      const int entry = (part * D + order.axis[i]) * kFeatures + f;
+      L::add_sum(by_view + entry, by[part][i] * feature[f]);
+      by_feature[f] += by[part][i] * view[entry];
+    }
   }
 
  private:

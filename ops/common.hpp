@@ -1,6 +1,14 @@
 // What every worker shares: compiler hints, and multilinear interpolation on the corners of a cell.
 #pragma once
 
+#ifdef __CUDACC_RTC__  // NVRTC has no standard library, and a call would put its arguments into memory.
+using int64_t = long long;
+#define TF_INLINE __forceinline__
+#define TF_NOINLINE __forceinline__
+#define TF_LAMBDA
+#define TF_UNROLL _Pragma("unroll")
+#define TF_UNROLL_ON_GPU TF_UNROLL
+#else
 #include <cstdint>
 
 #ifdef __SANITIZE_ADDRESS__  // Inlined, the checks take many minutes to compile.
@@ -11,6 +19,8 @@
 #define TF_NOINLINE __attribute__((noinline))
 #define TF_LAMBDA __attribute__((always_inline))
 #define TF_UNROLL _Pragma("GCC unroll 16")
+#define TF_UNROLL_ON_GPU  // A GPU cannot index its registers.
+#endif
 
 namespace tomoflow {
 
@@ -22,6 +32,11 @@ TF_INLINE T lesser(T a, T b) {
 template <class T>
 TF_INLINE T greater(T a, T b) {
   return a > b ? a : b;
+}
+
+template <class T>
+TF_INLINE int floored(T x) {
+  return int(x) - (int(x) > x);
 }
 
 // Interpolates between 2^D corners, stored with the last axis fastest. Each set bit of

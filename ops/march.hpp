@@ -35,8 +35,7 @@ struct March {
   }
 
   // The change of the integral under a change of the line and of the lattice.
-  // `slopes`, if not null, hold the image's derivative along each axis, in the slab's layout.
-  Real push(const T* const* slopes, const Line<L, D>& change, const T* lattice_change) const {
+  Real push(const Slopes<T, D>& slopes, const Line<L, D>& change, const T* lattice_change) const {
     Real sum_change{};
     const Real sum = knot_gradients(slopes, [&](int plane, const Point& gradient) TF_LAMBDA {
       const Point moved = path.push(plane, change, lattice_change);
@@ -48,7 +47,7 @@ struct March {
   }
 
   // The gradient of value * integral by the line. That by the lattice is added to `by_lattice`.
-  Line<L, D> pull(const T* const* slopes, Real value, T* by_lattice) const {
+  Line<L, D> pull(const Slopes<T, D>& slopes, Real value, T* by_lattice) const {
     Line<L, D> by_line{};
     const Real scale = value * bundle.line.step;
     const Real sum = knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
@@ -91,7 +90,7 @@ struct March {
 
   // Visits each knot with the gradient by it of the sum of samples, and returns that sum.
   template <class Visit>
-  TF_INLINE Real knot_gradients(const T* const* slopes, Visit visit) const {
+  TF_INLINE Real knot_gradients(const Slopes<T, D>& slopes, Visit visit) const {
     Real sum{};
     Point carried{};
     int last = 0;

@@ -89,11 +89,13 @@ struct LatticeCell {
   }
 
   TF_INLINE void read(const T* values, Corners& out) const {
+    TF_UNROLL_ON_GPU
     for (int c = 0; c < D; ++c) access.read(values + c * nodes, out[c]);
   }
 
   // The transpose of `read`.
   TF_INLINE void add(T* values, const Corners& amount) const {
+    TF_UNROLL_ON_GPU
     for (int c = 0; c < D; ++c) access.add(values + c * nodes, amount[c]);
   }
 
@@ -169,6 +171,7 @@ struct BentPath {
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
+      TF_UNROLL_ON_GPU
       for (int c = 0; c < D; ++c) {
         TF_UNROLL
         for (int axis = 0; axis < D; ++axis) {
@@ -197,6 +200,7 @@ struct BentPath {
     if (lattice.conserve_mass) {
       Real cofactor[D][D];
       cell.jacobian(cofactor);
+      TF_UNROLL_ON_GPU
       for (int c = 0; c < D; ++c) {
         TF_UNROLL
         for (int axis = 0; axis < D; ++axis) {

@@ -74,6 +74,7 @@ class Stencil {
   // Adds the value to out[0], and if `Gradient` its derivative along each axis to those that follow.
   template <bool Gradient>
   TF_INLINE void read(Real* out) const {
+    TF_UNROLL_ON_GPU
     for (int cell = 0; cell < kCells; ++cell) {
       Real corner[kCorners], share[D + 1];
       access.read(origin(cell), corner);
@@ -85,8 +86,9 @@ class Stencil {
 
   // The transpose of reading the value.
   TF_INLINE void add(Real amount) const {
-    if constexpr (Taps == 2) return access.add(slab.data, fraction, amount);
-    for (int cell = 0; cell < kCells; ++cell) {
+    if constexpr (Taps == 2) access.add(slab.data, fraction, amount);
+    TF_UNROLL_ON_GPU
+    for (int cell = 0; Taps > 2 && cell < kCells; ++cell) {
       Real corner[kCorners];
       TF_UNROLL
       for (int i = 0; i < kCorners; ++i) {

@@ -5,6 +5,15 @@
 
 namespace tomoflow {
 
+// Where voxels lie among `nodes` that are centred on the `size` voxels of an axis: their cell, and the fraction.
+template <class L, class T>
+TF_INLINE auto among_nodes(typename L::Real voxel, int size, int nodes, T spacing, typename L::Int& cell) {
+  const T last = nodes - 1;
+  const auto position = (voxel - T(size - 1) / 2) / spacing + last / 2;
+  cell = L::floor(L::clamp(position, 0, last - 1));
+  return position - L::real(cell);
+}
+
 template <class L, int D>
 struct Shadow {
   using T = typename L::Scalar;

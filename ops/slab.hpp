@@ -15,6 +15,12 @@ struct Slab {
   int64_t stride[D];
 };
 
+// An image's derivative along each axis, in the layout of its slab, or nulls for the interpolant's own.
+template <class T, int D>
+struct Slopes {
+  const T* along[D];
+};
+
 // The cell of a slab around one position per lane. With `OnPlane`, coordinate 0 is one whole number
 // for all lanes, and needs no interpolation.
 template <class L, int D, bool OnPlane>
@@ -41,7 +47,7 @@ struct Cell {
       whole[axis] -= first;
     }
     data = slab.data;
-    plane = OnPlane ? whole[0][0] * slab.stride[0] : 0;
+    plane = OnPlane ? L::first(whole[0]) * slab.stride[0] : 0;
     return typename L::template Corners<axes>(slab.stride + OnPlane, whole + OnPlane);
   }
 
@@ -53,15 +59,15 @@ struct Cell {
     return blend<axes>(corner, fraction + OnPlane);
   }
 
-  // The value and its derivative along each axis: the interpolant's own, or else read from `slopes`.
-  TF_INLINE Real value(const T* const* slopes, Real* gradient) const {
+  // The value and its derivative along each axis.
+  TF_INLINE Real value(const Slopes<T, D>& slopes, Real* gradient) const {
     Real corner[corners];
     access.read(data + plane, corner);
     gradient[0] = Real{};
     TF_UNROLL
     for (int axis = 0; axis < axes; ++axis)
       gradient[axis + OnPlane] =
-          slopes ? value(slopes[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
+          slopes.along[0] ? value(slopes.along[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
     return blend<axes>(corner, fraction + OnPlane);
   }
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests import support
+from tests.cuda import emulation
 from tomoflow import backends
 from tomoflow.backends import native
 
@@ -16,6 +18,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
 def pytest_addoption(parser):
     parser.addoption(
         "--kernels", type=Path, help="a folder of kernels to test in place of the installed ones"
+    )
+    parser.addoption(
+        "--cuda", action="store_true", help="run the CUDA kernels in place of the CPU's: on a GPU, or else emulated"
     )
 
 
@@ -29,6 +34,30 @@ def pytest_configure(config):
         lanes = tuple(name for name in native.lanes() if name in built)
         assert lanes, f"no kernels in {folder}"
         native.lanes = lambda: lanes
+    if config.getoption("--cuda"):
+        use_cuda()
+
+
+def use_cuda():
+    """The first lane type then stands for CUDA. Tests that know `support.DEVICE` put their tensors there."""
+    lanes, os.environ["TOMOFLOW_CACHE"] = native.lanes()[:1], str(emulation.BUILD)
+    native.lanes, support.CUDA = lambda: lanes, True
+    if torch.cuda.is_available():
+        support.DEVICE = torch.device("cuda")
+    else:
+        gpu = emulation.emulated()
+        backends._fastest = lambda kernel, like, _: gpu.runner(kernel, like.dtype)
+
+
+def pytest_report_header():
+    if support.CUDA:
+        return f"CUDA: {torch.cuda.get_device_name() if torch.cuda.is_available() else 'emulated on the host'}"
+    return None
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        metafunc.parametrize("backend", backends.available(), indirect=True)
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +65,15 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=backends.available())
+@pytest.fixture
+def repeatable():
+    """A GPU's sums repeat bit for bit only on request."""
+    torch.use_deterministic_algorithms(support.CUDA)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
 def backend(request):
     with backends.use(request.param):
         yield request.param

@@ -4,8 +4,22 @@ import math
 
 import torch
 
-from tomoflow import Geometry, Motion
+from tomoflow import Geometry, Motion, checks
 from tomoflow.motion import bases, laws
+
+CUDA, DEVICE = False, torch.device("cpu")  # As `--cuda` sets them.
+
+
+def on_device(function):
+    """Of tensors on the CPU, run on the device under test."""
+
+    def moved(*tensors):
+        if DEVICE.type == "cpu":
+            return function(*tensors)
+        found = function(*(checks.as_tensor(values, "values").to(DEVICE) for values in tensors))
+        return found.cpu() if isinstance(found, torch.Tensor) else tuple(part.cpu() for part in found)
+
+    return moved
 
 
 def angles(views, degrees=360):

@@ -45,6 +45,8 @@ def test_an_interrupted_script_resumes_to_the_same_end(script, flags, product, t
     unbroken = run("unbroken")
 
     def interrupt(loop, *arguments, **keywords):
+        if not loop.is_kept:
+            return
         loop._journal.written = -math.inf
         keep(loop, *arguments, **keywords)
         kept.append(loop)

@@ -138,6 +138,8 @@ struct Lanes {
     for (int lane = 0; lane < count; ++lane) out += x[lane];
     return out;
   }
+  static TF_INLINE void add_sum(T* to, Real x) { *to += sum(x); }
+  static TF_INLINE Index first(Int x) { return x[0]; }
   static TF_INLINE T highest(Real x) {
 #if defined(__AVX512F__)
     if constexpr (permutes) return _mm512_reduce_max_ps(x);

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "../shadow.hpp"
 #include "access.hpp"
 
 namespace tomoflow {
@@ -46,10 +47,7 @@ class MovedLine {
   std::vector<T> rows;
 
   Real among_nodes(Real voxel, int axis, typename L::Int& cell) const {
-    const T last = movement.nodes[axis] - 1;
-    const Real position = (voxel - T(shape[axis] - 1) / 2) / movement.spacing + last / 2;
-    cell = L::floor(L::clamp(position, 0, last - 1));
-    return position - L::real(cell);
+    return tomoflow::among_nodes<L>(voxel, shape[axis], movement.nodes[axis], movement.spacing, cell);
   }
 
   // Adds a row of nodes. One that ends short of a register is finished by a register that ends with it.

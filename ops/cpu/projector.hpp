@@ -59,7 +59,7 @@ class Projector : Setup<typename L::Scalar, D> {
   struct Displacement {
     int view = -1;
     std::vector<T> values;
-    T lowest[D] = {}, highest[D] = {};
+    T reach[2 * D] = {};
   };
 
   int64_t padded_columns() const { return int64_t(row_bundles) * L::count; }
@@ -75,9 +75,9 @@ class Projector : Setup<typename L::Scalar, D> {
     // Bounds the march of a sample that is thrown far outside its grid.
     const T limit = 2 * *std::max_element(shape, shape + D) + 8;
     for (int c = 0; c < D; ++c) {
-      pass.layout.range(out.values, c, out.lowest[c], out.highest[c]);
-      out.lowest[c] = greater(out.lowest[c], -limit);
-      out.highest[c] = lesser(out.highest[c], limit);
+      pass.layout.range(out.values, c, out.reach[c], out.reach[D + c]);
+      out.reach[c] = greater(out.reach[c], -limit);
+      out.reach[D + c] = lesser(out.reach[D + c], limit);
     }
   }
 
@@ -96,16 +96,10 @@ class Projector : Setup<typename L::Scalar, D> {
     displace(pass, view, displacement);
     Lattice<T, D> displaced = pass.layout.lattice;
     displaced.values = displacement.values.data();
-    T low[D], high[D];
-    for (int i = 0; i < D; ++i) {
-      const int first = i == 0 ? slab.first : 0, rim = i > 0 || parameters.laws;
-      low[i] = first - rim - displacement.highest[i];
-      high[i] = first + slab.size[i] - 1 + rim - displacement.lowest[i];
-    }
     for (int index = begin; index < end; ++index) {
       Place place;
       const Bundle<L, D> bundle = bundle_at(view, index, pass.major, place);
-      const Planes planes = bundle.clip(low, high);
+      const Planes planes = bundle.clip(slab, parameters.laws ? displacement.reach : nullptr);
       if (planes.first > planes.last) continue;
       if (parameters.laws)
         visit(March<L, D, BentPath<L, D>>{slab, bundle, {{bundle}, displaced}, planes}, place);
@@ -142,10 +136,10 @@ class Projector : Setup<typename L::Scalar, D> {
         copies.emplace_back(shape, pass.major, 0, shape[pass.major]).fill_from(array, threads);
         return copies.back().slab;
       };
-      const T* laid_out[D] = {};
+      Slopes<T, D> laid_out{};
       for (int i = 0; slopes && i < D; ++i)
-        laid_out[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
-      work(pass, lay_out(image), slopes ? laid_out : nullptr);
+        laid_out.along[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
+      work(pass, lay_out(image), laid_out);
     });
   }
 
@@ -202,7 +196,7 @@ class Projector : Setup<typename L::Scalar, D> {
   }
 
   void project(const T* image, T* projections) const {
-    passes_over(image, nullptr, [&](const Pass& pass, const Slab<T, D>& whole, const T* const*) {
+    passes_over(image, nullptr, [&](const Pass& pass, const Slab<T, D>& whole, const Slopes<T, D>&) {
       for (Slab<T, D> block = whole; block.first < whole.size[0]; block.first += block_planes) {
         block.data = whole.data + block.first * whole.stride[0];
         block.size[0] = lesser(block_planes, whole.size[0] - block.first);
@@ -234,7 +228,7 @@ class Projector : Setup<typename L::Scalar, D> {
   // The change of the projections under a change of the parameters.
   // `slopes`, (D, *shape) or null, stand in for the derivative of the interpolated image.
   void push(const T* image, const T* slopes, const Parameters<const T>& change, T* projections) const {
-    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const T* const* laid_out) {
+    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const Slopes<T, D>& laid_out) {
       const std::vector<T> field_changes = pass.layout.reordered(change.fields);
       threads.share(views, [&](auto next) {
         Displacement displacement;
@@ -259,7 +253,7 @@ class Projector : Setup<typename L::Scalar, D> {
 
   // The gradient by the parameters of the projections' dot product with `cotangent`.
   void pull(const T* image, const T* slopes, const T* cotangent, const Parameters<T>& by) const {
-    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const T* const* laid_out) {
+    passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const Slopes<T, D>& laid_out) {
       // What all views share is summed over fixed sets of views, so that every run gives the same bits.
       const int64_t parts = lesser(threads.count, views);
       std::vector by_fields(parts, std::vector<T>(pass.fields.size()));

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.support import DEVICE
 from tomoflow import Geometry, Grid, Motion, Projector, Warp, backends
 from tomoflow.backends import native
 from tomoflow.motion import bases, laws
@@ -49,6 +50,7 @@ def wild(random, shape, dtype):
 
 def exercise(operator, x, parameter):
     """All four kernels. What is not finite may be refused, but never read or written out of bounds."""
+    x, parameter = x.to(DEVICE), parameter.to(DEVICE)
     try:
         y = operator(x.requires_grad_(), parameter.requires_grad_())
         by_x, _ = torch.autograd.grad(y.sum(), (x, parameter))
@@ -94,7 +96,7 @@ def test_the_warp_survives(lanes, interpolation):
 def test_the_backprojection_survives(lanes):
     for seed in range(96):
         geometry, random, dtype = draw(seed)
-        grid, p = geometry.grid, torch.rand(geometry.projection_shape, dtype=dtype)
+        grid, p = geometry.grid, torch.rand(geometry.projection_shape, dtype=dtype).to(DEVICE)
         fields = wild(random, (2, grid.ndim + 1, *(math.ceil(n / 4) + 2 for n in grid.shape)), dtype)
         assert backproject(p, geometry).shape == grid.shape
         try:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import pytest
 import torch
 
-from tests.support import GEOMETRIES, MOTIONS, angles, random_motion
+from tests.support import DEVICE, GEOMETRIES, MOTIONS, angles, on_device, random_motion
 from tomoflow import Geometry, Projector, backends
 from tomoflow.backends import kernels, native
 from tomoflow.backends.reference import Runner
@@ -32,21 +32,27 @@ def mismatches(kernel, parameters, derivatives):
     parameters = [parameter.detach().expand(2, *parameter.shape) for parameter in parameters]
     changes = [torch.randn_like(parameter) for parameter in parameters]
 
-    def outputs(runner, dtype):
+    def outputs(operation, dtype):
         image, cotangent, *rest = (tensor.to(dtype) for tensor in (x, y, *parameters, *changes))
         given = rest[: len(parameters)]
-        found = {"apply": runner.apply(image, *given), "transpose": runner.transpose(cotangent, *given)}
+        found = {"apply": operation("apply")(image, *given), "transpose": operation("transpose")(cotangent, *given)}
         if derivatives:
-            found["push"] = runner.push(image, *rest)
-            found |= {f"pull {i}": part for i, part in enumerate(runner.pull(image, cotangent, *given))}
+            found["push"] = operation("push")(image, *rest)
+            found |= {f"pull {i}": part for i, part in enumerate(operation("pull")(image, cotangent, *given))}
         return found
 
-    expected = outputs(Runner(kernel), torch.float64)
+    def natively(lanes, dtype):
+        with backends.use(lanes):
+            runner = backends.runner(kernel, torch.zeros((), dtype=dtype, device=DEVICE))
+        assert type(runner) is not Runner
+        return outputs(lambda name: on_device(getattr(runner, name)), dtype)
+
+    expected = outputs(partial(getattr, Runner(kernel)), torch.float64)
     return {
         (lanes, dtype, name): error
         for lanes in native.lanes()
         for dtype, tolerance in TOLERANCE.items()
-        for name, value in outputs(native.runner(kernel, lanes), dtype).items()
+        for name, value in natively(lanes, dtype).items()
         if not (error := relative_error(value, expected[name])) <= tolerance
     }
 
@@ -155,14 +161,23 @@ def test_the_number_of_threads_does_not_change_the_result(threads, motion):
     assert max(map(relative_error, *found)) < 1e-13
 
 
-def test_the_reference_gives_the_same_in_parts(monkeypatch):
+def test_working_in_parts_gives_the_same(monkeypatch):
+    monkeypatch.setattr("tomoflow.backends.cuda.launching.MIXED_AT_ONCE", 400)
     monkeypatch.setattr("tomoflow.backends.reference.SAMPLES_AT_ONCE", 5000)
-    bound = march("fan", "mesh")
+    bound = march("fan", "mesh+mass").of_sequence(torch.tensor([1, 0, 0, 1, 1, 0, 1]), 2)
     assert_matches_reference(bound.kernel, bound.parameters)
+    test_warped_backprojection_matches_reference("fan", 8)
+
+
+@pytest.mark.parametrize(("geometry", "motion"), [("arc", "still"), ("cone", "bspline+mass")])
+def test_sums_that_repeat_match_reference(geometry, motion, repeatable):
+    test_march_matches_reference(geometry, motion)
+    test_sampling_matches_reference((5, 6, 7), cubic=motion == "still")
+    test_warped_backprojection_matches_reference("cone", 8)
 
 
 def test_an_unknown_backend_is_refused_by_name(monkeypatch):
-    with pytest.raises(ValueError, match="portable, reference, but is 'gpu'"), backends.use("gpu"):
+    with pytest.raises(ValueError, match=", reference, but is 'gpu'"), backends.use("gpu"):
         pass
     monkeypatch.setenv("TOMOFLOW_BACKEND", "gpu")
     with pytest.raises(ValueError, match="TOMOFLOW_BACKEND"):

@@ -13,7 +13,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.func import functional_call
 
-from tests.support import GEOMETRIES, random_motion
+from tests.support import CUDA, DEVICE, GEOMETRIES, on_device, random_motion
 from tomoflow import Grid, Projector, Warp, backends
 from tomoflow.backends.kernels import Backproject
 from tomoflow.metrics import relative_error
@@ -28,6 +28,9 @@ class Operator:
     domain: tuple
     codomain: tuple
     parameter: torch.Tensor
+
+    def __post_init__(self):
+        self.apply, self.transpose = on_device(self.apply), on_device(self.transpose)
 
     def random(self, *batch, dtype=torch.float64):
         return torch.rand(*batch, *self.domain, dtype=dtype), torch.rand(*batch, *self.codomain, dtype=dtype)
@@ -69,8 +72,8 @@ def by_geometry(geometry, motion):
 
     vectors = torch.cat([geometry.emitter[:, None], geometry.centre[:, None], geometry.steps], 1)
     return Operator(
-        lambda x, v: projector(v)(x),
-        lambda y, v: projector(v).T(y),
+        lambda x, v: projector(v.cpu())(x),
+        lambda y, v: projector(v.cpu()).T(y),
         geometry.grid.shape,
         geometry.projection_shape,
         vectors,
@@ -87,9 +90,9 @@ def backprojection(name):
     geometry = GEOMETRIES[name]
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape)
     return Operator(
-        lambda y, centre: backproject(y, replace(geometry, centre=centre)),
+        lambda y, centre: backproject(y, replace(geometry, centre=centre.cpu())),
         lambda x, centre: run(
-            kernel, x, shadow_matrices(replace(geometry, centre=centre)).to(x), transpose=True
+            kernel, x, shadow_matrices(replace(geometry, centre=centre.cpu())).to(x), transpose=True
         ),
         kernel.domain,
         kernel.codomain,
@@ -162,13 +165,13 @@ def test_the_transpose_is_exact(operator, backend, dtype, tolerance):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_gradients_match_finite_differences(operator, transposed):
+def test_gradients_match_finite_differences(operator, transposed, repeatable):
     operator = operator.transposed() if transposed else operator
     inputs = (operator.random()[0].requires_grad_(), operator.parameter.clone().requires_grad_())
     assert torch.autograd.gradcheck(operator.apply, inputs, eps=1e-8, atol=1e-6, rtol=1e-5, fast_mode=True)
 
 
-def test_any_layout_in_memory_gives_the_same(kind):
+def test_any_layout_in_memory_gives_the_same(kind, repeatable):
     x, y = kind.random()
     strided = torch.stack([x, x], -1)[..., 0]
     permuted = x.mT.contiguous().mT
@@ -270,11 +273,11 @@ def test_compiled_code_gives_the_same(name):
 
 
 @pytest.mark.parametrize("name", ["fan affine+mass", "cone bspline+mass", "warp"])
-def test_autocast_and_inference_mode_lose_no_precision(name, backend):
+def test_autocast_and_inference_mode_lose_no_precision(name, backend, repeatable):
     operator = OPERATORS[name]
     y, parameter = operator.random(dtype=torch.float32)[1], operator.parameter.float()
     expected = operator.transpose(y, parameter)
-    for mode in (torch.autocast("cpu", torch.bfloat16), torch.inference_mode()):
+    for mode in (torch.autocast(DEVICE.type, torch.bfloat16), torch.inference_mode()):
         with mode:
             assert torch.equal(operator.transpose(y, parameter), expected)
 
@@ -282,6 +285,9 @@ def test_autocast_and_inference_mode_lose_no_precision(name, backend):
 @pytest.mark.parametrize("name", ["parallel mesh", "parallel3d rigid", "warp"])
 def test_a_motion_that_is_not_finite_is_refused(name):
     operator = OPERATORS[name]
+    if CUDA:  # An error would have to wait for the device.
+        assert operator.apply(operator.random()[0], operator.parameter * torch.nan).isnan().all()
+        return
     with pytest.raises(ValueError, match="NaN or infinity"):
         operator.apply(operator.random()[0], operator.parameter * torch.nan)
 

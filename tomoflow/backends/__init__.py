@@ -1,4 +1,4 @@
-"""Chooses the code that runs the kernels: native lanes on the CPU, plain torch on any other device."""
+"""Chooses the code that runs the kernels: native on the CPU and on CUDA, plain torch elsewhere."""
 
 import os
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import torch
+from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.backends import native
@@ -32,8 +33,19 @@ def use(name: str) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def runner(kernel: Kernel, device: torch.device) -> Runner:
+def runner(kernel: Kernel, like: Tensor) -> Runner:
+    """For tensors of one device and dtype. On a GPU, every backend but the reference means its own kernels."""
     name = _chosen.get() or os.environ.get("TOMOFLOW_BACKEND") or available()[0]
-    if checks.one_of(name, available(), "TOMOFLOW_BACKEND") == "reference" or device.type != "cpu":
+    if checks.one_of(name, available(), "TOMOFLOW_BACKEND") == "reference":
         return Runner(kernel)
-    return native.runner(kernel, name)
+    return _fastest(kernel, like, name)
+
+
+def _fastest(kernel: Kernel, like: Tensor, lanes: str) -> Runner:
+    if like.is_cpu:
+        return native.runner(kernel, lanes)
+    if like.is_cuda and not torch.version.hip:  # ROCm's devices call themselves cuda too.
+        from tomoflow.backends import cuda
+
+        return cuda.gpu(like.device).runner(kernel, like.dtype)
+    return Runner(kernel)

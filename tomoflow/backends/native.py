@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.backends.kernels import Backproject, Kernel, March, Sample, slopes
-from tomoflow.backends.reference import Runner, Tensors
+from tomoflow.backends.reference import Runner, SampleRunner, Tensors
 
 LANE_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among Linux's process flags
@@ -35,6 +35,11 @@ def lanes() -> tuple[str, ...]:
         for name, size in LANE_BYTES.items()
         if size <= widest and find_spec(f"tomoflow.backends._{name}")
     )
+
+
+def folder() -> Path:
+    """Where the build put the kernels and their sources."""
+    return Path(_module("portable").__file__).parent
 
 
 @cache
@@ -127,15 +132,8 @@ def _runs(kernel: March) -> list[list[tuple[int, int]]]:
     return runs
 
 
-class NativeSample(Native):
-    def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
-        points, change = parameters_then_changes
-        return self._gradient(x, points).mul_(change).sum(1)
-
-    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
-        return (self._gradient(x, parameters[0]).mul_(y[:, None]),)
-
-    def _gradient(self, x: Tensor, points: Tensor) -> Tensor:
+class NativeSample(Native, SampleRunner):
+    def gradient(self, x: Tensor, points: Tensor) -> Tensor:
         return self._run("_gradient", x.new_empty(points.shape), x, [points])
 
 

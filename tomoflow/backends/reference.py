@@ -1,6 +1,7 @@
 """Runs a kernel's formula on any device, and takes its transpose and derivatives by autograd."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -63,3 +64,17 @@ class Runner:
         size = self.kernel.codomain[0]
         step = math.ceil(size * SAMPLES_AT_ONCE / (len(batch) * self.kernel.samples))
         return [slice(start, start + step) for start in range(0, size, step)]
+
+
+class SampleRunner(Runner, ABC):
+    """Both derivatives of sampling by the points, from the image's gradient there."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor, points: Tensor) -> Tensor: ...
+
+    def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
+        points, change = parameters_then_changes
+        return self.gradient(x, points).mul_(change).sum(1)
+
+    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
+        return (self.gradient(x, parameters[0]).mul_(y[:, None]),)

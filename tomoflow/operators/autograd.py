@@ -35,7 +35,7 @@ def run(
     x, expanded = _flat(x, batch, given), (_flat(part, batch, part.shape[own:]) for part in parameters)
     # On a small image, autograd's bookkeeping takes longer than the kernel.
     linear = _Linear.apply if _differentiating(x, *parameters) else _Linear.forward
-    return linear(backends.runner(kernel, x.device), transpose, x, *expanded).reshape(*batch, *made)
+    return linear(backends.runner(kernel, x), transpose, x, *expanded).reshape(*batch, *made)
 
 
 def _broadcast(of_input: tuple[int, ...], of_parameters: tuple[int, ...]) -> tuple[int, ...]:

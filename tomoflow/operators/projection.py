@@ -71,7 +71,7 @@ class Projection:
         return tuple(gradient[0] for gradient in self._runner().pull(*operands))
 
     def _runner(self) -> Runner:
-        return backends.runner(replace(self.kernel, smooth_derivative=True), self.lengths.device)
+        return backends.runner(replace(self.kernel, smooth_derivative=True), self.lengths)
 
 
 class Rays:

@@ -1,0 +1,80 @@
+"""NVIDIA's run-time compiler, which comes with torch's CUDA builds."""
+
+import ctypes
+import sys
+from collections.abc import Iterator, Mapping
+from ctypes import byref, c_char_p, c_int, c_size_t, c_void_p
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+OPTIONS = ("--std=c++17", "--device-as-default-execution-space", "--ptxas-options=--verbose")
+
+
+class Compiled(NamedTuple):
+    image: bytes
+    log: str
+
+
+class Nvrtc:
+    def __init__(self) -> None:
+        self._library = _library()
+        self._library.nvrtcGetErrorString.restype = c_char_p
+        major, minor, count = c_int(), c_int(), c_int()
+        self._call("nvrtcVersion", byref(major), byref(minor))
+        self._call("nvrtcGetNumSupportedArchs", byref(count))
+        self._call("nvrtcGetSupportedArchs", architectures := (c_int * count.value)())
+        self.name, self.architectures = f"NVRTC {major.value}.{minor.value}", list(architectures)
+
+    def compile(self, source: str, headers: Mapping[str, str], architecture: int) -> Compiled:
+        """Machine code for `architecture`, such as 86; or PTX, for the driver, if that is newer than NVRTC."""
+        known = architecture in self.architectures
+        if not (older := [number for number in self.architectures if number <= architecture]):
+            raise RuntimeError(f"{self.name} is too new for sm_{architecture}")
+        target, form = (f"sm_{architecture}", "CUBIN") if known else (f"compute_{max(older)}", "PTX")
+        options, program = [*OPTIONS, f"--gpu-architecture={target}"], c_void_p()
+        given = len(headers), _strings(*headers.values()), _strings(*headers)
+        self._call("nvrtcCreateProgram", byref(program), source.encode(), b"entries.cu", *given)
+        try:
+            failed = self._library.nvrtcCompileProgram(program, len(options), _strings(*options))
+            log = self._output(program, "ProgramLog").rstrip(b"\0").decode(errors="replace")
+            if failed:
+                raise RuntimeError(f"{self.name} could not compile for {target}: {log.strip()}")
+            return Compiled(self._output(program, form), log)
+        finally:
+            self._call("nvrtcDestroyProgram", byref(program))
+
+    def _output(self, program: c_void_p, form: str) -> bytes:
+        self._call(f"nvrtcGet{form}Size", program, byref(size := c_size_t()))
+        self._call(f"nvrtcGet{form}", program, buffer := ctypes.create_string_buffer(size.value))
+        return buffer.raw
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        if status := getattr(self._library, name)(*arguments):
+            raise RuntimeError(f"{name} failed with {self._library.nvrtcGetErrorString(status).decode()}")
+
+
+def _strings(*texts: str) -> Any:
+    return (c_char_p * len(texts))(*(text.encode() for text in texts))
+
+
+def _library() -> ctypes.CDLL:
+    for path in _candidates():
+        try:
+            # It opens its built-in functions by name, which finds them only if they are loaded already.
+            for builtins in path.parent.glob("libnvrtc-builtins.so.*") if path.is_absolute() else ():
+                ctypes.CDLL(str(builtins))
+            return ctypes.CDLL(str(path))
+        except OSError:
+            continue
+    raise OSError("libnvrtc was not found; install a CUDA build of torch, or the package nvidia-cuda-nvrtc")
+
+
+def _candidates() -> Iterator[Path]:
+    """Of torch's own version of CUDA, for which the driver is known to be new enough."""
+    name = f"libnvrtc.so.{torch.version.cuda.partition('.')[0]}" if torch.version.cuda else "libnvrtc.so.*"
+    for folder in sys.path:
+        yield from sorted(Path(folder).absolute().glob(f"nvidia/*/lib/{name}"))
+    yield from sorted(Path(sys.prefix, "lib").glob(name))
+    yield Path(name.removesuffix(".*"))
