@@ -1,41 +1,43 @@
 """Fits a neural image and a neural motion field to one scan: a file, or else a random moving phantom.
 
-Run it again after an interruption, and it resumes.
+Run it again after an interruption, and it resumes. Under torchrun, the processes share the views.
 """
 
 import argparse
 import math
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import tomoflow
 from models.neural_field import NeuralScene
-from tomoflow import Geometry, Result, Scan, losses, methods, report
+from tomoflow import Geometry, Result, Scan, distributed, losses, methods, report
 from tomoflow.phantoms import MovingPhantoms
-from tomoflow.result import Progress, interim
+from tomoflow.result import Callback, Progress, interim
 from tomoflow.solvers import Block, Descent
 
 FRAME_TIMES = (0.25, 0.5, 0.75)
 COARSE_SHARE = 0.6  # Of the steps, over which the image gains its detail.
 
 
-def fit(scan: Scan, flags: argparse.Namespace, log: report.TensorBoard) -> Result:
+def fit(scan: Scan, flags: argparse.Namespace, log: Callback) -> Result:
     peak = float(methods.sirt(scan, iterations=20).image.max())
     scene = NeuralScene(scan, peak).to(flags.device)
     unit = peak * min(scan.grid.voxel_size)
     objective = losses.MotionART(
         scan, scene.motion, weights=unit**-2, image_weight=flags.variation / peak, priors={"folding": 1e6}
     )
-    share = 0.0
+    share, trained = 0.0, DistributedDataParallel(scene) if distributed.size() > 1 else scene
 
     def loss(views: Tensor | None) -> Tensor:
-        return objective(*scene(0.15 + share / COARSE_SHARE), views=views).total
+        return objective(*trained(0.15 + share / COARSE_SHARE), views=views).total
 
     blocks = [
         Block(list(scene.image_field.parameters()), 1e-2),
@@ -45,7 +47,9 @@ def fit(scan: Scan, flags: argparse.Namespace, log: report.TensorBoard) -> Resul
         with torch.no_grad():
             image, coefficients = scene(0.15 + share / COARSE_SHARE)
             estimate = interim(scan, image, scene.motion.with_coefficients(coefficients))
-            log(Progress("neural field", share, objective(image, coefficients).numbers(), estimate))
+            progress = Progress("neural field", share, objective(image, coefficients).numbers(), estimate)
+        if log:
+            log(progress)
     return replace(estimate, method="neural field", settings={"steps": flags.steps, "batch": flags.batch})
 
 
@@ -60,25 +64,36 @@ def main(arguments: list[str] | None = None) -> None:
     flags = parser.parse_args(arguments)
     flags.out.mkdir(parents=True, exist_ok=True)
 
+    with distributed.joined(flags.device) as flags.device:
+        run(flags)
+
+
+def run(flags: argparse.Namespace) -> None:
     frames = None
     if flags.scan:
-        scan = tomoflow.read(flags.scan)
+        scan = tomoflow.read(flags.scan, shared=True)
     else:
         angles = torch.arange(2 * flags.size) * math.pi / flags.size
         data = MovingPhantoms(Geometry.parallel(angles, (flags.size, flags.size), flags.size), 1, travel=0.15)
-        scan = data.scan(0)
+        scan = data.scan(0).shared()
         frames = torch.stack([data.phantom(0).frame(scan.grid, time) for time in FRAME_TIMES])
-    scan = Scan(scan.projections.to(flags.device), scan.geometry, scan.times)
+    scan = scan.to(flags.device)
 
     torch.manual_seed(0)
-    log = report.TensorBoard(flags.out, frames=frames, frame_times=FRAME_TIMES)
-    with tomoflow.checkpointed(flags.out / "checkpoint.h5"), log:
-        log.finish(result := fit(scan, flags, log))
+    ignored = None if frames is None else methods.tv(scan)
+    log = (
+        None if distributed.rank() else report.TensorBoard(flags.out, frames=frames, frame_times=FRAME_TIMES)
+    )
+    with tomoflow.checkpointed(flags.out / "checkpoint.h5"), log or nullcontext():
+        result = fit(scan, flags, log).gathered()
+        if log is None:
+            return
+        log.finish(result)
         result.save(flags.out / "result.h5")
     report.draw(result, flags.out / "result.png")
     print(f"the residual is {result.relative_residual:.2%} of the projections")
-    if frames is not None:
-        errors = (log.errors(found)["frames"] for found in (result, methods.tv(scan)))
+    if ignored is not None:
+        errors = (log.errors(found)["frames"] for found in (result, ignored))
         print("error of the frames: {:.3f}, and {:.3f} by tv with the motion ignored".format(*errors))
 
 

@@ -1,24 +1,26 @@
 """Trains the unrolled network on random moving phantoms, and compares it with tuned TV on unseen ones.
 
-Run it again after an interruption, and it resumes.
+Run it again after an interruption, and it resumes. Under torchrun, the processes share each batch.
 """
 
 import argparse
 import math
 import sys
 import time
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import default_collate
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import tomoflow
 from models.primal_dual import PrimalDual
-from tomoflow import Geometry, Projector, methods, report
+from tomoflow import Geometry, Projector, distributed, methods, report
 from tomoflow.phantoms import MovingPhantoms
 from tomoflow.result import Progress, interim
 from tomoflow.solvers import Block, Descent
@@ -48,22 +50,25 @@ def train(network: PrimalDual, flags: argparse.Namespace) -> None:
     item, (projections, coefficients, truths) = cache(data.__getitem__), inputs(list(watched), flags)
     scan, motion, losses = watched.scan(0), watched.phantom(0).motion, []
 
+    rank, size = distributed.rank(), distributed.size()
+    trained = DistributedDataParallel(network) if size > 1 else network
+
     def loss(indices: Tensor | None) -> Tensor:
         picked = range(len(data)) if indices is None else indices.tolist()
-        p, c, truth = inputs([item(index) for index in picked], flags)
+        p, c, truth = inputs([item(index) for index in picked[rank::size]], flags)
         # The logarithm is what PSNR averages, and keeps the gradient's size as the error falls.
-        value = (network(p, c) - truth).square().flatten(1).mean(1).log().mean()
-        losses.append(value.detach())
-        return value
+        value = (trained(p, c) - truth).square().flatten(1).mean(1).log().sum() * size / len(picked)
+        losses.append(distributed.reduced(value.detach()) / size)
+        return value - value.detach() + losses[-1]  # The same number in every process.
 
     learned = [parameter for parameter in network.parameters() if parameter.requires_grad]
     descent, blocks = Descent(batch=flags.batch, steps=flags.steps), [Block(learned, 2e-3)]
     with (
         tomoflow.checkpointed(flags.out / "checkpoint.h5"),
-        report.TensorBoard(flags.out, frames=truths[:1]) as log,
+        nullcontext() if rank else report.TensorBoard(flags.out, frames=truths[:1]) as log,
     ):
         for share in descent.minimise(loss, blocks, len(data)):
-            if (step := round(share * flags.steps)) % 100 and share < 1:
+            if log is None or ((step := round(share * flags.steps)) % 100 and share < 1):
                 continue
             with torch.no_grad():
                 images = network(projections, coefficients)
@@ -104,7 +109,12 @@ def main(arguments: list[str] | None = None) -> None:
     tested, start = phantoms(flags, flags.tests, seed=2), time.perf_counter()
     network = PrimalDual(Projector(tested.geometry, None if flags.no_motion else tested.motion))
     network.projector.requires_grad_(False)
-    train(network.to(flags.device), flags)
+    with distributed.joined(flags.device) as flags.device:
+        if flags.batch < distributed.size():
+            parser.error(f"--batch must be at least the number of processes, {distributed.size()}")
+        train(network.to(flags.device), flags)
+        if distributed.rank():
+            return
     print(f"trained in {time.perf_counter() - start:.0f} s on {torch.get_num_threads()} threads")
     torch.save(network.state_dict(), flags.out / "weights.pt")
     projections, coefficients, truths = inputs(list(tested), flags)

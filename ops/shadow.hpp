@@ -5,7 +5,8 @@
 
 namespace tomoflow {
 
-// Where voxels lie among `nodes` that are centred on the `size` voxels of an axis: their cell, and the fraction.
+// Where voxels lie among `nodes` that are centred on the `size` voxels of an axis: their cell, and the
+// fraction.
 template <class L, class T>
 TF_INLINE auto among_nodes(typename L::Real voxel, int size, int nodes, T spacing, typename L::Int& cell) {
   const T last = nodes - 1;

@@ -66,8 +66,8 @@ struct Cell {
     gradient[0] = Real{};
     TF_UNROLL
     for (int axis = 0; axis < axes; ++axis)
-      gradient[axis + OnPlane] =
-          slopes.along[0] ? value(slopes.along[axis + OnPlane]) : blend<axes>(corner, fraction + OnPlane, 1u << axis);
+      gradient[axis + OnPlane] = slopes.along[0] ? value(slopes.along[axis + OnPlane])
+                                                 : blend<axes>(corner, fraction + OnPlane, 1u << axis);
     return blend<axes>(corner, fraction + OnPlane);
   }
 

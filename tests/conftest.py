@@ -20,7 +20,9 @@ def pytest_addoption(parser):
         "--kernels", type=Path, help="a folder of kernels to test in place of the installed ones"
     )
     parser.addoption(
-        "--cuda", action="store_true", help="run the CUDA kernels in place of the CPU's: on a GPU, or else emulated"
+        "--cuda",
+        action="store_true",
+        help="run the CUDA kernels in place of the CPU's: on a GPU, or else emulated",
     )
 
 
@@ -51,7 +53,9 @@ def use_cuda():
 
 def pytest_report_header():
     if support.CUDA:
-        return f"CUDA: {torch.cuda.get_device_name() if torch.cuda.is_available() else 'emulated on the host'}"
+        return (
+            f"CUDA: {torch.cuda.get_device_name() if torch.cuda.is_available() else 'emulated on the host'}"
+        )
     return None
 
 

@@ -57,6 +57,7 @@ _HOMES = {
 }
 _MODULES = (
     "backends",
+    "distributed",
     "io",
     "losses",
     "methods",

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow import checks, files
+from tomoflow import checks, distributed, files
 
 FORMAT = "tomoflow checkpoint"
 FORMAT_VERSION = 1
@@ -32,11 +32,13 @@ State: TypeAlias = dict[str, Any]
 def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[None]:
     """Saves the methods run in the block to `path`, about `every` so many seconds, and resumes from it.
 
-    The file is removed when the block ends well. Run the same block again to resume.
+    The file is removed when the block ends well. Run the same block again to resume. In a job of several
+    processes, all enter the block, and the first one writes.
     """
     journal = _Journal(files.require_writable(path), checks.not_negative(every, "every"))
     if journal.path.exists():
         journal.loops = _read(journal.path)
+    distributed.agreed(0)  # All have read it before it is replaced.
     token = _journal.set(journal)
     try:
         yield
@@ -46,7 +48,8 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
         raise
     finally:
         _journal.reset(token)
-    journal.path.unlink(missing_ok=True)
+    if not distributed.rank():
+        journal.path.unlink(missing_ok=True)
 
 
 class Loop:
@@ -82,14 +85,14 @@ class Loop:
             self._journal.write()
 
 
-def remembered(description: str, checksum: Tensor, log: list[Any], compute: Callable[[], State]) -> State:
+def remembered(description: str, checksum: float, log: list[Any], compute: Callable[[], State]) -> State:
     """What `compute` gives, and appends to `log`; or both from the checkpoint, with tensors on the CPU.
 
-    The sum of `checksum` shows that it is the same work. Loops within are kept only until it ends.
+    `checksum` shows that it is the same work. Loops within are kept only until it ends.
     """
     if (journal := _journal.get()) is None:
         return compute()
-    loop, logged = Loop(description, float(checksum.abs().sum(dtype=torch.float64))), len(log)
+    loop, logged = Loop(description, checksum), len(log)
     if loop.saved:
         log.extend(loop.saved["log"])
         return loop.saved["value"]
@@ -116,11 +119,15 @@ class _Journal:
         return f"{self.prefix}{self.started - 1}"
 
     def due(self) -> bool:
-        return time.monotonic() - self.written >= self.every
+        return bool(
+            distributed.agreed(not distributed.rank() and time.monotonic() - self.written >= self.every)
+        )
 
     def write(self) -> None:
         import h5py
 
+        if distributed.rank():
+            return
         with files.replacing(self.path) as draft, h5py.File(draft, "w") as file:
             tensors = file.create_group("tensors")
 

@@ -108,6 +108,15 @@ def shaped(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
     return tensor
 
 
+def device(name: str | torch.device) -> torch.device:
+    """One that this machine has."""
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).strip().splitlines()[0].partition(". ")[0]
+        raise ValueError(f"the device {name} cannot be used ({cause}); name another, such as cpu") from None
+
+
 def memory() -> float:
     """The bytes that this process could still take: the machine's, or its container's."""
     free = math.inf

@@ -251,20 +251,20 @@ class Geometry:
             [emitter + nearest[:, None, None] * (pixel - emitter), pixel - emitter], 1
         ), columns
 
-    def ray_lengths(self, like: Tensor) -> Tensor:
+    def ray_lengths(self, like: Tensor, views: slice = slice(None)) -> Tensor:
         """The length of each direction in `rays`, in the dtype of `like`. It broadcasts as projections."""
         if self.beam == "parallel":
-            return self.emitter.norm(dim=-1).to(like).reshape(-1, *[1] * len(self.detector))
+            return self.emitter[views].norm(dim=-1).to(like).reshape(-1, *[1] * len(self.detector))
         # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.
         matrices, columns = self.rays()
         direction = matrices[:, 1]
         central, rise = direction[..., :1] + direction[..., 2:] @ columns, direction[..., 1:2]
         quadratic = [(a * b).sum(1) for a, b in ((central, central), (2 * central, rise), (rise, rise))]
         if self.grid.ndim == 2:
-            return quadratic[0].sqrt().to(like)
+            return quadratic[0][views].sqrt().to(like)
         # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
         scale, rows = quadratic[0].detach().mean(), centred(self.detector[0]).to(like)[:, None]
-        constant, linear, square = ((term / scale).to(like)[:, None] for term in quadratic)
+        constant, linear, square = ((term[views] / scale).to(like)[:, None] for term in quadratic)
         return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(
             like
         )

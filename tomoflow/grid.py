@@ -15,6 +15,16 @@ def centred(size: int, spacing: float = 1.0) -> Tensor:
     return (torch.arange(size, dtype=torch.float64) - (size - 1) / 2) * spacing
 
 
+def sent(values: Tensor, like: Tensor) -> Tensor:
+    """In the dtype and on the device of `like`. From the CPU, it does not wait for the device's queue."""
+    return values.to(like, non_blocking=values.is_cpu)
+
+
+def precise(values: Tensor) -> Tensor:
+    """In float64: on their own device, unless that has none."""
+    return values.cpu().double() if values.is_mps else values.double()
+
+
 def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Applies one matrix (new, old) along each of the last axes."""
     if not matrices:
@@ -24,10 +34,10 @@ def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     for axis, matrix in enumerate(matrices, start=len(shape) - len(matrices)):
         before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         if after == 1:
-            values = values.reshape(before, shape[axis]) @ matrix.to(values).T
+            values = values.reshape(before, shape[axis]) @ sent(matrix, values).T
         else:
             values = torch.bmm(
-                matrix.to(values).expand(before, -1, -1), values.reshape(before, shape[axis], after)
+                sent(matrix, values).expand(before, -1, -1), values.reshape(before, shape[axis], after)
             )
         shape[axis] = len(matrix)
     return values.view(shape)

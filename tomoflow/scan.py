@@ -1,6 +1,7 @@
 """Measured projections, with where and when they were taken."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tomoflow import checks, masks
+from tomoflow import checks, distributed, masks
 from tomoflow.checks import Array
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid, centred
+from tomoflow.shares import WHOLE, Share
 
 
 def view_times(times: Array | None, views: int) -> Tensor:
@@ -62,6 +64,9 @@ class Scan:
     `mask`, which broadcasts to them, is false at pixels that measured nothing. Whatever those held is
     replaced by interpolation for `fbp`, and every iterative method leaves them out. `notes` say what a
     reader corrected or assumed; results carry them on.
+
+    In a scan that is `shared`, the projections and the mask are those of one process's views, which
+    `share.own` picks from the geometry and the times.
     """
 
     projections: Tensor
@@ -69,6 +74,7 @@ class Scan:
     times: Tensor
     mask: Tensor | None
     notes: tuple[str, ...]
+    share: Share
 
     def __init__(
         self,
@@ -78,6 +84,7 @@ class Scan:
         *,
         mask: Array | None = None,
         notes: Sequence[str] = (),
+        share: Share = WHOLE,
     ) -> None:
         projections = checks.as_tensor(projections, "projections")
         shape = tuple(projections.shape)
@@ -86,13 +93,14 @@ class Scan:
                 f"projections has shape {shape} but the geometry describes {geometry.projection_shape}; "
                 "order the axes as (view, column) or (view, row, column), and give the detector that size"
             )
-        if shape[0] != geometry.views:
+        if shape != share.shape(geometry.projection_shape):
             raise ValueError(
                 f"angles has {geometry.views} entries but there are {shape[0]} projections; "
                 "pass one angle per projection"
             )
         valid = None if mask is None else _valid(mask, projections)
         projections = projections if valid is None else masks.filled(projections, valid)
+        object.__setattr__(self, "share", share)
         object.__setattr__(self, "mask", valid)
         object.__setattr__(self, "projections", checks.finite(projections, "projections"))
         object.__setattr__(self, "geometry", geometry)
@@ -106,17 +114,61 @@ class Scan:
     def __getitem__(self, views: Any) -> "Scan":
         """The scan of some views, picked by a slice, indices or a mask."""
         views = torch.arange(self.geometry.views)[views].reshape(-1)
-        mask = None if self.mask is None else self.mask[views]
+        held = self.share.local(views)
         return Scan(
-            self.projections[views], self.geometry[views], self.times[views], mask=mask, notes=self.notes
+            self.projections[held],
+            self.geometry[views],
+            self.times[views],
+            mask=None if self.mask is None else self.mask[held],
+            notes=self.notes,
+            share=self.share[views],
         )
+
+    def to(self, device: str | torch.device) -> "Scan":
+        """With its projections on a device, where methods then run. Geometry and times stay on the CPU."""
+        return self.but(self.projections.to(checks.device(device)))
+
+    def shared(self, counts: Sequence[int] | None = None) -> "Scan":
+        """Only this process's run of the views, for a job whose processes all call the same method.
+
+        `counts` are the numbers of views of all processes; by default they are even.
+        """
+        self.require_whole("shared")
+        share = Share.of(self.geometry.views, counts)
+        mask = None if self.mask is None else self.mask[share.own].clone()
+        own = self.projections[share.own].clone()
+        return Scan(own, self.geometry, self.times, mask=mask, notes=self.notes, share=share)
+
+    def own(self) -> "Scan":
+        """This process's views, as a scan of their own."""
+        if self.share.is_whole:
+            return self
+        views = self.share.own
+        return Scan(
+            self.projections, self.geometry[views], self.times[views], mask=self.mask, notes=self.notes
+        )
+
+    def gathered(self) -> "Scan":
+        """On the CPU; and in the first process of those that share it, whole."""
+        if self.share.is_whole:
+            return self if self.projections.is_cpu else self.to("cpu")
+        projections, mask = self.share.gathered(self.projections), None
+        if self._valid_pixels() is not None:
+            mask = self.share.gathered(
+                self.masked(torch.ones_like(self.projections, dtype=torch.uint8))
+            ).bool()
+        if distributed.rank():
+            return self.to("cpu")
+        return Scan(projections, self.geometry, self.times, mask=mask, notes=self.notes)
+
+    def require_whole(self, what: str) -> None:
+        if not self.share.is_whole:
+            raise ValueError(f"{what} needs all views in one process, but the scan is shared; run it in one")
 
     @cached_property
     def fingerprint(self) -> str:
         """Of its sizes, rays, times and mask, to about six digits."""
-        digest = hashlib.sha256(
-            repr(self).encode() + str(None if self.mask is None else int(self.mask.sum())).encode()
-        )
+        digest = hashlib.sha256(repr(self).encode() + str(self._valid_pixels()).encode())
         for values in (self.geometry.emitter, self.geometry.centre, self.geometry.steps, self.times):
             scale = float(values.detach().abs().max()) or 1
             digest.update(
@@ -124,6 +176,15 @@ class Scan:
                 + f"{scale:.6g}".encode()
             )
         return digest.hexdigest()[:16]
+
+    @cached_property
+    def checksum(self) -> float:
+        """Of its projections."""
+        return float(self.share.total(self.projections.detach().abs()))
+
+    def _valid_pixels(self) -> int | None:
+        masked = int(self.share.summed(torch.tensor(0 if self.mask is None else int((~self.mask).sum()))))
+        return math.prod(self.geometry.projection_shape) - masked if masked else None
 
     def masked(self, projections: Tensor) -> Tensor:
         """Zero at the pixels that measured nothing."""
@@ -137,7 +198,9 @@ class Scan:
             own if other is None else other
             for own, other in ((self.projections, projections), (self.times, times))
         )
-        return Scan(projections, geometry or self.geometry, times, mask=self.mask, notes=self.notes)
+        return Scan(
+            projections, geometry or self.geometry, times, mask=self.mask, notes=self.notes, share=self.share
+        )
 
     def __repr__(self) -> str:
         return f"Scan({self.geometry}, times {self.times.min():g} to {self.times.max():g})"

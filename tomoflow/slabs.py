@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow import checks, files
+from tomoflow import checks, distributed, files
 from tomoflow.checkpoints import Loop
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid
@@ -26,6 +26,7 @@ from tomoflow.result import Callback, History, Result, SequenceResult
 __all__ = ["binning", "needed", "write"]
 
 IMAGES, SCANS = 20, 16  # Copies that a reconstruction in memory holds at its peak.
+GATHERED = 3  # Copies of the whole scan that the first process needs to save a result.
 LIBRARIES = 3e8  # Bytes that load on the way, beside what the process has already.
 MOTION_SIZE = 128  # Voxels across a volume, beyond which the fit of a motion gains little.
 SLAB_COPIES, VIEW_COPIES, MOST_VIEWS = 3, 20, 32
@@ -33,13 +34,14 @@ FILTER = "shepp-logan"
 
 
 def needed(geometry: Geometry) -> float:
-    """About the bytes that reconstructing a scan in memory takes."""
-    return 4.0 * (IMAGES * math.prod(geometry.grid.shape) + SCANS * math.prod(geometry.projection_shape))
+    """About the bytes that reconstructing a scan in memory takes in each process."""
+    scans = max(SCANS / distributed.size(), GATHERED)
+    return 4.0 * (IMAGES * math.prod(geometry.grid.shape) + scans * math.prod(geometry.projection_shape))
 
 
 def binning(recording: Recording, memory: float) -> float:
     """The factor at which to find the motion within `memory` bytes; 1 if the whole scan fits."""
-    geometry, room = recording.geometry, _room(memory)
+    geometry, room = recording.geometry, distributed.agreed(_room(memory), "min")
     if needed(geometry) <= room:
         return 1
     if geometry.grid.ndim == 2:
@@ -68,6 +70,7 @@ def write(
     """Saves `found`, of the binned scan, with the image that `fbp` gives at full size for its motion.
 
     The process stays within `memory` bytes. Inside `checkpointed`, the slabs that are done outlast a crash.
+    In a job of several processes all call this, and take the slabs in turn; the first one writes.
     """
     path, whole, coarse = files.require_writable(path), recording.geometry, found.scan.geometry
     if isinstance(found, SequenceResult) or found.difference is not None or coarse.views != whole.views:
@@ -77,25 +80,32 @@ def write(
     growth = torch.tensor(whole.detector, dtype=torch.float64) / torch.tensor(coarse.detector)
     geometry = replace(coarse, grid=whole.grid, detector=whole.detector, steps=coarse.steps / growth[:, None])
     plan, depth = Plan.of(geometry, recording.times, found.motion, FILTER, found.image), whole.grid.shape[0]
-    height, views = _layout(geometry, _room(memory, loaded=True))
+    like, residual, found = found.image.new_zeros(()), found.relative_residual, found.gathered()
+    height, views = _layout(geometry, distributed.agreed(_room(memory, loaded=True), "min"))
+    rank, size = distributed.rank(), distributed.size()
+    height = math.ceil(depth / size / math.ceil(depth / size / height))
 
     draft, history = path.with_name(f"{path.name}.partial"), History(callback)
     loop = Loop(f"slabs of {whole.grid.shape}", float(found.image.abs().sum(dtype=torch.float64)))
-    first = loop.saved["done"] if loop.saved and draft.exists() else 0
+    done = int(distributed.agreed(loop.saved["done"] if loop.saved and draft.exists() else 0, "min"))
     try:
-        if not first:
+        if not done and not rank:
             _create(draft, whole.grid.shape)
-        for start in range(first, depth, height):
-            end = min(start + height, depth)
-            with h5py.File(draft, "r+") as file:
-                file["image"][start:end] = _slab(recording, geometry, plan, start, end, views).numpy()
-            files.sync(draft)
-            loop.keep(partial(dict, done=end), now=True)
-            history.record("slabs", end / depth, found, residual=found.relative_residual)
+        while done < depth:
+            start, end = (min(done + height * turn, depth) for turn in (rank, rank + 1))
+            for slab in distributed.in_turn(_slab(recording, geometry, plan, start, end, views, like)):
+                with h5py.File(draft, "r+") as file:
+                    file["image"][start : (start := start + len(slab))] = slab.numpy()
+                files.sync(draft)
+                del slab
+            loop.keep(partial(dict, done=(done := min(done + height * size, depth))), now=True)
+            history.record("slabs", done / depth, found, residual=residual)
     except BaseException:
-        if not loop.is_kept:
+        if not loop.is_kept and not rank:
             draft.unlink(missing_ok=True)
         raise
+    if rank:
+        return
 
     note = f"the image is by fbp, and all else is of the scan binned {float(growth[-1]):.3g}-fold"
     full = replace(
@@ -114,9 +124,13 @@ def write(
     draft.replace(path)
 
 
-def _slab(recording: Recording, geometry: Geometry, plan: Plan, start: int, end: int, at_once: int) -> Tensor:
+def _slab(
+    recording: Recording, geometry: Geometry, plan: Plan, start: int, end: int, at_once: int, like: Tensor
+) -> Tensor:
     """A slab is centred on a plane of the motion's lattice, so that it reads the very same nodes."""
     grid, moved = geometry.grid, plan.movement
+    if start == end:
+        return like.new_zeros(0, *grid.shape[1:])
     spacing = int(moved.spacing) if moved else 1
     node = round((start + end - grid.shape[0]) / 2 / spacing)
     middle = grid.shape[0] / 2 + node * spacing
@@ -127,13 +141,13 @@ def _slab(recording: Recording, geometry: Geometry, plan: Plan, start: int, end:
         planes = (nodes // 2 + node + torch.arange(-reach, reach + 1)).clamp(0, nodes - 1)
         moved = moved._replace(fields=moved.fields[:, :, planes])
 
-    image = torch.zeros(slab.shape)
+    image = like.new_zeros(slab.shape)
     for views in np.array_split(np.arange(geometry.views), math.ceil(geometry.views / at_once)):
         rows = _rows(replace(plan.geometry[views], grid=slab).raised(-height), moved)
         if rows.stop > rows.start:
             part = recording.part(views, rows).but(geometry=geometry[views].cropped(rows, slice(None)))
-            filtered, wide = plan.filtered(part, torch.from_numpy(views))
-            some = moved and moved._replace(weights=moved.weights[views])
+            filtered, wide = plan.filtered(part.to(like.device), torch.from_numpy(views))
+            some = moved and moved.of_views(views)
             image += backproject(filtered, replace(wide, grid=slab).raised(-height), some)
     return image[round(start - middle + depth / 2) :][: end - start]
 

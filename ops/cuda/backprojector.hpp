@@ -24,13 +24,16 @@ struct Backprojector {
 
   TF_INLINE void apply() const {
     T sum = 0;
-    T* voxel = shadows([&](const Shadow<L, D>& shadow, const Slab<T, D>& stack, T*) { sum += shadow.read(stack); });
+    T* voxel =
+        shadows([&](const Shadow<L, D>& shadow, const Slab<T, D>& stack, T*) { sum += shadow.read(stack); });
     if (voxel) *voxel += sum;
   }
 
   TF_INLINE void transpose() const {
     tally.open();
-    shadows([&](const Shadow<L, D>& shadow, const Slab<T, D>& stack, T* voxel) { shadow.add(stack, __ldg(voxel)); });
+    shadows([&](const Shadow<L, D>& shadow, const Slab<T, D>& stack, T* voxel) {
+      shadow.add(stack, __ldg(voxel));
+    });
   }
 
   // Calls `visit(shadow, projections, voxel)` for each view, and returns the thread's voxel, if it has one.
@@ -45,7 +48,8 @@ struct Backprojector {
     TF_UNROLL
     for (int axis = D - 1; axis >= 0; --axis) {
       start[axis] = coordinates.take(shape[axis]);
-      if (Moved) fraction[axis] = among_nodes<L>(start[axis], shape[axis], nodes.size[axis], spacing, cell[axis]);
+      if (Moved)
+        fraction[axis] = among_nodes<L>(start[axis], shape[axis], nodes.size[axis], spacing, cell[axis]);
     }
     const Access<T, D> access(nodes.stride, cell);
     Slab<T, D> stack = slab;

@@ -52,9 +52,9 @@ struct Projector {
 
   TF_INLINE void push() const {
     march([&](const auto& march, const Ray& ray) {
-      const auto line = march.bundle.push(given.rays.at(ray.item, ray.view), varied.rays.at(ray.item, ray.view),
-                                          varied.columns.at(ray.item, 0)[ray.column],
-                                          varied.columns.at(ray.item, 1)[ray.column]);
+      const auto line = march.bundle.push(
+          given.rays.at(ray.item, ray.view), varied.rays.at(ray.item, ray.view),
+          varied.columns.at(ray.item, 0)[ray.column], varied.columns.at(ray.item, 1)[ray.column]);
       const T change = march.push(ray.slopes, line, varied.lattices.at(ray.item, ray.view));
       if (ray.inside) *ray.pixel += change;
     });
@@ -79,8 +79,9 @@ struct Projector {
     const int row = place.take(rows), first = place.take_lanes(columns), view = place.take(views);
     if (place.rest >= items) return;
     const int item = place.rest, column = lesser(first + lane(), columns - 1);
-    const Bundle<L, D> bundle(given.rays.at(item, view), row - T(rows - 1) / 2, given.columns.at(item, 0)[column],
-                              given.columns.at(item, 1)[column], columns - first, major);
+    const Bundle<L, D> bundle(given.rays.at(item, view), row - T(rows - 1) / 2,
+                              given.columns.at(item, 0)[column], given.columns.at(item, 1)[column],
+                              columns - first, major);
     Slab<T, D> image = slab;
     image.data = images.at(item, frames ? frames[view] : 0);
     const Planes planes = bundle.clip(image, Bent ? reach.at(item, view) : nullptr);

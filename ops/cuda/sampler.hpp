@@ -47,7 +47,8 @@ struct Sampler {
     if (place.rest >= items) return;
     T position[D];
     TF_UNROLL
-    for (int axis = 0; axis < D; ++axis) position[axis] = points.at(place.rest, axis)[lesser(point, count - 1)];
+    for (int axis = 0; axis < D; ++axis)
+      position[axis] = points.at(place.rest, axis)[lesser(point, count - 1)];
     Slab<T, D> image = slab;
     image.data = images.at(place.rest);
     visit(Stencil<Lanes<T>, D, Cubic ? 4 : 2>(image, position), place.rest, point);

@@ -35,7 +35,10 @@ def mismatches(kernel, parameters, derivatives):
     def outputs(operation, dtype):
         image, cotangent, *rest = (tensor.to(dtype) for tensor in (x, y, *parameters, *changes))
         given = rest[: len(parameters)]
-        found = {"apply": operation("apply")(image, *given), "transpose": operation("transpose")(cotangent, *given)}
+        found = {
+            "apply": operation("apply")(image, *given),
+            "transpose": operation("transpose")(cotangent, *given),
+        }
         if derivatives:
             found["push"] = operation("push")(image, *rest)
             found |= {f"pull {i}": part for i, part in enumerate(operation("pull")(image, cotangent, *given))}

@@ -11,9 +11,9 @@ from functools import cache
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 from tomoflow import backends
 from tomoflow.backends.reference import Runner
@@ -21,7 +21,14 @@ from tomoflow.backends.reference import Runner
 NAME, aten = "elsewhere", torch.ops.aten
 # These take indices from the host, or copy.
 MIXING = (aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_, aten.copy_, aten._to_copy)
-READING = (aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten._unique2, aten.bincount)
+READING = (
+    aten._local_scalar_dense,
+    aten.equal,
+    aten.nonzero,
+    aten.masked_select,
+    aten._unique2,
+    aten.bincount,
+)
 
 
 class Remote(torch.Tensor):
@@ -75,8 +82,12 @@ def dispatch(operation, arguments, keywords):
     if "index_put" in kind.__name__ and not isinstance(arguments[2], Remote) and arguments[2].ndim:
         raise RuntimeError(f"{operation} expected its values to be on the same device")
     masked = "index" in kind.__name__ and any(tensor.dtype == torch.bool for tensor in tensors[1:])
-    if kind in READING or masked or (kind in MIXING and any(t.numel() for t in strays)) or (remote and not stays):
-        frames = [frame for frame, _ in traceback.walk_stack(None) if "/tomoflow/" in frame.f_code.co_filename]
+    queued = keywords.get("non_blocking") or (kind is aten.copy_ and any(arguments[2:]))
+    uploads = kind in MIXING and any(tensor.numel() for tensor in strays) and not queued
+    if kind in READING or masked or uploads or (remote and not stays):
+        frames = [
+            frame for frame, _ in traceback.walk_stack(None) if "/tomoflow/" in frame.f_code.co_filename
+        ]
         waits[f"{frames[0].f_code.co_filename}:{frames[0].f_lineno}" if frames else "outside"] += 1
 
     hosts, settings = tree_map(lambda x: x.host if isinstance(x, Remote) else x, (arguments, keywords))
@@ -85,11 +96,6 @@ def dispatch(operation, arguments, keywords):
         return found
     found = tree_map(lambda x: Remote(x) if isinstance(x, torch.Tensor) else x, found)
     return return_and_correct_aliasing(operation, arguments, keywords, found) if remote else found
-
-
-class Factories(TorchDispatchMode):
-    def __torch_dispatch__(self, operation, _types, arguments=(), keywords=None):
-        return dispatch(operation, arguments, keywords or {})
 
 
 class OnHost(Runner):
@@ -103,40 +109,58 @@ class OnHost(Runner):
     @staticmethod
     def _through(operation):
         def run(*tensors):
-            assert all(isinstance(tensor, Remote) for tensor in tensors), "a kernel was given a tensor of the CPU"
-            with torch._C._DisableTorchDispatch():
-                found = operation(*(tensor.host for tensor in tensors))
-            return tree_map(Remote, found)
+            assert all(isinstance(tensor, Remote) for tensor in tensors), (
+                "a kernel was given a tensor of the CPU"
+            )
+            return tree_map(Remote, operation(*(tensor.host for tensor in tensors)))
 
         return run
 
 
+class Backend(_DummyBackendModule):
+    def get_amp_supported_dtype(self):
+        return [torch.float16]
+
+
 @cache
 def _register():
-    _setup_privateuseone_for_python_backend(NAME)
+    """Operations that are given a tensor of the device go to its class; these others make one."""
+    _setup_privateuseone_for_python_backend(NAME, Backend())
+    library = torch.library.Library("aten", "IMPL")
+    for name in (
+        "empty.memory_format",
+        "empty_strided",
+        "arange",
+        "arange.start",
+        "arange.start_step",
+        "eye",
+        "eye.m",
+        "linspace",
+        "fft_rfftfreq",
+    ):
+        packet, _, overload = name.partition(".")
+        operation = getattr(getattr(aten, packet), overload or "default")
+        library.impl(
+            name, lambda *given, op=operation, **settings: dispatch(op, given, settings), "PrivateUse1"
+        )
+    library.impl(
+        "_copy_from",
+        lambda source, to, *rest: dispatch(aten.copy_.default, (to, source, *rest), {}),
+        "PrivateUse1",
+    )
+    return library
 
 
 @contextmanager
 def elsewhere():
     """Yields the device."""
     _register()
-    real, made = backends._fastest, {name: getattr(torch, name) for name in ("tensor", "as_tensor")}
+    real = backends._fastest
 
     def fastest(kernel, like, lanes):
         runner = real(kernel, torch.zeros((), dtype=like.dtype), lanes)
         return runner if like.is_cpu else OnHost(runner)
 
-    def on_host_first(make):  # Torch builds these outside the dispatcher.
-        return lambda data, device=None, **settings: make(data, **settings).to(device)
-
-    def new_tensor(self, data):
-        return torch.tensor(data, dtype=self.dtype, device=self.device)
-
-    with (
-        Factories(),
-        mock.patch.object(backends, "_fastest", fastest),
-        mock.patch.multiple(torch, **{name: on_host_first(make) for name, make in made.items()}),
-        mock.patch.object(Remote, "new_tensor", new_tensor),
-    ):
+    with mock.patch.object(backends, "_fastest", fastest):
         waits.clear()
         yield torch.device(NAME, 0)

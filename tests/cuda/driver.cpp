@@ -88,7 +88,9 @@ void* last_stream;
 int cuInit(unsigned) { return kSuccess; }
 int cuGetErrorString(int status, const char** text) { return *text = kMessages[status], kSuccess; }
 int cuDeviceGet(int* device, int index) { return *device = index, kSuccess; }
-int cuDeviceGetAttribute(int* value, int attribute, int) { return *value = attribute == 75 ? 8 : 6, kSuccess; }
+int cuDeviceGetAttribute(int* value, int attribute, int) {
+  return *value = attribute == 75 ? 8 : 6, kSuccess;
+}
 int cuDevicePrimaryCtxRetain(void** context, int) { return *context = &contexts, kSuccess; }
 int cuCtxPushCurrent_v2(void* context) { return context == &contexts ? (++contexts, kSuccess) : kNoContext; }
 int cuCtxPopCurrent_v2(void**) { return contexts-- ? kSuccess : kNoContext; }
@@ -103,7 +105,8 @@ int cuModuleGetFunction(void** function, void* module, const char* name) {
 }
 
 int cuLaunchKernel(void* function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
-                   unsigned block_y, unsigned block_z, unsigned, void* stream, void** parameters, void** extra) {
+                   unsigned block_y, unsigned block_z, unsigned, void* stream, void** parameters,
+                   void** extra) {
   static std::mt19937 random;
   if (!contexts) return kNoContext;
   if (!blocks || grid_y * grid_z * block_y * block_z != 1 || threads % kLanes || extra) return kBadGrid;

@@ -48,7 +48,7 @@ class HostCompiler:
 
     def compile(self, source, headers, architecture):
         unpacking = [
-            f'extern "C" void unpack_{name}(void** arguments) {{ {name}(*static_cast<{kind}*>(arguments[0])); }}'
+            f'extern "C" void unpack_{name}(void** given) {{ {name}(*static_cast<{kind}*>(given[0])); }}'
             for name, kind in re.findall(r"(\w+)\(const (\w+) launch\)", source)
         ]
         main = "\n".join(['#include "intrinsics.hpp"', source, *unpacking])

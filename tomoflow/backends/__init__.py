@@ -34,7 +34,7 @@ def use(name: str) -> Iterator[None]:
 
 
 def runner(kernel: Kernel, like: Tensor) -> Runner:
-    """For tensors of one device and dtype. On a GPU, every backend but the reference means its own kernels."""
+    """For tensors of one device and dtype. On a GPU, any backend but the reference means CUDA."""
     name = _chosen.get() or os.environ.get("TOMOFLOW_BACKEND") or available()[0]
     if checks.one_of(name, available(), "TOMOFLOW_BACKEND") == "reference":
         return Runner(kernel)

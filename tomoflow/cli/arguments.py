@@ -52,6 +52,7 @@ def parser() -> ArgumentParser:
     demo = command("demo", "reconstruct a built-in moving phantom, and compare with the truth")
     _output(demo, "demo.h5", "the result; its picture and page go beside it")
     _phantom(demo, "256", "200")
+    _device(demo)
     demo.set_defaults(size=256, views=200)
 
     _scan(command("info", "say what a scan holds, and what was assumed in reading it"))
@@ -59,6 +60,7 @@ def parser() -> ArgumentParser:
     reconstruct = command("reconstruct", "find the image and the motion")
     _scan(reconstruct)
     _output(reconstruct, "result.h5", "the result; its picture and page go beside it")
+    _device(reconstruct)
     add = reconstruct.add_argument
     add(
         "--method",
@@ -137,7 +139,12 @@ def parser() -> ArgumentParser:
         help="default: the first, or every step of a flow; five for .pvd, and the last for .vti",
     )
     export.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
+    _device(export)
     return top
+
+
+def _device(command: ArgumentParser) -> None:
+    command.add_argument("--device", default="cpu", help="that does the work, such as cuda; default: cpu")
 
 
 def _scan(command: ArgumentParser) -> None:

@@ -23,7 +23,7 @@ def export(flags: Namespace) -> None:
         raise ValueError(
             f"a {ending} shows all there is; leave out --show" + " and --times" * (ending in WHOLE_SCAN)
         )
-    result = load(flags.result)
+    result = load(flags.result).to(flags.device)
     times = checks.as_list(flags.times or _times(result, ending), "--times").tolist()
     if ending == ".gif":
         report.animate(reduced(result, MOST_FIELD_VOXELS), flags.out)

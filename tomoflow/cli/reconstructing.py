@@ -2,14 +2,17 @@
 
 import math
 import re
+import sys
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from tomoflow import checks, files, methods, reconstruction, report, slabs
+import torch
+
+from tomoflow import checks, distributed, files, methods, reconstruction, report, slabs
 from tomoflow.catalogue import METHODS
 from tomoflow.checkpoints import checkpointed
 from tomoflow.cli.arguments import DESCENT, OPTIONS
@@ -28,25 +31,41 @@ WHOLE_ONLY = ("optical_flow", "elastic")
 
 
 def reconstruct(flags: Namespace) -> None:
+    with (
+        distributed.joined(flags.device) as device,
+        redirect_stdout(None if distributed.rank() else sys.stdout),
+    ):
+        _reconstruct(flags, device, first=not distributed.rank())
+
+
+def _reconstruct(flags: Namespace, device: torch.device, first: bool) -> None:
+    """Of several processes, the `first` alone writes and reports."""
     endings = FLOW_ENDINGS if flags.method == "optical_flow" else ()
     spare([flags.scan, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], [flags.out])
-    # A run that was cut short as it drew its pictures has left some outputs of its own.
-    resuming = flags.resume and flags.out.name and flags.out.with_suffix(".checkpoint.h5").exists()
-    claim_result(flags.out, flags.force or bool(resuming), *endings)
+    checkpoint = flags.out.with_suffix(".checkpoint.h5") if flags.out.name else flags.out
+    if first:
+        # A run that was cut short as it drew its pictures has left some outputs of its own.
+        claim_result(flags.out, flags.force or (flags.resume and checkpoint.exists()), *endings)
     recording, options = opened(flags), _options(flags)
     method, binning = flags.method or ("joint" if "descent" in options else None), _binning(recording, flags)
-    scan = recording.read(binning)
+    scan = recording.read(binning, shared=True).to(device)
     columns, motion = recording.columns(scan), described_motion(flags, scan)
-    axis, checkpoint, log = _axis(flags, *columns), _claim_checkpoint(flags), board(flags.logdir, flags.truth)
+    axis, log = _axis(flags, *columns), board(flags.logdir, flags.truth) if first else None
+    if first:
+        _claim_checkpoint(checkpoint, flags)
+    distributed.agreed(0)  # None reads a checkpoint that is about to be dropped.
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
-        with progress_bar(flags.quiet) as bar:
+        with progress_bar(flags.quiet or not first) as bar:
             result = reconstruction.run(scan, motion, method, axis, together(bar, log), options)
             result = _in_the_file_s_columns(result, *columns)
-            if binning == 1:
-                result.save(flags.out)
-            else:
+            if binning > 1:
                 slabs.write(recording, result, flags.out, flags.memory, bar)
                 print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
+        result, scan = result.gathered(), scan.gathered()
+        if not first:
+            return
+        if binning == 1:
+            result.save(flags.out)
         present(result, scan, flags.out, flags.scan.resolve().name)
         if log:
             log.finish(result)
@@ -117,8 +136,7 @@ def _options(flags: Namespace) -> dict[str, Any]:
     return options
 
 
-def _claim_checkpoint(flags: Namespace) -> Path:
-    path = flags.out.with_suffix(".checkpoint.h5")
+def _claim_checkpoint(path: Path, flags: Namespace) -> None:
     if flags.resume and not path.exists():
         print(f"note: there is no checkpoint {path}, so the run starts afresh")
     if path.exists() and not flags.resume:
@@ -127,4 +145,3 @@ def _claim_checkpoint(flags: Namespace) -> Path:
                 f"{path} is from a run that was cut short; pass --resume, or --force to drop it"
             )
         path.unlink()
-    return path

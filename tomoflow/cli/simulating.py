@@ -27,13 +27,13 @@ def demo(flags: Namespace) -> None:
     print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
     with progress_bar(quiet=False) as callback:
         unknown = phantom.motion.with_coefficients(torch.zeros_like(phantom.motion.coefficients))
-        result = methods.joint(scan, unknown, callback=callback)
+        result = methods.joint(scan.to(flags.device), unknown, callback=callback)
     assert result.motion is not None
-    errors = (metrics.relative_error(image, truth) for image in (methods.tv(scan).image, result.image))
+    errors = (metrics.relative_error(image, truth) for image in (methods.tv(result.scan).image, result.image))
     print("error of the image: {:.3f} with the motion ignored, {:.3f} with it found".format(*errors))
     print(f"error of the motion: {metrics.nodal_error(result.motion, phantom.motion):.2f} px")
     result.save(flags.out)
-    present(result, scan, flags.out, "tomoflow demo")
+    present(result.gathered(), scan, flags.out, "tomoflow demo")
 
 
 def simulate(flags: Namespace) -> None:

@@ -20,12 +20,13 @@ READERS = {".npz": read_arrays, ".npy": read_array, ".xtekct": read_nikon, ".log
 READERS |= dict.fromkeys(tiffs.SUFFIXES, tiffs.read_tiff)
 
 
-def read(path: File, setup: Setup | File | None = None) -> Scan:
+def read(path: File, setup: Setup | File | None = None, *, shared: bool = False) -> Scan:
     """A scan as a scanner wrote it, as line integrals with their geometry. Its `notes` say what was assumed.
 
     `setup`, or the TOML file that it names, states what the file lacks, and how to prepare it.
+    If `shared`, each process of a job reads only its own run of the views; see `Scan.shared`.
     """
-    return open_scan(path, setup).read()
+    return open_scan(path, setup).read(shared=shared)
 
 
 def open_scan(path: File, setup: Setup | File | None = None) -> Recording:

@@ -20,6 +20,7 @@ from tomoflow.io.setup import File, Setup
 from tomoflow.io.stacks import BYTES_AT_ONCE, Raw, Stack
 from tomoflow.operators.resampling import binned
 from tomoflow.scan import Scan, view_times
+from tomoflow.shares import WHOLE, Share
 
 MOST_BAD = 0.3  # The share of unusable pixels beyond which the files cannot belong together.
 SAMPLED_PIXELS, STRIPE_VIEWS = 2**23, 128
@@ -61,37 +62,36 @@ class Recording:
         """Why there is nothing to read, where a header stands alone."""
         return self._frames.absent
 
-    def read(self, binning: float = 1) -> Scan:
-        """All of it, binned further on the way if asked."""
+    def read(self, binning: float = 1, *, shared: bool = False) -> Scan:
+        """All of it, or if `shared` this process's views; binned further on the way if asked."""
         factor = self.binning * binning
         geometry = self._cropped if factor == 1 else self._cropped.binned(factor)
+        share = Share.of(geometry.views) if shared else WHOLE
+        shape, own = share.shape(geometry.projection_shape), np.arange(geometry.views)[share.own]
         remedy = "crop or bin the scan, or reconstruct it in slabs with --memory"
-        checks.fits(
-            3 * 4 * math.prod(geometry.projection_shape), f"a scan of {geometry.projection_shape}", remedy
-        )
+        checks.fits(3 * 4 * math.prod(shape), f"a scan of {shape}", remedy)
         projections, mask, masked = None, None, 0
-        for views in self._frames.chunks(np.arange(geometry.views)):
+        for views in self._frames.chunks(own):
             part = self._piece(views, slice(None))
             masked += 0 if part.mask is None else int((~part.mask).sum())
             part = binned(part, factor)
-            projections = (
-                part.projections.new_empty(geometry.projection_shape) if projections is None else projections
-            )
-            projections[views] = part.projections
+            projections = part.projections.new_empty(shape) if projections is None else projections
+            projections[views - own[0]] = part.projections
             if part.mask is not None:
-                mask = torch.ones(geometry.projection_shape, dtype=torch.bool) if mask is None else mask
-                mask[views] = part.mask
+                mask = torch.ones(shape, dtype=torch.bool) if mask is None else mask
+                mask[views - own[0]] = part.mask
         assert projections is not None
-        share = masked / math.prod(self._cropped.projection_shape)
-        if (share > MOST_BAD and self.setup.mask is None) or share == 1:
+        notes = self._counted(int(share.summed(torch.tensor(masked))))
+        return Scan(projections, geometry, self.times, mask=mask, notes=[*self._notes, *notes], share=share)
+
+    def _counted(self, masked: int) -> list[str]:
+        bad = masked / math.prod(self._cropped.projection_shape)
+        if (bad > MOST_BAD and self.setup.mask is None) or bad == 1:
             raise ValueError(
-                f"{share:.0%} of the pixels are NaN, saturated, or no brighter than the dark field; "
+                f"{bad:.0%} of the pixels are NaN, saturated, or no brighter than the dark field; "
                 "check that the projections, flats and darks are counts from the same scan"
             )
-        counted = [f"masked {masked} dead, saturated or non-finite pixels ({100 * share:.2g}%)"] * bool(
-            masked
-        )
-        return Scan(projections, geometry, self.times, mask=mask, notes=[*self._notes, *counted])
+        return [f"masked {masked} dead, saturated or non-finite pixels ({100 * bad:.2g}%)"] if masked else []
 
     def part(self, views: np.ndarray, rows: slice = slice(None)) -> Scan:
         """Some increasing views of `geometry`, and some of its rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from tomoflow import checks
@@ -9,7 +10,7 @@ from tomoflow.checks import Array
 from tomoflow.grid import along
 from tomoflow.losses.data import DataTerm
 from tomoflow.losses.objective import MotionObjective
-from tomoflow.losses.terms import Terms, Views, picked
+from tomoflow.losses.terms import Terms, Views
 from tomoflow.motion import Motion, bases
 from tomoflow.operators import Warp
 from tomoflow.scan import Scan
@@ -60,10 +61,11 @@ class ElasticMatching(MotionObjective):
 
     def terms(self, c: Tensor, predicted: Tensor, views: Views = None) -> Terms:
         if self.fit_scale:
-            measured, weights = (picked(part, views).to(predicted) for part in (self.measured, self.weights))
+            measured, weights = self.compared(predicted, views)
             axes = tuple(range(-measured.ndim, 0))
-            product, power = (
-                (weights * predicted * p).sum(axes, keepdim=True) for p in (measured, predicted)
+            sums = torch.stack(
+                [(weights * predicted * p).sum(axes, keepdim=True) for p in (measured, predicted)]
             )
+            product, power = self.scan.share.replicated(self.scan.share.summed(sums))[0]
             predicted = predicted * (product / power.where(power > 0, 1))
         return Terms(data=self.misfit(predicted, views), **self.motion_terms(c))

@@ -4,22 +4,27 @@ import math
 
 from torch import Tensor
 
+from tomoflow.shares import WHOLE, Share
+
 # No model fits even noise-free projections better than about this share of their largest value.
 MODEL_ERROR = 0.002
 
 
-def estimate_noise(projections: Tensor, order: int = 2) -> float:
+def estimate_noise(projections: Tensor, order: int = 2, *, share: Share = WHOLE) -> float:
     """The standard deviation of white noise, from the median difference along the rows.
 
     A higher `order` takes less of the sample's texture for noise, but misses noise that the detector blurs.
     """
     if projections.shape[-1] <= order:
         return 0.0
-    return float(projections.detach().diff(n=order).abs().median()) / (
-        0.6745 * math.comb(2 * order, order) ** 0.5
-    )
+    differences = projections.detach().diff(n=order).abs()
+    return float(share.median(differences)) / (0.6745 * math.comb(2 * order, order) ** 0.5)
 
 
-def misfit_scale(projections: Tensor) -> float:
-    """The misfit to expect of a good reconstruction: the noise, or else the model's own error."""
-    return max(estimate_noise(projections), MODEL_ERROR * float(projections.detach().abs().max()))
+def misfit_scale(projections: Tensor, *, share: Share = WHOLE, pooling: float = 1.0) -> float:
+    """The misfit to expect of a good reconstruction: the noise, or else the model's own error.
+
+    With `pooling`, it is that of a binned scan with this share of the pixels.
+    """
+    peak = float(share.largest(projections.detach().abs()))
+    return max(estimate_noise(projections, share=share) * pooling**0.5, MODEL_ERROR * peak)

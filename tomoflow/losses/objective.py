@@ -11,9 +11,9 @@ from tomoflow.checks import Array
 from tomoflow.grid import along
 from tomoflow.losses import priors
 from tomoflow.losses.bending_matrix import Bending
-from tomoflow.losses.data import L2, DataTerm
+from tomoflow.losses.data import L2, DataTerm, Pointwise
 from tomoflow.losses.model import Model
-from tomoflow.losses.terms import Terms, Views, picked
+from tomoflow.losses.terms import Terms, Views, picked, stand_in
 from tomoflow.motion import Motion, bases
 from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import gaussian
@@ -38,11 +38,13 @@ class MotionObjective(nn.Module):
         super().__init__()
         self.model = motion if isinstance(motion, Model) else Model.of(motion, scan)
         self.motion = self.model.motion(self.model.start) if isinstance(motion, Model) else motion
-        given, blur = _spread(weights, scan.projections), checks.not_negative(blur, "blur")
+        given, blur = _spread(weights, scan), checks.not_negative(blur, "blur")
         # What is masked must not reach its neighbours through the blur.
         valid = scan.mask if given.all() else scan.masked(given > 0)
         self.weights = given if valid is None else given * valid
-        self.scan, self.rays, self.data = scan, Rays(scan.geometry, valid), data or L2()
+        self.scan, self.rays, self.data = scan, Rays(scan.geometry, valid, scan.share), data or L2()
+        if not isinstance(self.data, Pointwise):
+            scan.require_whole("a data term that is no sum over the pixels")
         self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
         self.measured = along(scan.projections if valid is None else scan.projections * valid, self.blurs)
         self.priors = {
@@ -60,12 +62,16 @@ class MotionObjective(nn.Module):
 
     def misfit(self, predicted: Tensor, views: Views = None) -> Tensor:
         """Some views stand for all, so the value does not depend on how many they are."""
-        measured, weights = (picked(part, views).to(predicted) for part in (self.measured, self.weights))
-        weights, samples = (
-            weights * (len(self.measured) / len(measured)),
-            predicted.reshape(-1, *measured.shape),
+        measured, weights = self.compared(predicted, views)
+        weights = weights * stand_in(self.scan.geometry.views, views)
+        samples = predicted.reshape(predicted.shape[: -measured.ndim].numel(), *measured.shape)
+        return self.scan.share.summed(
+            torch.stack([self.data(one, measured, weights) for one in samples]).sum()
         )
-        return torch.stack([self.data(sample, measured, weights) for sample in samples]).sum()
+
+    def compared(self, like: Tensor, views: Views) -> list[Tensor]:
+        """The measurements and their weights."""
+        return [picked(part, self.scan.share.local(views)).to(like) for part in (self.measured, self.weights)]
 
     def motion_terms(self, coefficients: Tensor) -> Terms:
         terms, motion = Terms(), self.motion
@@ -93,8 +99,9 @@ class MotionObjective(nn.Module):
         return Bending(basis, self.motion.grid) if isinstance(basis, bases.Gridded) else None
 
 
-def _spread(weights: Array, projections: Tensor) -> Tensor:
-    """The weights with an entry for each view."""
+def _spread(weights: Array, scan: Scan) -> Tensor:
+    """The weights with an entry for each view that the scan holds."""
+    projections = scan.projections
     given = checks.finite(checks.as_tensor(weights, "weights"), "weights").to(projections)
     given = given.reshape(*[1] * (projections.ndim - given.ndim), *given.shape)
     sizes = zip(given.shape, projections.shape, strict=False)

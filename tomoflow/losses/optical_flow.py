@@ -1,13 +1,15 @@
 """The joint objective of frames and flow of Burger et al. (2017), equation 17."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from tomoflow import checks
 from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.grid import Grid, sent
 from tomoflow.losses.data import L1, L2, DataTerm, root, rounded
-from tomoflow.losses.terms import Terms, Views, picked
+from tomoflow.losses.terms import Terms, Views, picked, stand_in
 from tomoflow.losses.variation import total_variation
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.transport import Linearised, Transport, Warped
@@ -56,7 +58,8 @@ class OpticalFlow(nn.Module):
             raise ValueError(
                 f"data_weight must be one positive number, or one for each of {len(scan.times)} views"
             )
-        self.data_weight = weights.reshape(-1, *[1] * len(scan.geometry.detector))
+        per_view = weights.expand(len(scan.times))[scan.share.own]
+        self.data_weight = per_view.reshape(-1, *[1] * len(scan.geometry.detector))
         self.image_weight = checks.positive(image_weight, "image_weight")
         self.flow_weight = checks.positive(flow_weight, "flow_weight")
         self.coupling = checks.positive(coupling, "coupling")
@@ -66,7 +69,7 @@ class OpticalFlow(nn.Module):
         self.softness = checks.not_negative(softness, "softness")
         self.scale, self.voxel = checks.positive(scale, "scale"), min(scan.grid.voxel_size)
         self.grid = Grid(scan.grid.shape, [size / self.voxel for size in scan.grid.voxel_size])
-        self._rays = Rays(scan.geometry, scan.mask)
+        self._rays = Rays.of(scan)
 
     def forward(
         self, frames: Tensor, flow: Tensor, source: Tensor | None = None, *, views: Views = None
@@ -76,11 +79,12 @@ class OpticalFlow(nn.Module):
         u = checks.shaped(frames, (steps, *shape), "frames") / self.scale
         v = checks.shaped(flow, (steps - 1, len(shape), *shape), "flow").to(u) / self.voxel
         A, m = self.measurement(u)
-        weights = picked(self.data_weight.to(u).expand(len(m), *self.data_weight.shape[1:]), views)
+        held = self.scan.share.local(views)
+        weights = sent(picked(self.data_weight, held), u) * stand_in(len(self.scan.times), views)
         predicted, soft = (A if views is None else A[views])(u), self.softness
         data: DataTerm = L2() if self.power == 2 else L1(soft)
         terms = Terms(
-            data=data(predicted, picked(m, views), weights * (len(m) / len(weights))),
+            data=self.scan.share.summed(data(predicted, picked(m, held), weights)),
             image_variation=self.image_weight * total_variation(u, self.grid, soft),
             flow_variation=self.flow_weight * total_variation(v, self.grid, max(self.flow_rounding, soft)),
         )
@@ -96,7 +100,7 @@ class OpticalFlow(nn.Module):
         frames = nearest(self.frame_times, self.scan.times)
         A = self._rays.through(None, like).of_sequence(frames, len(self.frame_times))
         m = self.scan.masked(self.scan.projections).to(like) / self.voxel / self.scale
-        return Projection(A.kernel, A.parameters, A.lengths / self.voxel), m
+        return replace(A, lengths=A.lengths / self.voxel), m
 
     def transport(self, flow: Tensor) -> Transport:
         """For a flow in voxels."""

@@ -2,6 +2,7 @@
 
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
 
 Views: TypeAlias = Tensor | slice | None
@@ -24,3 +25,8 @@ class Terms(dict[str, Tensor]):
 
 def picked(values: Tensor, views: Views) -> Tensor:
     return values if views is None else values[views]
+
+
+def stand_in(count: int, views: Views) -> float:
+    """How many of `count` views each of the picked ones stands for."""
+    return count / len(picked(torch.arange(count, device=getattr(views, "device", None)), views))

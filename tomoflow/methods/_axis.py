@@ -84,9 +84,8 @@ def nominal(scan: Scan) -> Tensor:
 
 def centres_of_mass(scan: Scan) -> Tensor:
     """Each view's centre of mass along the rows, as a length at the axis. Zero if the sample is cut off."""
-    profiles = (
-        scan.projections.reshape(scan.geometry.views, -1, scan.geometry.detector[-1]).sum(1).cpu().double()
-    )
+    rows = scan.projections if scan.grid.ndim == 2 else scan.projections.sum(1)
+    profiles = scan.share.everywhere(rows.cpu().double())
     if profiles[:, [0, -1]].mean(0).max() > 0.1 * profiles.mean(0).max():
         return profiles.new_zeros(len(profiles))
     columns = (profiles * torch.arange(profiles.shape[1])).sum(1) / profiles.sum(1)

@@ -13,6 +13,7 @@ from tomoflow.operators.projection import Rays
 MOST_STORED = 40  # Sensitivities that are worth storing; each takes the memory of the projections.
 MOST_COUPLED = 1500  # Coefficients whose normal matrix is worth factoring whole.
 PROBES = 6
+GRAM_VALUES = 2**18  # Of the sensitivities, that are taken to float64 at once.
 
 
 class Derivative(Protocol):
@@ -36,7 +37,7 @@ class Implicit:
             return rays.march(model.deformation(weights, coefficients), image)[1]
 
         weights = model.laws if laws is None else laws
-        self.model, self.image = model, image
+        self.model, self.image, self.rays = model, image, rays
         self.operator = rays.through(model.deformation(weights, coefficients), image)
         values, self._pull = torch.func.vjp(parameters, coefficients)[:2]
         self._push = torch.func.vjp(self._pull, values)[1]
@@ -45,12 +46,13 @@ class Implicit:
         return self.operator.push(self.image, self._push((change,))[0])
 
     def T(self, projections: Tensor) -> Tensor:
-        return self._pull(self.operator.pull(self.image, projections))[0]
+        return self.rays.share.summed(self._pull(self.operator.pull(self.image, projections))[0])
 
     def inverse_normal(self, prior_weight: float, root: bool = False) -> Callable[[Tensor], Tensor]:
         # The mean square of Jᵀ of white noise is the diagonal of JᵀJ.
         generator = torch.Generator().manual_seed(0)
-        noises = (torch.randn(self.operator.kernel.codomain, generator=generator) for _ in range(PROBES))
+        shape, own = self.rays.geometry.projection_shape, self.rays.share.own
+        noises = (torch.randn(shape, generator=generator)[own] for _ in range(PROBES))
         diagonal = sum(self.T(noise.to(self.image)).square() for noise in noises) / PROBES
         diagonal = diagonal + prior_weight * self.model.prior.typical() * self.model.amplitudes().square()
         return lambda gradient: gradient / (diagonal.sqrt() if root else diagonal)
@@ -63,7 +65,7 @@ class Explicit:
         # One more law, constant in time, moves a parameter in all views at once.
         extended = pad(coefficients, (0, 0, 0, 1))
         derivative = Implicit(model, rays, image, extended, pad(model.laws, (0, 1), value=1))
-        self.model, self.shape = model, derivative.operator.kernel.codomain
+        self.model, self.shape, self.share = model, derivative.operator.kernel.codomain, rays.share
         self.sensitivities = image.new_empty(
             self.shape[0], extended.shape[1], torch.Size(self.shape[1:]).numel()
         )
@@ -73,14 +75,12 @@ class Explicit:
             self.sensitivities[:, parameter] = derivative(change).flatten(1)
 
     def __call__(self, change: Tensor) -> Tensor:
-        per_view = (self.model.laws @ change).to(self.sensitivities)
+        per_view = (self.model.laws[self.share.own] @ change).to(self.sensitivities)
         return (per_view[:, None] @ self.sensitivities).reshape(self.shape)
 
     def T(self, projections: Tensor) -> Tensor:
-        return (
-            self.model.laws.T
-            @ (self.sensitivities @ projections.flatten(1)[..., None])[..., 0].cpu().double()
-        )
+        per_view = (self.sensitivities @ projections.flatten(1)[..., None])[..., 0].cpu().double()
+        return self.share.summed(self.model.laws[self.share.own].T @ per_view)
 
     def normal(self) -> Tensor:
         """JᵀJ, (law · parameter, law · parameter)."""
@@ -107,4 +107,5 @@ class Explicit:
         return lambda gradient: (inverse @ gradient.reshape(len(inverse), -1, 1)).reshape(gradient.shape)
 
     def _grams(self) -> Tensor:
-        return torch.stack([view.double() @ view.double().T for view in self.sensitivities]).cpu()
+        parts = self.sensitivities.split(max(GRAM_VALUES // self.sensitivities.shape[1:].numel(), 1))
+        return self.share.everywhere(torch.cat([part @ part.mT for part in map(Tensor.double, parts)]).cpu())

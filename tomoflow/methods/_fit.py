@@ -12,7 +12,7 @@ from tomoflow import checks
 from tomoflow.checkpoints import State, remembered
 from tomoflow.grid import Grid
 from tomoflow.losses.model import Model
-from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
+from tomoflow.losses.noise import misfit_scale
 from tomoflow.methods._derivatives import MOST_STORED
 from tomoflow.methods._descent import descend
 from tomoflow.methods._level import Level
@@ -84,7 +84,7 @@ def fit(
             stuck, x, previous, (f, c) = point is x, point, c, level.split(point)
             travel, residual = (
                 some.travel(c - previous),
-                relative_norm(level.residual(x), level.scan.projections),
+                relative_norm(level.residual(x), level.scan.projections, share=scan.share),
             )
             values = {"binning": factor, "residual": residual, "step": travel, **level.terms(x)}
             history.record(
@@ -98,7 +98,7 @@ def fit(
     for index, factor in enumerate(binning):
         description = f"{stated} at binning {factor}"
         found = remembered(
-            description, scan.projections, history.entries, partial(on_level, index, factor, done)
+            description, scan.checksum, history.entries, partial(on_level, index, factor, done)
         )
         grid, last = scan.grid if factor == 1 else scan.grid.binned(factor), history.entries[-1]
         settled = not found["stuck"] and last["step"] < 5 * TOLERANCE * min(grid.voxel_size)
@@ -122,7 +122,7 @@ def newton(level: Level, x: Tensor, most: int, catch_up: bool = True) -> Iterato
 
 
 def require_signal(scan: Scan) -> None:
-    if not scan.projections.any():
+    if not scan.checksum:
         raise ValueError(
             "the projections are all zero, so they show no motion; check that the right data was read"
         )
@@ -136,10 +136,8 @@ def first_image(level: Level, coefficients: Tensor) -> Tensor:
 
 def pooled_noise(scan: Scan, coarse: Scan) -> float:
     """What is left of the scan's noise once it is binned, or else the model's own error."""
-    pooling = coarse.projections[0].numel() / scan.projections[0].numel()
-    return max(
-        estimate_noise(scan.projections) * pooling**0.5, MODEL_ERROR * float(scan.projections.abs().max())
-    )
+    pooling = math.prod(coarse.geometry.detector) / math.prod(scan.geometry.detector)
+    return misfit_scale(scan.projections, share=scan.share, pooling=pooling)
 
 
 def thinned_views(scan: Scan, model: Model, factor: float) -> Tensor:

@@ -71,7 +71,7 @@ class FlowProblem:
         if not still.any():
             raise ValueError("the projections show nothing above zero; check that they are line integrals")
         # What moves is smeared over its path, so the frames peak higher than the still image.
-        noise, scale = misfit_scale(scan.projections), 2 * float(still.max())
+        noise, scale = misfit_scale(scan.projections, share=scan.share), 2 * float(still.max())
         return cls(scan, times, fidelity, weights, source, continuity, descent, history, noise, still, scale)
 
     def pyramid(self) -> list[float]:
@@ -143,7 +143,7 @@ class FlowProblem:
 
         found = remembered(
             f"{description} on {start.grid} of {self.scan.fingerprint}, by {settings}",
-            self.scan.projections,
+            self.scan.checksum,
             self.history.entries,
             state,
         )
@@ -163,7 +163,7 @@ class FlowProblem:
             fraction,
             self.result(objective.scan, estimate),
             binning=objective.voxel / min(self.scan.grid.voxel_size),
-            residual=relative_norm(A(estimate.frames / self.scale) - m, m),
+            residual=relative_norm(A(estimate.frames / self.scale) - m, m, share=self.scan.share),
             step=step,
             **terms.numbers(),
         )

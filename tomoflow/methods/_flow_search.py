@@ -75,7 +75,8 @@ def _compare(
 
     def error(estimate: Estimate) -> float:
         misfit = A(estimate.frames / problem.scale) - m
-        return relative_norm((weights * misfit)[left_out], (weights * m)[left_out])
+        held, share = left_out[scan.share.own], scan.share[left_out]
+        return relative_norm((weights * misfit)[held], (weights * m)[held], share=share)
 
     return {kind: error(estimate) for kind, estimate in found.items()}, found
 

@@ -15,7 +15,6 @@ from tomoflow.methods._linear import coverage
 from tomoflow.methods.tv import default_weight
 from tomoflow.operators.differences import Differences
 from tomoflow.scan import Scan
-from tomoflow.solvers.conjugate_gradients import dot
 from tomoflow.solvers.gauss_newton import Quadratic
 
 SOFTNESS = 0.03  # Of the total variation, as a share of the image's largest value.
@@ -112,7 +111,7 @@ class Level:
         f, residual, objective = self.split(x)[0], self.residual(x), self.objective
         objective.softness = SOFTNESS * float(f.abs().max())
         # While the misfit is above the noise, the prior keeps the motion from chasing it.
-        objective.motion_weight = max(self.noise**2, dot(residual, residual) / residual.numel())
+        objective.motion_weight = max(self.noise**2, float(self.scan.share.mean(residual.square())))
         self._variation = SoftVariation(self.differences(f), objective.softness, self._variation)
         return self._variation
 

@@ -1,7 +1,7 @@
 """What the methods with a known motion share."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from tomoflow.operators.projector import bind
 from tomoflow.result import Callback, History, Result, interim
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
+from tomoflow.shares import WHOLE, Share
 
 # Each iterate is an image, and the residual that the iteration met on the way to it, or its norms.
 Iterates = Iterator[tuple[Tensor, Tensor]]
@@ -27,7 +28,8 @@ class Problem:
 
     scan: Scan
     motion: Motion | None
-    _tracked: list[Tensor] = field(default_factory=list)
+    _images: Sequence[Tensor] = ()
+    _per_view: Sequence[Tensor] = ()
     _saved: State | None = None
 
     @property
@@ -36,20 +38,25 @@ class Problem:
 
     def operator(self) -> Projection:
         with torch.no_grad():
-            rays = Rays(self.scan.geometry, self.scan.mask)
+            rays = Rays.of(self.scan)
             return bind(rays, self.motion, self.scan.times, self.scan.projections).detach()
 
-    def track(self, *tensors: Tensor) -> int:
+    def track(self, *images: Tensor, per_view: Sequence[Tensor] = ()) -> int:
         """Iterates name all that they change in place, before their first pass. Returns the passes done.
 
-        From a checkpoint, that state is put back.
+        From a checkpoint, that state is put back. It holds all views, so any number of processes can go on.
         """
-        self._tracked = list(tensors)
+        self._images, self._per_view = images, per_view
         if self._saved is None:
             return 0
-        for tensor, saved in zip(tensors, self._saved["tensors"], strict=True):
-            tensor.copy_(saved)
+        saved = [*self._saved["tensors"], *(whole[self.scan.share.own] for whole in self._saved["per_view"])]
+        for tensor, values in zip((*images, *per_view), saved, strict=True):
+            tensor.copy_(values)
         return len(self._saved["log"])
+
+    def _state(self, log: list[Any]) -> State:
+        per_view = [self.scan.share.gathered(values) for values in self._per_view]
+        return {"tensors": self._images, "per_view": per_view, "log": log}
 
     def start(self, image: checks.Array | None, name: str = "start") -> Tensor:
         """A copy of the image to start from, or zeros."""
@@ -68,7 +75,7 @@ class Problem:
         history, p = History(callback), self.scan.projections
         loop = Loop(
             f"{method} for {checks.count(iterations, 'iterations')}, {settings}, on {self.scan.fingerprint}",
-            float(p.detach().abs().sum(dtype=torch.float64)),
+            self.scan.checksum,
         )
         if saved := loop.saved:
             self._saved, history.entries, image = saved, saved["log"], saved["tensors"][0].to(p)
@@ -79,10 +86,11 @@ class Problem:
                     method,
                     done / iterations,
                     interim(self.scan, image, self.motion),
-                    residual=relative_norm(residual, p),
+                    residual=relative_norm(residual, p, share=self.scan.share),
                 )
-                tensors = [image] if done == iterations else self._tracked
-                loop.keep(partial(dict, tensors=tensors, log=history.entries), last=done == iterations)
+                if done == iterations:
+                    self._images, self._per_view = [image], []
+                loop.keep(partial(self._state, history.entries), last=done == iterations)
         return Result(
             scan=self.scan,
             image=image,
@@ -98,7 +106,7 @@ class Problem:
 def ray_weights(A: Projection) -> Tensor:
     """One over each ray's length in the image. Corner rays count as longer, or noise would pile up there."""
     lengths = A(A.lengths.new_ones(A.kernel.domain))
-    longest = float(lengths.max())
+    longest = float(A.share.largest(lengths))
     return lengths.clamp_(min=longest / 4).reciprocal_() if longest > 0 else lengths
 
 
@@ -107,9 +115,9 @@ def coverage(A: Projection) -> Tensor:
     return A.T(A.lengths.new_ones(A.kernel.codomain))
 
 
-def reciprocal(weights: Tensor) -> Tensor:
+def reciprocal(weights: Tensor, share: Share = WHOLE) -> Tensor:
     """1 / weights, and 0 where a weight is nothing but rounding."""
-    return weights.reciprocal().where(weights > 1e-6 * weights.max(), 0)
+    return weights.reciprocal().where(weights > 1e-6 * share.largest(weights), 0)
 
 
 def interleaved(views: int, subsets: int) -> list[slice]:

@@ -14,6 +14,7 @@ from tomoflow.losses.bending_matrix import Bending
 from tomoflow.motion import bases
 from tomoflow.result import History, Result
 from tomoflow.result.result import relative_norm
+from tomoflow.shares import WHOLE, Share
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients, dot
 from tomoflow.solvers.gauss_newton import Quadratic, gauss_newton_step
 
@@ -76,6 +77,8 @@ class Matching:
     gain: float = 1.0
     offset: float = 0.0
     settled: bool = False
+    share: Share = WHOLE
+    """Of the target, where it is a scan."""
 
     def run(self, levels: Iterable[tuple[Comparison, int]], count: int, stage: str) -> None:
         """Takes up to so many steps on each of `count` levels."""
@@ -133,7 +136,9 @@ class Matching:
 
         def value(point: Tensor) -> float:
             misfit = self._residual(predicted(point), level.target, weights) / gain
-            return (dot(weights * misfit, misfit) + stiffness * dot(point, bending(point))) / 2
+            return (
+                float(self.share.total(weights * misfit * misfit)) + stiffness * dot(point, bending(point))
+            ) / 2
 
         gradient, precondition = J.pull(weighted) + stiffness * bending(c), bending.inverse(self.length)
         self.coefficients = self.moved(
@@ -141,7 +146,7 @@ class Matching:
         )
 
         # A residual with scrambled signs is noise like the real one, and shows how much of that is fitted.
-        pulled = J.pull(weighted * _signs(residual))
+        pulled = J.pull(weighted * _signs(residual, self.share))
         fitted = dot(
             pulled, conjugate_gradients(curvature, pulled, precondition, self.inner_iterations // 2, 0.1)
         )
@@ -153,23 +158,27 @@ class Matching:
 
         change = self.coefficients - c
         travel = math.sqrt(max(dot(change, J.normal(change)), 0) / hold)
-        return relative_norm(weights * residual, weights * level.target), travel
+        return relative_norm(weights * residual, weights * level.target, share=self.share), travel
 
     def _residual(self, predicted: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-        self.gain, self.offset = intensities(predicted, target, weights, self.free)
+        self.gain, self.offset = intensities(predicted, target, weights, self.free, self.share)
         return self.gain * predicted + self.offset - target
 
 
 def intensities(
-    predicted: Tensor, target: Tensor, weights: Tensor, free: tuple[str, ...]
+    predicted: Tensor, target: Tensor, weights: Tensor, free: tuple[str, ...], share: Share = WHOLE
 ) -> tuple[float, float]:
     """The gain and offset that bring a prediction nearest to a target."""
+
+    def inner(a: Tensor, b: Tensor) -> float:
+        return float(share.total(a * b))
+
     weights, means = weights.expand_as(target), (0.0, 0.0)
-    if "offset" in free and (total := float(weights.sum(dtype=torch.float64))):
-        means = dot(weights, predicted) / total, dot(weights, target) / total
+    if "offset" in free and (total := float(share.total(weights))):
+        means = inner(weights, predicted) / total, inner(weights, target) / total
     centred, gain = predicted - means[0], 1.0
-    if "gain" in free and (power := dot(weighted := weights * centred, centred)):
-        gain = dot(weighted, target) / power
+    if "gain" in free and (power := inner(weighted := weights * centred, centred)):
+        gain = inner(weighted, target) / power
     return gain, means[1] - gain * means[0]
 
 
@@ -185,9 +194,10 @@ def _remembering(predict: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tens
     return predicted
 
 
-def _signs(like: Tensor) -> Tensor:
-    blocks = [math.ceil(size / BLOCK) for size in like.shape]
+def _signs(like: Tensor, share: Share) -> Tensor:
+    shape = (share.views or len(like), *like.shape[1:])
+    blocks = [math.ceil(size / BLOCK) for size in shape]
     signs = 2 * torch.randint(2, blocks, generator=torch.Generator().manual_seed(0), dtype=torch.int8) - 1
-    for axis, size in enumerate(like.shape):
+    for axis, size in enumerate(shape):
         signs = signs.index_select(axis, torch.arange(size) // BLOCK)
-    return signs.to(like)
+    return signs[share.own].to(like)

@@ -11,7 +11,7 @@ from tomoflow.methods._fit import fit, plan
 from tomoflow.methods._flow_problem import FlowProblem
 from tomoflow.methods._sequence import Estimate
 from tomoflow.motion import Motion, bases, laws
-from tomoflow.operators import Projector
+from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import blurred, regridded
 from tomoflow.result import History
 from tomoflow.scan import nearest
@@ -30,7 +30,8 @@ def rigid_motion(problem: FlowProblem, coarse: Estimate, main_only: bool) -> Mot
     steady, few = scan.projections, len(scan.times) < ENOUGH_VIEWS * len(times)
     if few:
         change = regridded(coarse.frames - coarse.frames.mean(0), coarse.grid, scan.grid)
-        steady = steady - Projector(scan.geometry, times=scan.times, frame_times=times)(change)
+        A = Rays(scan.geometry, share=scan.share).through(None, change)
+        steady = steady - A.of_sequence(nearest(times, scan.times), len(times))(change)
     detail = steady - blurred(steady, steady.ndim - 1, max(steady.shape[-1] / 48, 2))
     scan = scan.but(detail, times=times[nearest(times, scan.times)])
     knots = math.ceil((len(times) - 1) / (STEPS_PER_KNOT if few else 1)) + 1

@@ -69,7 +69,7 @@ class Frames:
         self.objective, self.value = objective, frames / objective.scale
         self.ahead, (self.A, self.m) = self.value.clone(), objective.measurement(frames)
         # A quadratic term's dual has no bound, and is about as large as the residual.
-        self.noise = misfit_scale(self.m) or 1.0
+        self.noise = misfit_scale(self.m, share=self.A.share) or 1.0
         self.bound = objective.data_weight.to(frames) * (self.noise if objective.power == 2 else 1)
         self.dual, self.dual_step = torch.zeros_like(self.m), DUAL_STEP * ray_weights(self.A)
         D = Differences(objective.grid)

@@ -43,7 +43,13 @@ class Survey:
         if self.scan.geometry.beam == "parallel":
             return False
         mask = None if self.scan.mask is None else self.scan.mask.flip(-1)
-        mirrored = Scan(self.scan.projections.flip(-1), self.scan.geometry, self.scan.times, mask=mask)
+        mirrored = Scan(
+            self.scan.projections.flip(-1),
+            self.scan.geometry,
+            self.scan.times,
+            mask=mask,
+            share=self.scan.share,
+        )
         given, other = (
             self._residual(scan, _axis.axis_model(scan), "sense") for scan in (self.scan, mirrored)
         )

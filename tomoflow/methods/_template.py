@@ -55,7 +55,9 @@ class TemplateFit:
             for share, point in steps:
                 travel, c = model.travel(point - c), point
                 terms = objective.terms(c, objective.predicted(c)).numbers()
-                residual = (2 * terms["data"]) ** 0.5 / (float(objective.measured.double().norm()) or 1)
+                residual = (2 * terms["data"]) ** 0.5 / (
+                    float(coarse.share.total(objective.measured.double().square())) ** 0.5 or 1
+                )
                 estimate, fraction = interim(coarse, f, model.motion(c)), (index + share) / len(factors)
                 self.history.record("affine", fraction, estimate, residual=residual, step=travel, **terms)
         return model.motion(c), self.history.entries[-1]["step"] < 10 * TOLERANCE * min(
@@ -99,18 +101,22 @@ class TemplateFit:
             self.history,
             inner_iterations=16,
             descent=self.descent,
+            share=self.scan.share,
         )
         steps = iterations if self.descent is None else STRETCHES
         matching.run(((level(factor), steps) for factor in factors), len(factors), "elastic")
         found = motion.with_coefficients((matching.coefficients / scales).to(motion.coefficients))
         return found, matching.settled, matching.weight
 
+    def _power(self, projections: Tensor) -> float:
+        return float(self.scan.share.mean(projections.double().square()))
+
     def _linearised(self, objective: ElasticMatching, c: Tensor) -> tuple[Explicit, Tensor, float]:
         """The derivative, the residual and its mean square. The few sensitivities are stored."""
         predicted, p = objective.predicted(c), objective.measured
-        gain = intensities(predicted, p, p.new_ones(()), self.free)[0]
+        gain = intensities(predicted, p, p.new_ones(()), self.free, self.scan.share)[0]
         residual = p - gain * predicted
-        variance = max(float(residual.double().square().mean()), 1e-12 * float(p.double().square().mean()))
+        variance = max(self._power(residual), 1e-12 * self._power(p))
         return Explicit(objective.model, objective.rays, gain * objective.template, c), residual, variance
 
     def _newton(self, objective: ElasticMatching, c: Tensor) -> Iterator[tuple[float, Tensor]]:
@@ -179,7 +185,9 @@ class _Matching(Matching):
             return objective(point(), views=views).total / (hold * (self.gain * voxel) ** 2)
 
         descent = replace(self.descent, steps=max((self.descent.steps or GRADIENT_STEPS) // STRETCHES, 1))
-        for _ in descent.minimise(loss, [Block([part], MODE_PACE) for part in components], len(level.target)):
+        for _ in descent.minimise(
+            loss, [Block([part], MODE_PACE) for part in components], len(objective.scan.times)
+        ):
             pass
         return point()
 

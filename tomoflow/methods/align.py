@@ -38,6 +38,7 @@ def align(
     'axis_offset' and 'axis_tilt_degrees'. Rotations out of the detector's plane are kept only where
     they fit decisively better. The keywords are those of `joint`.
     """
+    scan.require_whole("align")
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     jitter, history = Jitter(scan), History(callback)
@@ -74,7 +75,7 @@ def align(
 def _matched(jitter: Jitter, freedom: str, found: Fit, factor: float, history: History) -> Fit:
     """Matches each view to a non-negative image. Where views are missing, a free one absorbs slow drifts."""
     scan, c = binned(jitter.scan, factor), found.coefficients
-    image, rays = regridded(found.image, found.grid, scan.grid), Rays(scan.geometry, scan.mask)
+    image, rays = regridded(found.image, found.grid, scan.grid), Rays.of(scan)
     for done in range(1, MATCHES + 1):
         model, current = jitter.model(freedom, c), tv(scan, jitter.motion_of(c), start=image, iterations=6)
         image, J = current.image, Explicit(model, rays, current.image, c)

@@ -1,11 +1,13 @@
 """Conjugate gradients for least squares (Hestenes and Stiefel, 1952)."""
 
+import torch
+from torch import Tensor
+
 from tomoflow.checks import Array
 from tomoflow.methods._linear import Iterates, Problem
 from tomoflow.motion import Motion
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
-from tomoflow.solvers.conjugate_gradients import dot
 
 
 def cgls(
@@ -25,16 +27,21 @@ def cgls(
         A, f = problem.operator(), problem.start(start)
         residual = problem.measured - A(f)
         direction = A.T(residual) / voxel
-        descent = A.T(residual) / voxel if problem.track(f, residual, direction) else direction
-        size = dot(descent, descent)
+        descent = A.T(residual) / voxel if problem.track(f, direction, per_view=[residual]) else direction
+        size = descent.square().sum(dtype=torch.float64)
         while True:
             projected = A(direction) / voxel
-            if size and (curvature := dot(projected, projected)):
-                f += size / curvature / voxel * direction
-                residual -= size / curvature * projected
-                descent = A.T(residual) / voxel
-                previous, size = size, dot(descent, descent)
-                direction.mul_(size / previous).add_(descent)
+            step = _ratio(size, scan.share.total(projected.square()))
+            f += step / voxel * direction
+            residual -= step * projected
+            descent = A.T(residual) / voxel
+            previous, size = size, descent.square().sum(dtype=torch.float64)
+            direction.mul_(_ratio(size, previous)).add_(descent)
             yield f, residual
 
     return problem.solve("cgls", iterates(), iterations, callback)
+
+
+def _ratio(a: Tensor, b: Tensor) -> Tensor:
+    """Zero once the solution is exact, without waiting for the device to say so."""
+    return (a / b).where(b > 0, 0)

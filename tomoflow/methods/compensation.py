@@ -37,11 +37,11 @@ def compensate(scan: Scan, motion: Motion) -> Scan:
     matrices, scan = motion.matrices(scan.times), flattened(scan)
     determinants = torch.linalg.det(matrices[..., :-1] + torch.eye(scan.grid.ndim))
     _require(determinants > 0, "the motion mirrors or flattens the sample")
-    virtual = displaced(scan.geometry, matrices)
-    stretch = virtual.ray_lengths(scan.projections) / scan.geometry.ray_lengths(scan.projections)
+    virtual, own = displaced(scan.geometry, matrices), scan.share.own
+    stretch = virtual.ray_lengths(scan.projections, own) / scan.geometry.ray_lengths(scan.projections, own)
     if motion.conserve_mass:
-        stretch = stretch / determinants.to(stretch).reshape(-1, *[1] * (stretch.ndim - 1))
-    return Scan(scan.projections * stretch, virtual, scan.times, notes=scan.notes)
+        stretch = stretch / determinants[own].to(stretch).reshape(-1, *[1] * (stretch.ndim - 1))
+    return Scan(scan.projections * stretch, virtual, scan.times, notes=scan.notes, share=scan.share)
 
 
 def flattened(scan: Scan) -> Scan:
@@ -57,7 +57,13 @@ def flattened(scan: Scan) -> Scan:
         )
     flat = columns + 2 * int((math.tan(half) - half) / float(pitch.detach()))
     resampled = _along_rows(scan.projections, ((centred(flat) * pitch).atan() / pitch)[None])
-    return Scan(resampled, replace(geometry, detector=(flat,), arc=False), scan.times, notes=scan.notes)
+    return Scan(
+        resampled,
+        replace(geometry, detector=(flat,), arc=False),
+        scan.times,
+        notes=scan.notes,
+        share=scan.share,
+    )
 
 
 def _rebinned(scan: Scan, motion: Compensable) -> Scan:
@@ -69,11 +75,11 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
     ):
         raise ValueError("the deformation was made for other views; build it on this scan's geometry")
     motion.amplitudes(scan.times)  # Refuses other times.
-    virtual = displaced(geometry, motion.rigid())
+    virtual, own = displaced(geometry, motion.rigid()), scan.share.own
     if isinstance(motion, Parallel | Fan):
         coordinates, targets = _columns(geometry, motion)
         stretch = _stretch(motion, coordinates, targets)
-        rebinned = _rebinned_rows(p, targets, stretch, _widened(geometry.detector[-1], targets))
+        rebinned = _rebinned_rows(p, targets[own], stretch[own], _widened(geometry.detector[-1], targets))
     else:
         counts = [min(n, max(FEWEST_NODES, n // NODE_SPACING)) for n in geometry.detector]
         nodes = [
@@ -84,8 +90,14 @@ def _rebinned(scan: Scan, motion: Compensable) -> Scan:
         targets = detector_pixels(virtual, motion.mapped(points, views))
         stretch = _stretch(motion, motion.coordinates(points, views), targets)
         sizes = tuple(map(_widened, geometry.detector, targets.unbind(-1)))
-        rebinned = _rebinned_planes(p, nodes, targets - pixels, stretch, sizes)
-    return Scan(rebinned, replace(virtual, detector=tuple(rebinned.shape[1:])), scan.times, notes=scan.notes)
+        rebinned = _rebinned_planes(p, nodes, targets[own] - pixels, stretch[own], sizes)
+    return Scan(
+        rebinned,
+        replace(virtual, detector=tuple(rebinned.shape[1:])),
+        scan.times,
+        notes=scan.notes,
+        share=scan.share,
+    )
 
 
 def _columns(geometry: Geometry, motion: Parallel | Fan) -> tuple[Tensor, Tensor]:

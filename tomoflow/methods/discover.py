@@ -34,6 +34,7 @@ FEWEST_STEPS, MOST_STEPS = 3, 8  # On each level of the final fit.
 @torch.no_grad()
 def discover(scan: Scan, axis_is_known: bool, iterations: int | None, callback: Callback) -> Result:
     """Chooses a model on binned data, fits it to all views, and gives a verdict."""
+    scan.require_whole("the search for a model, whose flags joint then takes,")
     require_signal(scan)
     history = History(callback)
     finding = Levels(scan, axis_is_known, history).run()

@@ -47,6 +47,7 @@ def dvc_sart(
     `spacing` is as in `register`. Each of `repeats` corrects the parts and registers them again: by default
     once for a single rotation, and else never. `refine` ends with `joint`. `iterations` are SART's sweeps.
     """
+    scan.require_whole("dvc_sart")
     (parts, single), iterations = acquisitions(scan), checks.count(iterations, "iterations")
     repeats = int(single) if repeats is None else checks.count(repeats, "repeats", 0)
     if reference_time is not None:

@@ -39,7 +39,8 @@ def pdvc(
 
     It stops once a step changes the residual by less than `tolerance` of the projections' norm.
     """
-    model, rays, history = _model(scan, motion), Rays(scan.geometry, scan.mask), History(callback)
+    scan.require_whole("pdvc")
+    model, rays, history = _model(scan, motion), Rays.of(scan), History(callback)
     f, p, alpha = Problem(scan, motion).start(image, "image"), scan.masked(scan.projections), model.start
     objective, rho = MotionART(scan, model), p - model.operator(rays, alpha, f)(f)
     for done in range(1, checks.count(iterations, "iterations") + 1):
@@ -78,6 +79,7 @@ def dyntomo(
     is below `tolerance` of the smoothing or `iterations` are done: by default 25, and fewer where a
     scale is costly.
     """
+    scan.require_whole("dyntomo")
     model, history = _model(scan, motion), History(callback)
     default = max(round(math.log2(max(scan.grid.shape[-2:]) / 32)), 0)
     scales = default if scales is None else checks.count(scales, "scales", 0)

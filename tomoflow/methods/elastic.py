@@ -82,7 +82,10 @@ def elastic(
     )
     one_state = len(model.laws.unique(dim=0)) == 1
     scale, unexplained = _unexplained(result, fit.free, one_state)
-    noise, misfit = estimate_noise(scan.projections), float(unexplained.square().mean().sqrt())
+    noise, misfit = (
+        estimate_noise(scan.projections, share=scan.share),
+        float(scan.share.mean(unexplained.square()).sqrt()),
+    )
     return replace(
         result,
         image=scale * f,
@@ -131,15 +134,15 @@ def _unexplained(result: Result, free: tuple[str, ...], one_state: bool) -> tupl
     """The template's scale, and the projections minus those of the scaled result."""
     p, times = result.scan.masked(result.scan.projections), result.scan.times
     if one_state:  # The cubic frame is sharper than the projector's own.
-        predicted = Rays(result.scan.geometry, result.scan.mask).through(None, p)(result.frame(times[0]))
+        predicted = Rays.of(result.scan).through(None, p)(result.frame(times[0]))
     else:
         predicted = p - result.residual
-    scale = intensities(predicted, p, p.new_ones(()), free)[0]
+    scale = intensities(predicted, p, p.new_ones(()), free, result.share)[0]
     return scale, p - scale * predicted
 
 
 def _misfit_notes(scan: Scan, noise: float, misfit: float) -> tuple[str, ...]:
-    if misfit <= max(1.5 * noise, 0.05 * float(scan.projections.square().mean().sqrt())):
+    if misfit <= max(1.5 * noise, 0.05 * float(scan.share.mean(scan.projections.square()).sqrt())):
         return ()
     return (
         "the deformed template leaves much of the scan unexplained; look at the difference for flaws, "

@@ -40,7 +40,7 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     flat = _virtual(scan, motion)
     plan = Plan.between(scan.geometry, flat.geometry, scan.times, motion, filter, scan.projections)
     shortfalls, moved = list(plan.shortfalls), plan.movement
-    if motion is not None and (ends := _ends(scan.projections)) > CUT_OFF and not is_offset(scan.geometry):
+    if motion is not None and (ends := _ends(scan)) > CUT_OFF and not is_offset(scan.geometry):
         shortfalls.append(
             f"the projections are truncated, ending at up to {ends:.0%} of their peak, so the motion cannot "
             "be removed exactly; expect shading, or use an iterative method on a grid that holds the sample"
@@ -48,7 +48,10 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     for shortfall in shortfalls:
         warnings.warn(shortfall, stacklevel=2)
 
-    image = backproject(*plan.weighted_and_filtered(flat, slice(None)), moved)
+    own = scan.share.own
+    part = backproject(*plan.weighted_and_filtered(flat.own(), own), moved and moved.of_views(own))
+    # The gradient by a motion would be only this process's part.
+    image = scan.share.summed(part if scan.share.is_whole else part.detach())
     settings, notes = {"filter": filter}, [*scan.notes, *shortfalls]
     if motion is not None:
         settings["compensation"] = "exact" if exact else "warped"
@@ -142,12 +145,11 @@ def _virtual(scan: Scan, motion: Motion | None) -> Scan:
     return flattened(compensate(scan, motion) if motion is not None and is_compensable(motion) else scan)
 
 
-def _ends(projections: Tensor) -> float:
+def _ends(scan: Scan) -> float:
     """The highest end of a row, averaged over a few views against noise, over the largest value."""
-    ends = projections.detach()[..., [0, -1]]
-    return float(
-        ends.unfold(0, min(8, len(ends)), 1).mean(-1).max() / projections.detach().max().clamp(min=1e-30)
-    )
+    p, share = scan.projections.detach(), scan.share
+    ends = share.everywhere(p[..., [0, -1]])
+    return float(ends.unfold(0, min(8, len(ends)), 1).mean(-1).max() / share.largest(p).clamp(min=1e-30))
 
 
 def _margin(geometry: Geometry) -> int:

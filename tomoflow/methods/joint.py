@@ -1,5 +1,6 @@
 """Image and motion together, by Gauss-Newton steps on the objective of Jailin and Roux (2018)."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -66,7 +67,7 @@ def image_iterations(scan: Scan, iterations: int | None) -> int:
     """As given, or else 30, and down to 10 where the scan is large."""
     if iterations is not None:
         return checks.count(iterations, "iterations")
-    return int(min(max(1e9 / scan.projections.numel() / max(scan.grid.shape), 10), 30))
+    return int(min(max(1e9 / math.prod(scan.geometry.projection_shape) / max(scan.grid.shape), 10), 30))
 
 
 def finish(
@@ -75,7 +76,10 @@ def finish(
     """The image at full size for a fitted motion, with a verdict on the fit."""
     start = regridded(found.image, found.grid, scan.grid)
     image = tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=history.callback)
-    noise, misfit = misfit_scale(scan.projections), float(image.residual.square().mean().sqrt())
+    noise, misfit = (
+        misfit_scale(scan.projections, share=scan.share),
+        float(scan.share.mean(image.residual.square()).sqrt()),
+    )
     notes = []
     if not found.settled:
         notes.append("the motion was still changing at the last step; run again from this result's motion")

@@ -25,7 +25,7 @@ def mlem(
         problem.track(f)
         while True:
             expected = A(f)
-            f *= C * A.T(p * reciprocal(expected))
+            f *= C * A.T(p * reciprocal(expected, scan.share))
             yield f, problem.measured - expected
 
     return problem.solve("mlem", iterates(), iterations, callback)

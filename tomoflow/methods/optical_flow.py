@@ -70,10 +70,12 @@ def optical_flow(
     solve = search if scheme == "joint" else alternate if descent is None else _descend
     found, spread = solve(problem, flow, iterations), None
     if samples:
-        generator, noise = torch.Generator().manual_seed(0), misfit_scale(scan.projections)
+        generator, noise = torch.Generator().manual_seed(0), misfit_scale(scan.projections, share=scan.share)
         mean, squares = torch.zeros_like(found.estimate.frames), torch.zeros_like(found.estimate.frames)
         for _ in range(samples):
-            draw = torch.randn(scan.projections.shape, generator=generator).to(scan.projections)
+            draw = torch.randn(scan.geometry.projection_shape, generator=generator)[scan.share.own].to(
+                scan.projections
+            )
             perturbed = scan.but(scan.projections + noise * draw)
             again = solve(replace(problem, scan=perturbed, history=History(callback)), flow, iterations)
             departure = (again.estimate.frames - found.estimate.frames) / problem.scale

@@ -55,14 +55,14 @@ def sweeps(
 
     `seed` picks where that order starts.
     """
-    groups = interleaved(len(p), subsets)
+    groups = interleaved(A.views, subsets)
     order = (
         ((torch.arange(len(groups), dtype=torch.float64) * GOLDEN + seed * 2**0.5) % 1)
         .argsort()
         .argsort()
         .tolist()
     )
-    blocks = [(groups[index], A[groups[index]]) for index in order]
+    blocks = [(A.share.local(groups[index]), A[groups[index]]) for index in order]
     R, misfits = ray_weights(A), p.new_empty(len(p))
     while True:
         for views, block in blocks:
@@ -77,5 +77,5 @@ def sweeps(
 def _update(f: Tensor, block: Projection, weighted: Tensor, relaxation: float) -> None:
     """The coverage is found anew each time, since keeping it would take one image per subset."""
     correction, covered = block.T(torch.stack([weighted, torch.ones_like(weighted)]))
-    floor = max(1e-6 * float(covered.max()), torch.finfo(f.dtype).tiny)
+    floor = (1e-6 * covered.max()).clamp(min=torch.finfo(f.dtype).tiny)
     f.addcdiv_(correction, covered.clamp_(min=floor), value=relaxation)

@@ -40,14 +40,16 @@ def tv(
 
     def iterates() -> Iterates:
         A, p, D = problem.operator(), problem.measured, Differences(scan.grid)
-        groups = interleaved(len(p), min(max(len(p) // VIEWS_PER_SUBSET[scan.grid.ndim], 1), MOST_SUBSETS))
+        groups = interleaved(A.views, min(max(A.views // VIEWS_PER_SUBSET[scan.grid.ndim], 1), MOST_SUBSETS))
         f = problem.start(start)
         covered, most = torch.zeros_like(f), torch.zeros_like(f)
         for views in groups:
             share = coverage(A[views])
             covered += share
             most.clamp_(min=share)
-        weight = strength * default_weight(misfit_scale(scan.projections), covered, scan.grid)
+        weight = strength * default_weight(
+            misfit_scale(scan.projections, share=scan.share), covered, scan.grid
+        )
 
         # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
         balance = DUAL_STEP * max(scan.grid.extent)
@@ -57,11 +59,12 @@ def tv(
         residual, duals, total = torch.zeros_like(p), torch.zeros_like(p), torch.zeros_like(f)
 
         def data_term(views: slice) -> Term:
-            block, steps, dual = A[views], data_steps[views], duals[views]
+            block, held = A[views], scan.share.local(views)
+            steps, dual = data_steps[held], duals[held]
 
             def update(f: Tensor) -> Tensor:
-                residual[views] = p[views] - block(f)
-                change = -(dual + residual[views]) * steps / (1 + steps)
+                residual[held] = p[held] - block(f)
+                change = -(dual + residual[held]) * steps / (1 + steps)
                 dual.add_(change)
                 return block.T(change)
 
@@ -71,7 +74,7 @@ def tv(
             return f.addcmul_(image_steps, gradient, value=-1).clamp_(min=0 if nonnegative else -torch.inf)
 
         priors = [DualVariation(D, weight, prior_step, f)] if weight else []
-        if done := problem.track(f, duals, total, *(prior.dual for prior in priors)):
+        if done := problem.track(f, total, *(prior.dual for prior in priors), per_view=[duals]):
             for prior in priors:
                 D.T(prior.dual, out=prior.divergence)
         for image in primal_dual(f, descend, [data_term(views) for views in groups], priors, total, done):

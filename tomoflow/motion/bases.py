@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow import checks
-from tomoflow.grid import Grid, along, centred
+from tomoflow.grid import Grid, along, centred, precise, sent
 from tomoflow.motion.deformation import Lattice, Matrices
 
 __all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid", "Shift"]
@@ -38,7 +38,7 @@ class Basis(ABC):
     def mixed(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Tensor:
         """(..., time, *shape): the `coefficients` (..., law, *shape) under `weights` (time, law)."""
         shape = self.shape(grid)
-        return (weights.to(coefficients) @ coefficients.flatten(-len(shape))).unflatten(-1, shape)
+        return (sent(weights, coefficients) @ coefficients.flatten(-len(shape))).unflatten(-1, shape)
 
 
 class Global(Basis):
@@ -49,11 +49,11 @@ class Global(Basis):
         """(..., component, ndim + 1), such that the displacement is `matrix @ (x, 1)`."""
 
     def displacement(self, coefficients: Tensor, grid: Grid, at: Grid) -> Tensor:
-        points = at.points().to(coefficients)
+        points = sent(at.points(), coefficients)
         return torch.tensordot(self.matrix(coefficients), torch.cat([points, torch.ones_like(points[:1])]), 1)
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Matrices | Lattice:
-        return Matrices(self.matrix(self.mixed(weights, coefficients.to(weights), grid)))
+        return Matrices(self.matrix(self.mixed(weights, precise(coefficients), grid)))
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,15 @@ def _flat(values: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> Ten
     return values if len(batch) == 1 else values.reshape(math.prod(batch), *shape)
 
 
+def is_transient() -> bool:
+    """Whether a tensor that is made now may be of no use later."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.is_inference_mode_enabled()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
 def _differentiating(*tensors: Tensor) -> bool:
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return True

@@ -1,6 +1,6 @@
 """The voxel-driven backprojection of analytic methods. Unlike an exact transpose, it leaves no moiré."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ class Movement(NamedTuple):
     fields: Tensor
     weights: Tensor
     spacing: float
+
+    def of_views(self, views: Any) -> "Movement":
+        return self._replace(weights=self.weights[views])
 
 
 def backproject(projections: Tensor, geometry: Geometry, movement: Movement | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """The projector with its geometry and motion evaluated: what solvers apply again and again."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,8 +13,11 @@ from tomoflow import backends
 from tomoflow.backends.kernels import March
 from tomoflow.backends.reference import Runner
 from tomoflow.geometry import Geometry
+from tomoflow.grid import precise, sent
 from tomoflow.motion.deformation import Deformation, Displaced, Lattice, Matrices
-from tomoflow.operators.autograd import run
+from tomoflow.operators.autograd import is_transient, run
+from tomoflow.scan import Scan
+from tomoflow.shares import WHOLE, Share
 
 
 @dataclass(frozen=True)
@@ -25,35 +29,38 @@ class Projection:
     """As `March` lists them, each after the same batch dimensions: none, unless the motions differ."""
     lengths: Tensor
     """The length of each ray per unit of its parameter."""
+    share: Share = WHOLE
+    """The parameters are those of all views. Kernel, lengths and projections are this process's."""
 
     @property
     def batch(self) -> tuple[int, ...]:
         return self.parameters[1].shape[:-2]
 
+    @property
+    def views(self) -> int:
+        """Of all processes."""
+        return self.parameters[3].shape[-2]
+
     def __call__(self, image: Tensor) -> Tensor:
-        return run(self.kernel, image, *self.parameters, batch=self.batch) * self.lengths
+        image, *parameters = self.share.replicated(image, *self.parameters)
+        return run(self.kernel, image, *self._own(parameters), batch=self.batch) * self.lengths
 
     def T(self, projections: Tensor) -> Tensor:
-        return run(
-            self.kernel, projections * self.lengths, *self.parameters, batch=self.batch, transpose=True
+        parameters = self._own(self.share.replicated(*self.parameters))
+        return self.share.summed(
+            run(self.kernel, projections * self.lengths, *parameters, batch=self.batch, transpose=True)
         )
 
     def __getitem__(self, views: slice | Tensor) -> Self:
-        rays, columns, fields, weights = self.parameters
-        lengths = self.lengths[views]
-        frames = self.kernel.frames and tuple(torch.tensor(self.kernel.frames)[views].tolist())
+        lengths = self.lengths[held := self.share.local(views)]
+        frames = self.kernel.frames and tuple(torch.tensor(self.kernel.frames)[held].tolist())
         kernel = replace(self.kernel, codomain=(len(lengths), *self.kernel.codomain[1:]), frames=frames)
-        return replace(
-            self,
-            kernel=kernel,
-            parameters=(rays[..., views, :, :, :], columns, fields, weights[..., views, :]),
-            lengths=lengths,
-        )
+        return type(self)(kernel, _of_views(self.parameters, views), lengths, self.share[views])
 
     def of_sequence(self, frames: Tensor, count: int) -> Self:
         """The map from `count` images, of which view v reads number `frames[v]`."""
-        kernel = replace(self.kernel, domain=(count, *self.kernel.shape), frames=tuple(frames.tolist()))
-        return replace(self, kernel=kernel)
+        held = tuple(frames[self.share.own].tolist())
+        return replace(self, kernel=replace(self.kernel, domain=(count, *self.kernel.shape), frames=held))
 
     def detach(self) -> Self:
         return replace(
@@ -62,31 +69,67 @@ class Projection:
 
     def push(self, image: Tensor, changes: tuple[Tensor, ...]) -> Tensor:
         """The smooth derivative of one image's projections along `changes` of the parameters."""
-        operands = (part[None] for part in (image, *self.parameters, *changes))
+        if not len(self.lengths):
+            return image.new_zeros(self.kernel.codomain)
+        operands = (part[None] for part in (image, *self._own(self.parameters), *self._own(changes)))
         return self._runner().push(*operands)[0] * self.lengths
 
     def pull(self, image: Tensor, projections: Tensor) -> tuple[Tensor, ...]:
-        """The transpose of `push`."""
-        operands = (part[None] for part in (image, projections * self.lengths, *self.parameters))
-        return tuple(gradient[0] for gradient in self._runner().pull(*operands))
+        """The transpose of `push`, or this process's part of it."""
+        totals = tuple(map(torch.zeros_like, self.parameters))
+        if len(self.lengths):
+            operands = (image, projections * self.lengths, *self._own(self.parameters))
+            gradients = self._runner().pull(*(part[None] for part in operands))
+            for total, gradient in zip(self._own(totals), gradients, strict=True):
+                total.copy_(gradient[0])
+        return totals
+
+    def _own(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        return parameters if self.share.is_whole else _of_views(parameters, self.share.own)
 
     def _runner(self) -> Runner:
         return backends.runner(replace(self.kernel, smooth_derivative=True), self.lengths)
 
 
+def _of_views(parameters: Sequence[Tensor], views: slice | Tensor) -> tuple[Tensor, ...]:
+    rays, columns, fields, weights = parameters
+    return rays[..., views, :, :, :], columns, fields, weights[..., views, :]
+
+
 class Rays:
     """A geometry's rays, ready to be sent through any deformation. Those outside a `mask` have no length."""
 
-    def __init__(self, geometry: Geometry, mask: Tensor | None = None) -> None:
-        self.geometry, self.mask = geometry, mask
+    def __init__(self, geometry: Geometry, mask: Tensor | None = None, share: Share = WHOLE) -> None:
+        if geometry.requires_grad and not share.is_whole:
+            raise ValueError("a shared scan has no gradient by its geometry; detach it, or use one process")
+        self.geometry, self.mask, self.share = geometry, mask, share
         self.matrices, self.columns = geometry.rays()
+        self._kept: dict[tuple[torch.dtype, torch.device], Projection] = {}
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Rays":
+        return cls(scan.geometry, scan.mask, scan.share)
 
     def through(self, deformation: Deformation | None, like: Tensor) -> Projection:
         """The projection through a deformation or none, in the dtype and on the device of `like`."""
-        lengths = self.geometry.ray_lengths(like)
-        return Projection(
-            *self.march(deformation, like), lengths if self.mask is None else lengths * self.mask
+        still = self._still(like)
+        return (
+            still
+            if deformation is None
+            else Projection(*self.march(deformation, like), still.lengths, self.share)
         )
+
+    def _still(self, like: Tensor) -> Projection:
+        """Kept, unless its tensors would belong to one graph, transform or mode."""
+        if (kept := self._kept.get(key := (like.dtype, like.device))) is not None:
+            return kept
+        lengths = self.geometry.ray_lengths(like, self.share.own)
+        still = Projection(
+            *self.march(None, like), lengths if self.mask is None else lengths * self.mask, self.share
+        )
+        if not (self.geometry.requires_grad or is_transient()):
+            self._kept[key] = still
+        return still
 
     def march(self, deformation: Deformation | None, like: Tensor) -> tuple[March, tuple[Tensor, ...]]:
         """The kernel and its parameters, which are all that a deformation changes."""
@@ -96,13 +139,15 @@ class Rays:
         while isinstance(deformation, Displaced):
             rays, deformation = _folded(rays, deformation.rays), deformation.deformation
         rays = _folded(rays, deformation) if isinstance(deformation, Matrices) else rays
-        rays = rays * scale[:, None] + _as_translation(shift)
+        rays = rays * sent(scale[:, None], rays) + sent(_as_translation(shift), rays)
 
-        kernel = March(grid.shape, self.geometry.projection_shape, (0.0,) * ndim, (1.0,) * ndim)
+        kernel = March(
+            grid.shape, self.share.shape(self.geometry.projection_shape), (0.0,) * ndim, (1.0,) * ndim
+        )
         fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(self.geometry.views, 0)
         if isinstance(deformation, Lattice):
             deformation = _thinned(deformation, grid.voxel_size)
-            fields = deformation.fields.to(like) * scale.to(like).reshape(-1, *[1] * ndim)
+            fields = sent(deformation.fields, like) * sent(scale, like).reshape(-1, *[1] * ndim)
             weights = deformation.weights
             spacing = tuple(
                 step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True)
@@ -118,7 +163,7 @@ class Rays:
                 knot_stride=_knot_stride(deformation.detail, grid.voxel_size),
                 conserve_mass=mass,
             )
-        parameters = tuple(parameter.to(like) for parameter in (rays, self.columns, fields, weights))
+        parameters = tuple(sent(parameter, like) for parameter in (rays, self.columns, fields, weights))
         if batch := rays.shape[:-4] or fields.shape[: -ndim - 2]:
             owns = zip(parameters, (4, 2, ndim + 2, 2), strict=True)
             parameters = tuple(part.expand(*batch, *part.shape[-own:]) for part, own in owns)
@@ -127,8 +172,9 @@ class Rays:
 
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
     """The rays as the reference image sees them. An affine map keeps them straight."""
-    matrices = deformation.matrices.cpu().double()
-    linear = matrices[..., :-1] + torch.eye(matrices.shape[-2], dtype=torch.float64)
+    matrices = precise(deformation.matrices)
+    rays = sent(rays, matrices)
+    linear = matrices[..., :-1] + torch.eye(matrices.shape[-2], dtype=torch.float64, device=matrices.device)
     point, direction = (linear.unsqueeze(-3) @ rays + _as_translation(matrices[..., -1])).unbind(-3)
     if deformation.conserve_mass:  # A shorter direction stretches the parameter, which weights the integral.
         direction = direction / torch.linalg.det(linear)[..., None, None]

@@ -38,7 +38,9 @@ def binned(scan: Scan, factor: float) -> Scan:
     sizes = zip(scan.geometry.detector, geometry.detector, strict=True)
     matrices = [_lanczos(centred(new, old / new), old, old / new) for old, new in sizes]
     mask = None if scan.mask is None else along(scan.mask.to(scan.projections), matrices) > MOSTLY_VALID
-    return Scan(along(scan.projections, matrices), geometry, scan.times, mask=mask, notes=scan.notes)
+    return Scan(
+        along(scan.projections, matrices), geometry, scan.times, mask=mask, notes=scan.notes, share=scan.share
+    )
 
 
 def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:

@@ -107,12 +107,11 @@ class TensorBoard:
     def _picture(self, estimate: Result) -> None:
         for name, value in self.errors(estimate).items():
             self.writer.add_scalar(f"error/{name}", value, self.step)
-        residual, times = estimate.residual, _times(estimate)
-        image = _plane(estimate.image, 0)
+        image, times = _plane(estimate.image, 0), _times(estimate)
         self.writer.add_image("image", _scaled(image).clamp(min=0), self.step, dataformats="HW")
-        self.writer.add_image(
-            "residual", _signed(_plane(residual, int(estimate.scan is not None))), self.step
-        )
+        if estimate.share.is_whole:  # The other processes are not here to help.
+            residual = _plane(estimate.residual, int(estimate.scan is not None))
+            self.writer.add_image("residual", _signed(residual), self.step)
         # A row for each component, and a column for each time.
         rows = [
             torch.cat([_plane(u, 0) for u in row], 1) for row in estimate.displacement(times[1:]).unbind(1)

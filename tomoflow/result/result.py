@@ -2,23 +2,26 @@
 
 import json
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from tomoflow import checks, files
+from tomoflow import checks, distributed, files
 from tomoflow.checks import Array
 from tomoflow.grid import Grid, cropped
 from tomoflow.motion import Motion
 from tomoflow.motion.laws import locate
-from tomoflow.operators import Projector, Warp, strain
+from tomoflow.operators import Warp, strain
+from tomoflow.operators.projection import Rays
+from tomoflow.operators.projector import bind
 from tomoflow.operators.resampling import regridded
 from tomoflow.result import storage
 from tomoflow.scan import Scan
+from tomoflow.shares import WHOLE, Share
 
 FORMAT = "tomoflow result"
 FORMAT_VERSION = 1
@@ -61,25 +64,36 @@ class Result:
         """At which the sample was seen."""
         return self.scan.times
 
+    @property
+    def share(self) -> Share:
+        return WHOLE if self.scan is None else self.scan.share
+
     @cached_property
     def residual(self) -> Tensor:
         """The measured projections minus those of the result."""
         image, grid = self._whole()
         with torch.no_grad():
-            A = Projector(replace(self.scan.geometry, grid=grid), self.motion, self.scan.times)
+            rays = Rays(replace(self.scan.geometry, grid=grid), share=self.scan.share)
+            A = bind(rays, self.motion, self.scan.times, image)
             return self.scan.masked(self.scan.projections - A(image))
 
     @property
     def relative_residual(self) -> float:
-        return relative_norm(self.residual, self.scan.projections)
+        return relative_norm(self.residual, self.scan.projections, share=self.share)
 
     def displacement(self, time: Array) -> Tensor:
         """u(x, t) as (component, *shape), in lengths. Several times lead as a batch."""
         if self.motion is None:
             batch = checks.as_precise(time, "time").shape
             return self.image.new_zeros(*batch, self.image.ndim, *self.image.shape)
-        with torch.no_grad():
-            return self.motion.displacement(time, self.grid).to(self.image)
+        return self._displacement(self.motion, time, self.grid)
+
+    @torch.no_grad()
+    def _displacement(self, motion: Motion, time: Array, grid: Grid) -> Tensor:
+        """Worked out on the image's device."""
+        return motion.displacement(time, grid, coefficients=motion.coefficients.to(self.image.device)).to(
+            self.image
+        )
 
     def uncertainty(self, time: Array) -> Tensor:
         """The standard deviation of each entry of `displacement(time)`. Twice it spans a 95% interval."""
@@ -99,9 +113,7 @@ class Result:
             return self.image.expand(*checks.as_precise(time, "time").shape, *self.image.shape).clone()
         image, grid = self._whole()
         warp = Warp(grid, interpolation="cubic", conserve_mass=self.motion.conserve_mass)
-        with torch.no_grad():
-            displacement = self.motion.displacement(time, grid)
-        return cropped(warp(image, displacement), self.grid.shape)
+        return cropped(warp(image, self._displacement(self.motion, time, grid)), self.grid.shape)
 
     def strain(self, time: Array, kind: str = "green", *, since: float | None = None) -> Tensor:
         """The 'green' (Green-Lagrange) or 'small' strain, (component, component, *shape), in `frame(time)`.
@@ -122,10 +134,35 @@ class Result:
         image = self.image if self.extended is None else self.extended
         return image, Grid(image.shape, self.grid.voxel_size)
 
+    def to(self, device: str | torch.device) -> Self:
+        """With its images and projections on a device."""
+        return self._with(
+            self.scan and self.scan.to(device), checks.device(device), vars(self).get("residual")
+        )
+
+    def gathered(self) -> Self:
+        """On the CPU; and in the first process of those that share its scan, with all views. All must ask."""
+        return self._with(self.scan and self.scan.gathered(), "cpu", self.share.gathered(self.residual))
+
+    def _with(self, scan: Scan, device: str | torch.device, residual: Tensor | None) -> Self:
+        arrays = [item.name for item in fields(self) if not item.name.endswith("times")]
+        tensors = {
+            name: value.to(device) for name in arrays if isinstance(value := getattr(self, name), Tensor)
+        }
+        moved = replace(self, scan=scan, **tensors)  # type: ignore[arg-type]
+        if residual is not None:
+            vars(moved)["residual"] = residual.to(device)
+        return moved
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes an HDF5 file. One that exists is replaced only once the new one is whole."""
-        with files.replacing(path) as draft, storage.opened(draft, "w") as file:
-            self.store(file)
+        """Writes an HDF5 file. One that exists is replaced only once the new one is whole.
+
+        Where the scan is shared, all processes call this, and the first one writes.
+        """
+        whole = self if self.share.is_whole else self.gathered()
+        if self.share.is_whole or not distributed.rank():
+            with files.replacing(path) as draft, storage.opened(draft, "w") as file:
+                whole.store(file)
 
     def store(self, file: storage.Group) -> None:
         """Into an open file. An array that it holds already stays."""
@@ -147,13 +184,15 @@ class Result:
         return f"Result({self.method}, image {tuple(self.image.shape)}, {motion}, converged={self.converged})"
 
 
-def relative_norm(values: Tensor, reference: Tensor, order: float = 2) -> float:
+def relative_norm(values: Tensor, reference: Tensor, order: float = 2, *, share: Share = WHOLE) -> float:
     """‖values‖ / ‖reference‖, and 0 where both are zero."""
 
-    def norm(x: Tensor) -> float:
+    def norm(x: Tensor) -> Tensor:
         """In float64, where no unit overflows, and in parts, since that takes a copy."""
         parts = x.detach().reshape(-1).split(2**20)
         norms = torch.stack([torch.linalg.vector_norm(part, order, dtype=torch.float64) for part in parts])
-        return float(torch.linalg.vector_norm(norms, order))
+        return torch.linalg.vector_norm(norms, order)
 
-    return (size := norm(values)) and size / max(norm(reference), 1e-300)
+    norms = torch.stack([norm(values), norm(reference)])
+    size, of_reference = (norms if share.is_whole else share.summed(norms**order) ** (1 / order)).tolist()
+    return size and size / max(of_reference, 1e-300)

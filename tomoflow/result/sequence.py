@@ -9,8 +9,10 @@ from torch import Tensor
 from tomoflow import checks
 from tomoflow.checks import Array
 from tomoflow.motion.laws import locate
-from tomoflow.operators import Projector, Warp
+from tomoflow.operators import Warp
+from tomoflow.operators.projection import Rays
 from tomoflow.result.result import Result
+from tomoflow.scan import nearest
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,7 +32,8 @@ class SequenceResult(Result):
     @cached_property
     def residual(self) -> Tensor:
         """The measured projections minus those of the nearest frames."""
-        A = Projector(self.scan.geometry, times=self.scan.times, frame_times=self.frame_times)
+        A = Rays.of(self.scan).through(None, self.frames)
+        A = A.of_sequence(nearest(self.frame_times, self.scan.times), len(self.frames))
         with torch.no_grad():
             return self.scan.masked(self.scan.projections - A(self.frames))
 

@@ -32,7 +32,14 @@ def struct(launcher: str, dtype: torch.dtype, ndim: int) -> type[Structure]:
     if launcher == "Backprojector":
         arrays = dict.fromkeys(("projections", "matrices", "lattices", "images"), Parts)
         return _struct(
-            slab=slab, nodes=slab, **arrays, tally=tally, voxels=c_int64, spacing=real, shape=sizes, items=c_int
+            slab=slab,
+            nodes=slab,
+            **arrays,
+            tally=tally,
+            voxels=c_int64,
+            spacing=real,
+            shape=sizes,
+            items=c_int,
         )
     lattice = _struct(
         values=c_void_p,

@@ -14,6 +14,7 @@ from torch import Tensor
 from tomoflow.backends.cuda.arguments import packed
 from tomoflow.backends.cuda.driver import LANES, Driver
 from tomoflow.backends.cuda.programs import Compiler, Program
+from tomoflow.grid import cropped
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -31,7 +32,13 @@ class Module:
         self.driver.launch(function, warps, packed(self.program.struct, fields))
 
     def tally(
-        self, operation: str, variant: bool, warps: int, sums: Tensor, terms: int, fields: Callable[[Tensor], Fields]
+        self,
+        operation: str,
+        variant: bool,
+        warps: int,
+        sums: Tensor,
+        terms: int,
+        fields: Callable[[Tensor], Fields],
     ) -> None:
         """Launches a kernel whose threads add up to `terms` terms to each of the `sums`, a vector.
 
@@ -64,7 +71,7 @@ class Padding:
     def inside(self, vector: Tensor) -> Tensor:
         *outer, height, width = self._padded
         whole = vector.view(*outer, width, height).mT if self.flipped else vector.view(self._padded)
-        return whole[(..., *[slice(self.rim, -self.rim)] * self.ndim)]
+        return cropped(whole, self.shape[-self.ndim :])
 
     def around(self, values: Tensor) -> Tensor:
         return self.inside(self.zeros(values)).copy_(values)
@@ -94,5 +101,5 @@ def view_groups(views: int, lattice_values: int) -> Iterator[slice]:
 
 
 def poison(*parameters: Tensor) -> Tensor:
-    """Zero, or NaN if a parameter is not finite. The workers would hide that, and an error would need a wait."""
+    """Zero, or NaN if a parameter is not finite. The workers hide that, and an error needs a wait."""
     return torch.stack([compact(parameter).sum() for parameter in parameters]).sum() * 0

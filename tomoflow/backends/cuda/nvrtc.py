@@ -28,7 +28,7 @@ class Nvrtc:
         self.name, self.architectures = f"NVRTC {major.value}.{minor.value}", list(architectures)
 
     def compile(self, source: str, headers: Mapping[str, str], architecture: int) -> Compiled:
-        """Machine code for `architecture`, such as 86; or PTX, for the driver, if that is newer than NVRTC."""
+        """Machine code for `architecture`, such as 86; or PTX if that is newer than NVRTC."""
         known = architecture in self.architectures
         if not (older := [number for number in self.architectures if number <= architecture]):
             raise RuntimeError(f"{self.name} is too new for sm_{architecture}")

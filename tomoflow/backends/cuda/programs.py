@@ -50,7 +50,9 @@ class Program:
 
     @property
     def entries(self) -> list[str]:
-        return [self.entry(name, variant) for variant in (False, True) for name in LAUNCHERS[self.launcher][0]]
+        return [
+            self.entry(name, variant) for variant in (False, True) for name in LAUNCHERS[self.launcher][0]
+        ]
 
     def source(self) -> str:
         operations, variants = LAUNCHERS[self.launcher]

@@ -8,7 +8,16 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from tomoflow.backends.cuda.launching import Fields, Module, Padding, compact, poison, slab, view_groups, warps_for
+from tomoflow.backends.cuda.launching import (
+    Fields,
+    Module,
+    Padding,
+    compact,
+    poison,
+    slab,
+    view_groups,
+    warps_for,
+)
 from tomoflow.backends.kernels import March, slopes
 from tomoflow.backends.reference import Runner, Tensors
 
@@ -49,7 +58,9 @@ class Projector(Runner):
             if group.bent:
                 by_fields = group.weights @ _reordered(fields, group.order).flatten(2)
                 varied["lattices"] = by_fields + weights[:, group.views] @ group.fields.flatten(2)
-            self.module.launch("push", group.bent, group.warps, group.describe(images, out) | {"varied": varied})
+            self.module.launch(
+                "push", group.bent, group.warps, group.describe(images, out) | {"varied": varied}
+            )
         return out
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
@@ -65,7 +76,9 @@ class Projector(Runner):
             if group.bent:
                 by_weights[:, group.views] += lattices @ group.fields.flatten(2).mT
                 natural = [group.order.index(axis) for axis in range(self.ndim)]
-                by_fields += _reordered((group.weights.mT @ lattices).unflatten(2, group.fields.shape[2:]), natural)
+                by_fields += _reordered(
+                    (group.weights.mT @ lattices).unflatten(2, group.fields.shape[2:]), natural
+                )
         return by_rays, by_columns, by_fields, by_weights
 
     @cached_property

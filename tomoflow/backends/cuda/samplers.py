@@ -7,7 +7,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tomoflow.backends.cuda.launching import Fields, Module, Padding, compact, poison, slab, view_groups, warps_for
+from tomoflow.backends.cuda.launching import (
+    Fields,
+    Module,
+    Padding,
+    compact,
+    poison,
+    slab,
+    view_groups,
+    warps_for,
+)
 from tomoflow.backends.kernels import Backproject, Sample
 from tomoflow.backends.reference import Runner, SampleRunner
 
@@ -46,7 +55,12 @@ class Sampler(SampleRunner):
 
     def _fields(self, items: int, images: Tensor, points: Tensor, values: Tensor) -> Fields:
         arrays = {"images": images, "points": points, "values": values}
-        return {"slab": slab(images, range(1, images.ndim)), **arrays, "count": points.shape[2], "items": items}
+        return {
+            "slab": slab(images, range(1, images.ndim)),
+            **arrays,
+            "count": points.shape[2],
+            "items": items,
+        }
 
 
 class Backprojector(Runner):
@@ -72,10 +86,14 @@ class Backprojector(Runner):
             return fields | _stack(padding.inside(vector)[:, views])
 
         for group in self._groups(len(y), compact(y), parameters):
-            self.module.tally("transpose", len(parameters) > 1, warps, sums, self.voxels, partial(into, *group))
+            self.module.tally(
+                "transpose", len(parameters) > 1, warps, sums, self.voxels, partial(into, *group)
+            )
         return padding.inside(sums) + poison(*parameters)
 
-    def _groups(self, items: int, images: Tensor, parameters: Sequence[Tensor]) -> Iterator[tuple[slice, Fields]]:
+    def _groups(
+        self, items: int, images: Tensor, parameters: Sequence[Tensor]
+    ) -> Iterator[tuple[slice, Fields]]:
         matrices, *movement = map(compact, parameters)
         for views in view_groups(matrices.shape[1], items * movement[0][0, 0].numel() if movement else 0):
             launch = {"matrices": matrices[:, views], "images": images, "voxels": self.voxels, "items": items}

@@ -57,6 +57,9 @@ def _problems(program: Program, random: np.random.Generator) -> Iterator[tuple[K
         rays[:, 0, :, 0], rays[:, 1, :, 0] = 3, frames[:, 0]
         rays[:, 0, :, 1], rays[:, 0, :, 2] = frames[:, 1], 0.3 * frames[:, -1]
         columns = np.stack([np.arange(COLUMNS) - COLUMNS / 2, random.random(COLUMNS)])
-        fields, kernel = random.random((2, ndim, *[3] * ndim)), March(shape, stack, (-0.4,) * ndim, (3.7,) * ndim)
+        fields, kernel = (
+            random.random((2, ndim, *[3] * ndim)),
+            March(shape, stack, (-0.4,) * ndim, (3.7,) * ndim),
+        )
         yield kernel, [rays, columns, fields[:0], weights[:, :0]]
         yield replace(kernel, knot_stride=2, conserve_mass=True), [rays, columns, fields, weights]

@@ -134,7 +134,7 @@ class Judge:
         description = f"{steps} steps on {tuple(values.shape)} and {self.scan.fingerprint}"
         found = remembered(
             description,
-            self.scan.projections,
+            self.scan.checksum,
             self.history.entries,
             lambda: self._fit(model, values, image, steps, warm),
         )
