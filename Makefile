@@ -2,17 +2,26 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
+CXX_FILES := $(KERNELS) $(wildcard tests/cuda/*.hpp tests/cuda/*.cpp)
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-slow sanitize build lint format notebooks benchmark clean
+.PHONY: demo test test-slow test-cuda sanitize build lint format notebooks benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
 
 test: build
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
+	$(PYTEST) -m "not slow and not cuda"
 
 test-slow: .venv/examples
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m slow
+	$(PYTEST) -m "slow and not cuda"
+
+# A CUDA build of torch has brought its own NVRTC.
+test-cuda: build
+	$(BIN)/python -c 'import sys, torch; sys.exit(not torch.version.cuda)' \
+		|| $(BIN)/pip install --quiet --constraint constraints.txt nvidia-cuda-nvrtc
+	$(PYTEST) -m cuda tests/cuda
+	$(PYTEST) --cuda -m "not slow" tests/backends tests/operators/test_contract.py
 
 # Python is not built for the sanitizers, so their runtime is loaded first. Torch keeps memory until it exits.
 sanitize: build
@@ -30,18 +39,19 @@ lint: .venv/tools
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
 
 format: .venv/tools
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
-	$(BIN)/clang-format -i $(KERNELS)
+	$(BIN)/clang-format -i $(CXX_FILES)
 
 notebooks: .venv/examples
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 benchmark: build
-	$(BIN)/pip install --quiet --constraint constraints.txt astra-toolbox
+	$(BIN)/pip install --quiet --constraint constraints.txt $$($(BIN)/python -c \
+		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["bench"])')
 	$(BIN)/python experiments/benchmark.py
 
 clean:

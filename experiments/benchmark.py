@@ -23,7 +23,7 @@ from tomoflow import Motion, Warp, backends, methods, metrics
 from tomoflow.motion import bases, laws
 
 import peers
-from timing import Cost, costs, seconds
+from timing import costs, seconds
 from workloads import Workload
 
 RACES = {
@@ -61,19 +61,39 @@ def against_peers(flags: argparse.Namespace) -> None:
             except ModuleNotFoundError as error:
                 row(beam, "", f"{error.name} is not installed")
         differences = {
-            (peer.name, name): _difference(work, peer, name, ours[name]()) for peer in rivals for name in peer.calls
+            (peer.name, name): _difference(work, peer, name, ours[name]())
+            for peer in rivals
+            for name in peer.calls
         }
         bent = _through_the_motion(work)
         theirs = {f"{peer.name} {name}": call for peer in rivals for name, call in peer.calls.items()}
         cost = costs(ours | theirs, flags.turns)
         for peer in rivals:
             for name in ours:
-                if (still := name.removeprefix("moving ")) in peer.calls and (still == name or peer is rivals[0]):
-                    label = peer.name + ", still" * (still != name) + ", one thread" * (still in peer.one_thread)
+                if (still := name.removeprefix("moving ")) in peer.calls and (
+                    still == name or peer is rivals[0]
+                ):
+                    label = (
+                        peer.name + ", still" * (still != name) + ", one thread" * (still in peer.one_thread)
+                    )
                     other, difference = cost[f"{peer.name} {still}"], differences.get((peer.name, name), bent)
-                    row(f"{beam} {name}", cost[name], label, other, f"{other.over(cost[name]):.1f}×", f"{difference:.0e}")
+                    row(
+                        f"{beam} {name}",
+                        cost[name],
+                        label,
+                        other,
+                        f"{other.over(cost[name]):.1f}×",
+                        f"{difference:.0e}",
+                    )
         gradient, forward = cost["motion gradient"], cost["moving forward"]
-        row(f"{beam} motion gradient", gradient, "our moving forward", forward, f"{gradient.over(forward):.2f} of the time", "")
+        row(
+            f"{beam} motion gradient",
+            gradient,
+            "our moving forward",
+            forward,
+            f"{gradient.over(forward):.2f} of the time",
+            "",
+        )
 
 
 def _difference(work: Workload, peer: peers.Peer, name: str, ours: Tensor) -> float:
@@ -95,7 +115,9 @@ def warp(flags: argparse.Namespace) -> None:
     work = Workload("cone", 128, 1, flags.device)
     grid, image = work.geometry.grid, work.image.requires_grad_()
     u, W = work.motion.displacement(1.0).detach().requires_grad_(), Warp(grid)
-    points = ((grid.points().to(u) + u.detach()) / 63.5).flip(0).movedim(0, -1)[None].contiguous().requires_grad_()
+    points = (
+        ((grid.points().to(u) + u.detach()) / 63.5).flip(0).movedim(0, -1)[None].contiguous().requires_grad_()
+    )
     weights = torch.rand_like(image)
 
     def ours() -> tuple[Tensor, ...]:
@@ -107,10 +129,19 @@ def warp(flags: argparse.Namespace) -> None:
 
     (by_image, by_u), (also_by_image, by_points) = ours(), theirs()
     require_agreement(by_image, also_by_image, 1e-4, "grid_sample's gradient by the image")
-    difference = require_agreement(by_u, by_points[0].movedim(-1, 0).flip(0) / 63.5, 1e-2, "grid_sample's gradient")
+    difference = require_agreement(
+        by_u, by_points[0].movedim(-1, 0).flip(0) / 63.5, 1e-2, "grid_sample's gradient"
+    )
     cost = costs({"ours": ours, "theirs": theirs}, flags.turns)
     heading("Work", "Ours", "Against", "Theirs", "Ratio", "Difference")
-    row("128³ warp and backward", cost["ours"], "grid_sample", cost["theirs"], f"{cost['theirs'].over(cost['ours']):.1f}×", f"{difference:.0e}")
+    row(
+        "128³ warp and backward",
+        cost["ours"],
+        "grid_sample",
+        cost["theirs"],
+        f"{cost['theirs'].over(cost['ours']):.1f}×",
+        f"{difference:.0e}",
+    )
 
 
 def threads(flags: argparse.Namespace) -> None:
@@ -143,18 +174,26 @@ def sizes(flags: argparse.Namespace) -> None:
         works = {size: Workload(beam, size) for size in (small, *larger)}
         calls = {size: work.calls() for size, work in works.items()}
         for name in calls[small]:
-            base, *others = costs({str(size): calls[size][name] for size in works}, min(flags.turns, 3)).values()
+            base, *others = costs(
+                {str(size): calls[size][name] for size in works}, min(flags.turns, 3)
+            ).values()
             ratios = [
                 f"{size}: {cost.over(base) * works[small].samples / works[size].samples:.2f} ({cost})"
                 for size, cost in zip(larger, others, strict=True)
             ]
-            row(f"{beam} {name}", f"{small}: {1e9 * base.seconds / works[small].samples:.2f} ns", "; ".join(ratios))
+            row(
+                f"{beam} {name}",
+                f"{small}: {1e9 * base.seconds / works[small].samples:.2f} ns",
+                "; ".join(ratios),
+            )
 
 
 def whole_methods(flags: argparse.Namespace) -> None:
     """In units of ASTRA's forward projection of 512² into 300 views."""
     work, cases = Workload("parallel", 512), flags.data / "cases"
-    unit = costs(peers.astra(work.geometry, work.image, work.projections).calls, flags.turns)["forward"].seconds
+    unit = costs(peers.astra(work.geometry, work.image, work.projections).calls, flags.turns)[
+        "forward"
+    ].seconds
     heading("Work", "Time", f"In ASTRA's projections of {unit:.2f} s", "Error")
     shepp, pinball = (tomoflow.read(cases / f"{name}.npz") for name in ("shepp_drift", "pinball_random"))
     mesh, results = Motion(shepp.grid, bases.Mesh(3, extent=380), laws.Linear()), []
@@ -203,7 +242,9 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--data", type=Path, help="holds cases/, on which whole methods are timed")
     parser.add_argument("--turns", type=int, default=5)
-    parser.add_argument("--quick", action="store_true", help="one peer each, and a small case for the reference")
+    parser.add_argument(
+        "--quick", action="store_true", help="one peer each, and a small case for the reference"
+    )
     flags = parser.parse_args()
     on_cpu = ["peers", "warp", "threads", "overhead", "sizes", *["methods"] * bool(flags.data)]
     parts = flags.parts or (on_cpu if flags.device == "cpu" else ["reference", "warp", "overhead"])
@@ -212,7 +253,9 @@ def main() -> None:
     processor = platform.processor()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    print(f"{processor}, {os.environ.get('TOMOFLOW_BACKEND') or backends.available()[0]} lanes, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    print(
+        f"{processor}, {os.environ.get('TOMOFLOW_BACKEND') or backends.available()[0]} lanes, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
     if flags.device.startswith("cuda"):
         print(torch.cuda.get_device_name(flags.device))
     for part in parts:

@@ -32,7 +32,11 @@ def astra(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
     if geometry.beam == "parallel":
         kind, detector, tolerance = "linear", astra.create_proj_geom("parallel", *sizes), 1e-3
     else:  # Its fan weighs each pixel by the ray's length in it, so the transpose shows a moiré.
-        kind, detector, tolerance = "line_fanflat", astra.create_proj_geom("fanflat", *sizes, *_distances(geometry)), 0.02
+        kind, detector, tolerance = (
+            "line_fanflat",
+            astra.create_proj_geom("fanflat", *sizes, *_distances(geometry)),
+            0.02,
+        )
     A = astra.OpTomo(astra.create_projector(kind, detector, astra.create_vol_geom(*image.shape)))
     calls = {"forward": lambda: A.FP(image.numpy()), "transpose": lambda: A.BP(projections.numpy())}
     return Peer(f"ASTRA {kind}", calls, tolerance, one_thread=tuple(calls))
@@ -86,7 +90,13 @@ def scikit_image(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer
 
     margin = (geometry.detector[0] - len(image)) // 2
     calls = {"forward": lambda: radon(image.numpy(), geometry.angles.rad2deg().numpy())}
-    return Peer("scikit-image radon", calls, 0.03, lambda _, output: np.pad(output.T, ((0, 0), (margin, margin))), ("forward",))
+    return Peer(
+        "scikit-image radon",
+        calls,
+        0.03,
+        lambda _, output: np.pad(output.T, ((0, 0), (margin, margin))),
+        ("forward",),
+    )
 
 
 def mbirjax(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
@@ -96,7 +106,10 @@ def mbirjax(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
 
     source, detector = _distances(geometry)
     model = mbirjax.ConeBeamModel(
-        geometry.projection_shape, geometry.angles.numpy(), source_detector_dist=source + detector, source_iso_dist=source
+        geometry.projection_shape,
+        geometry.angles.numpy(),
+        source_detector_dist=source + detector,
+        source_iso_dist=source,
     )
     volume, stack = jnp.asarray(image.permute(1, 2, 0).numpy()), jnp.asarray(projections.numpy())
     rise, pitch = geometry.pixel_size
@@ -106,7 +119,12 @@ def mbirjax(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
         "forward": lambda: np.asarray(model.forward_project(volume)),
         "transpose": lambda: np.asarray(model.back_project(stack)),
     }
-    return Peer("mbirjax", calls, 0.03, lambda name, output: output if name == "forward" else output.transpose(2, 0, 1))
+    return Peer(
+        "mbirjax",
+        calls,
+        0.03,
+        lambda name, output: output if name == "forward" else output.transpose(2, 0, 1),
+    )
 
 
 def diffct(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
@@ -115,7 +133,9 @@ def diffct(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
 
     vectors = [part.flip(-1).float() for part in (geometry.direction, geometry.centre, geometry.steps[:, 0])]
     A = diffct.Projector(vectors, image.shape, geometry.detector[0], beam="parallel", backend="torch")
-    return Peer("diffct", {"forward": lambda: A.project(image), "transpose": lambda: A.backproject(projections)}, 0.02)
+    return Peer(
+        "diffct", {"forward": lambda: A.project(image), "transpose": lambda: A.backproject(projections)}, 0.02
+    )
 
 
 def _distances(geometry: Geometry) -> tuple[float, float]:

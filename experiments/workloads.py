@@ -17,7 +17,11 @@ class Workload:
     def __init__(self, beam: str, size: int, views: int | None = None, device: str = "cpu") -> None:
         views = views or (180 if beam == "cone" else 300)
         angles, columns = torch.arange(views, dtype=torch.float64) * 2 * math.pi / views, size * 75 // 64
-        distances: dict[str, Any] = {"source_distance": 3 * size, "detector_distance": 1.5 * size, "pixel_size": 1.5}
+        distances: dict[str, Any] = {
+            "source_distance": 3 * size,
+            "detector_distance": 1.5 * size,
+            "pixel_size": 1.5,
+        }
         if beam == "parallel":
             self.geometry = Geometry.parallel(angles, (size, size), columns)
         elif beam == "fan":
@@ -29,7 +33,9 @@ class Workload:
         self.motion = Motion(grid, bases.BSpline(5), laws.Linear(), nodes).to(device)
         points = grid.points().float() / size
         ball = (1 - points.square().sum(0) / 0.4**2).clamp(min=0)
-        self.image = (ball.square() * (2 + (9 * points[0] + 14 * points[-1] + 5 * points[1]).sin())).to(device)
+        self.image = (ball.square() * (2 + (9 * points[0] + 14 * points[-1] + 5 * points[1]).sin())).to(
+            device
+        )
         self.still, self.moving = Projector(self.geometry), Projector(self.geometry, self.motion)
         self.projections = self.still(self.image)
 
@@ -47,6 +53,8 @@ class Workload:
             "FDK": lambda: methods.fbp(scan).image,
             "moving forward": torch.no_grad()(lambda: self.moving(image)),
             "moving transpose": torch.no_grad()(lambda: self.moving.T(projections)),
-            "motion gradient": lambda: torch.autograd.grad(predicted, self.motion.coefficients, projections, retain_graph=True)[0],
+            "motion gradient": lambda: torch.autograd.grad(
+                predicted, self.motion.coefficients, projections, retain_graph=True
+            )[0],
         }
         return {name: call for name, call in calls.items() if name != "FDK" or self.geometry.beam == "cone"}

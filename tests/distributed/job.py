@@ -83,7 +83,9 @@ def motions(scan, template):
         "elastic": methods.elastic(scan, template, mesh, fit_scale=True, iterations=2),
         "elastic by gradients": methods.elastic(scan, template, mesh, descent=Descent(steps=12)),
         "flow": methods.optical_flow(scan, 3, iterations=25),
-        "flow by gradients": methods.optical_flow(precise, 3, flow="steady", descent=Descent("lbfgs", steps=3)),
+        "flow by gradients": methods.optical_flow(
+            precise, 3, flow="steady", descent=Descent("lbfgs", steps=3)
+        ),
     }
     return {name: result.displacement(0.9) for name, result in results.items()}
 

@@ -1,0 +1,54 @@
+"""Times iterations on a 128³ cone scan in one process and in two, each of one thread."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from itertools import pairwise
+
+from tomoflow import Scan, distributed, methods
+
+from workloads import Workload
+
+RUNS = (("sirt", False), ("tv", False), ("sirt", True))
+TURNS = 2
+
+
+def job() -> None:
+    """Prints the median seconds of an iteration of each run."""
+    work = Workload("cone", 128)
+    scan = Scan(work.projections, work.geometry).shared()
+    for name, moving in RUNS:
+        ends: list[float] = []
+        getattr(methods, name)(
+            scan,
+            work.motion if moving else None,
+            iterations=3 if moving else 4,
+            callback=lambda _, ends=ends: ends.append(time.perf_counter()),
+        )
+        if not distributed.rank():
+            print(statistics.median(end - start for start, end in pairwise(ends)))
+
+
+def timed(processes: int) -> list[float]:
+    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    command += [f"--nproc-per-node={processes}", __file__]
+    printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True)
+    return [float(line) for line in printed.split()[-len(RUNS) :]]
+
+
+def main() -> None:
+    turns = [(timed(1), timed(2)) for _ in range(TURNS)]
+    print("| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
+    for index, (name, moving) in enumerate(RUNS):
+        one, two = (statistics.median(turn[job][index] for turn in turns) for job in (0, 1))
+        print(f"| {name}{' through a B-spline' * moving} | {one:.2f} s | {two:.2f} s | {one / two:.2f}× |")
+
+
+if __name__ == "__main__":
+    if "LOCAL_RANK" in os.environ:
+        with distributed.joined():
+            job()
+    else:
+        main()
