@@ -43,7 +43,7 @@ struct Cell {
       const int first = axis == 0 ? slab.first : 0;
       const Real x = L::clamp(position[axis], T(first - 2), T(first + slab.size[axis]));
       whole[axis] = L::floor(x);
-      fraction[axis] = x - L::real(whole[axis]);
+      fraction[axis] = L::fraction(x);
       whole[axis] -= first;
     }
     data = slab.data;

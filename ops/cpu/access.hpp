@@ -13,7 +13,8 @@ template <class L>
 constexpr int kWindow = 2 * L::count;
 
 // The transpose of a permute from a window: each of its voxels picks the `Taps` lanes that can
-// reach it. The first of those is floor(lead + voxel * density).
+// reach it. The first of those is floor(lead + voxel * density). Past the ends, that wraps around to
+// other lanes, which is harmless: each is weighted by its own position.
 template <class L, int Taps>
 struct Picks {
   using T = typename L::Scalar;
@@ -27,7 +28,7 @@ struct Picks {
     TF_UNROLL
     for (int half = 0; half < 2; ++half) {
       const Real voxel = L::iota() + T(half * L::count);
-      const auto first = L::truncate(L::clamp(lead + voxel * density, 0, L::count - Taps));
+      const auto first = L::floor(lead + voxel * density);
       TF_UNROLL
       for (int tap = 0; tap < Taps; ++tap) {
         lane[half][tap] = first + tap;
@@ -124,7 +125,7 @@ class Access {
   static TF_NOINLINE void scatter(T* data, const int64_t* stride, Int at, const Real* corner) {
     int64_t offset[kCorners];
     corner_offsets<D>(stride, offset);
-    if (L::any(at ^ at[0])) return L::template scatter<kCorners>(data, at, offset, corner);
+    if (L::permutes || L::any(at ^ at[0])) return L::template scatter<kCorners>(data, at, offset, corner);
     TF_UNROLL
     for (int i = 0; i < kCorners; ++i) data[at[0] + offset[i]] += L::sum(corner[i]);
   }
@@ -149,7 +150,7 @@ class Access {
         compact &= axis == kFast || high[axis] - low[axis] < kMostRows;
         outside |= (whole[axis] - low[axis]) | (high[axis] - whole[axis]);
       }
-      windowed = compact && !L::any_negative(outside);
+      windowed = compact && !L::negatives(outside);
     }
   }
 

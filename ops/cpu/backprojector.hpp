@@ -4,6 +4,7 @@
 #include "../shadow.hpp"
 #include "lines.hpp"
 #include "padded.hpp"
+#include "streaks.hpp"
 
 namespace tomoflow {
 
@@ -22,6 +23,8 @@ struct Backprojector {
   void backproject(const T* projections, T* image) const {
     Padded<L, D> padded(stack, 0, 0, stack[0]);
     padded.fill_from(projections, threads);
+    if constexpr (L::permutes && std::is_same_v<Line, StillLine<L, D>>)
+      return in_streaks(Streaks<L, D>(padded.slab, matrices), image);
     threads.share(lines(), [&](auto next) {
       Line voxels(shape, movement);
       for (int64_t line; next(line);)
@@ -42,6 +45,26 @@ struct Backprojector {
   }
 
   int64_t lines() const { return int64_t(shape[0]) * (D == 3 ? shape[1] : 1); }
+
+  // A few lines at a time, whose shadows share cache lines.
+  void in_streaks(const Streaks<L, D>& streaks, T* image) const {
+    constexpr int kLines = 16;
+    const int width = shape[D - 1];
+    threads.each(divide_up(lines(), kLines), [&](int64_t task) {
+      const int64_t first = task * kLines, count = lesser<int64_t>(kLines, lines() - first);
+      T start[kLines][D];
+      for (int i = 0; i < count; ++i) {
+        start[i][0] = (first + i) / shape[D - 2];
+        start[i][D - 2] = (first + i) % shape[D - 2];
+      }
+      for (int view = 0; view < stack[0]; view += L::count)
+        for (int x = 0; x < width; x += L::count)
+          for (int i = 0; i < count; ++i) {
+            start[i][D - 1] = x;
+            L::add(image + (first + i) * width + x, streaks.read(view, start[i]), width - x);
+          }
+    });
+  }
 
   // Visits one line of the image along its last axis, in every view of the slab.
   template <class Visit>

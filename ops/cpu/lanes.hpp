@@ -111,6 +111,15 @@ struct Lanes {
     return whole + (real(whole) > x);  // A true comparison is -1.
   }
 
+  static TF_INLINE Real fraction(Real x) {
+#if defined(__AVX512F__)
+    if constexpr (permutes) return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+#elif defined(__AVX2__)
+    if constexpr (permutes) return x - _mm256_floor_ps(x);
+#endif
+    return x - real(floor(x));
+  }
+
   static TF_INLINE bool any(Int mask) {
 #if defined(__AVX512F__)
     return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask));
@@ -122,13 +131,16 @@ struct Lanes {
     return out;
 #endif
   }
-  static TF_INLINE bool any_negative(Int x) {
+  // A bit for each lane that is negative, as a true comparison is.
+  static TF_INLINE unsigned negatives(Int x) {
 #if defined(__AVX512F__)
     if constexpr (permutes) return _mm512_movepi32_mask(__m512i(x));
 #elif defined(__AVX2__)
     if constexpr (permutes) return _mm256_movemask_ps(__m256(x));
 #endif
-    return any(x < 0);
+    unsigned bits = 0;
+    for (int lane = 0; lane < count; ++lane) bits |= unsigned(x[lane] < 0) << lane;
+    return bits;
   }
   static TF_INLINE T sum(Real x) {
 #if defined(__AVX512F__)
@@ -162,23 +174,41 @@ struct Lanes {
     return load(values);
   }
 
-  // base[at + offset[i]] += value[i] for every lane, also where lanes collide.
+  // base[at + offset[i]] += value[i] for every lane, also where lanes collide. Many rays cross one cell of a
+  // lattice, so each run of lanes with the same `at` is summed first, and only its last goes to memory.
   template <int Size>
   static TF_INLINE void scatter(T* base, Int at, const int64_t* offset, const Real* value) {
+    Real sum[Size];
+    TF_UNROLL
+    for (int i = 0; i < Size; ++i) sum[i] = value[i];
+    unsigned lasts = (1u << count) - 1;
+    if constexpr (permutes) {
+      const Int lane = truncate(iota());
+      Int joined = (at == Int(pick(Real(at), lane - 1))) & (lane > 0);  // To the lane `distance` before.
+      lasts &= ~(negatives(joined) >> 1);
+      for (int distance = 1; negatives(joined); distance *= 2) {
+        TF_UNROLL
+        for (int i = 0; i < Size; ++i) sum[i] = joined ? sum[i] + pick(sum[i], lane - distance) : sum[i];
+        joined &= Int(pick(Real(joined), lane - distance));
+      }
+    }
     Index index[count];
     T values[Size][count];
     std::memcpy(index, &at, sizeof index);
-    std::memcpy(values, value, sizeof values);
+    TF_UNROLL
+    for (int i = 0; i < Size; ++i) store(values[i], sum[i]);
     keep_in_memory(index);
     keep_in_memory(values);
-    for (int lane = 0; lane < count; ++lane) {
+    for (; lasts; lasts &= lasts - 1) {
+      const int lane = __builtin_ctz(lasts);
       T* to = base + index[lane];
       TF_UNROLL
       for (int i = 0; i < Size; ++i) to[offset[i]] += values[i][lane];
     }
   }
 
-  // Lane `at` of one register, or of two in a row. Only where `permutes` holds.
+  // Lane `at` of one register, or of two in a row. Only the low bits of `at` count. Only where `permutes`
+  // holds.
 #if defined(__AVX512F__)
   static TF_INLINE Real pick(Real from, Int at) { return _mm512_permutexvar_ps(__m512i(at), from); }
   static TF_INLINE Real pick(Real low, Real high, Int at) {
@@ -189,6 +219,8 @@ struct Lanes {
   static TF_INLINE Real pick(Real low, Real high, Int at) {
     return _mm256_blendv_ps(pick(low, at), pick(high, at), __m256(_mm256_slli_epi32(__m256i(at), 28)));
   }
+#else
+  static Real pick(Real from, Int at);
 #endif
 };
 

@@ -7,6 +7,7 @@
 #include "../march.hpp"
 #include "fields.hpp"
 #include "padded.hpp"
+#include "tiles.hpp"
 #include "window.hpp"
 
 namespace tomoflow {
@@ -215,7 +216,13 @@ class Projector : Setup<typename L::Scalar, D> {
     // Thin slabs of a volume, so that the threads together hold only a part of it.
     const int thickest = D == 3 ? lesser(block_planes, kSlabPlanes) : block_planes;
     passes([&](const Pass& pass) {
+      Tiles<L, D> tiles(rows, columns);
+      bool tiled = L::permutes && !parameters.laws;
+      for (int view = 0; tiled && view < views; ++view)
+        tiled = !takes_part(view, pass) || tiles.admit(view, rays_of(view), parameters.columns, pass.major);
       accumulate_by_slabs<L, D>(image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
+        if constexpr (L::permutes)
+          if (tiled) return tiles.deposit(projections, slab);
         Displacement displacement;
         for (int64_t task = 0; task < int64_t(bands) * views; ++task)
           band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {

@@ -105,8 +105,8 @@ class Window {
     runs([&](const Run& run, T* data, int count) TF_LAMBDA {
       for (int i = 0; i < count; ++i) {
         const Real x = position(kFast, run.plane[i]);
-        const Int whole = L::floor(x), left = whole - run.column[i];
-        const Real fraction = x - L::real(whole);
+        const Int left = L::floor(x) - run.column[i];
+        const Real fraction = L::fraction(x);
         Real first{}, second{};
         if constexpr (D == 2) first = second = -first;  // Adding to -0 costs nothing.
         rows(run, data, i, [&](const T* window, Real weight) TF_LAMBDA {

@@ -30,6 +30,7 @@ struct Lanes {
   static TF_INLINE T real(int x) { return x; }
   static TF_INLINE int truncate(T x) { return x; }
   static TF_INLINE int floor(T x) { return ::floor(x); }
+  static TF_INLINE T fraction(T x) { return x - ::floor(x); }
 
   static TF_INLINE bool any(bool holds) { return __ballot_sync(kAllLanes, holds); }
   static TF_INLINE T lowest(T x) { return -highest(-x); }
