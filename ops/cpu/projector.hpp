@@ -144,6 +144,22 @@ class Projector : Setup<typename L::Scalar, D> {
     });
   }
 
+  // Only if every view of the pass is a comb.
+  std::optional<Tiles<L, D>> tiled(const Pass& pass) const {
+    const T* a = parameters.columns;
+    if (!L::permutes || parameters.laws) return {};
+    if (std::adjacent_find(a, a + columns, [](T left, T right) { return right - left != 1; }) != a + columns)
+      return {};
+    Tiles<L, D> tiles{rows, columns, {}};
+    for (int view = 0; view < views; ++view) {
+      if (!takes_part(view, pass)) continue;
+      const auto comb = Comb<L, D>::of(view, rays_of(view), pass.major, rows, a[0]);
+      if (!comb) return {};
+      tiles.combs.push_back(*comb);
+    }
+    return tiles;
+  }
+
   template <class M>
   static constexpr bool has_window = L::permutes && std::is_same_v<M, March<L, D, StraightPath<L, D>>>;
 
@@ -189,7 +205,10 @@ class Projector : Setup<typename L::Scalar, D> {
       for (int i = columns; i < padded_columns(); ++i) to[i] = 2 * to[i - 1] - to[greater(i - 2, 0)];
     }
     threads.each(views, [&](int64_t view) {
-      for (int index = 0; index < view_bundles; ++index) {
+      // Where the direction depends on no feature but the first, one bundle speaks for all.
+      bool parallel = true;
+      for (int n = D * kFeatures; n < kView; ++n) parallel &= n % kFeatures == 0 || rays_of(view)[n] == 0;
+      for (int index = 0; index < (parallel ? 1 : view_bundles); ++index) {
         Place place;
         majors[view] |= bundle_at(view, index, 0, place).majors();
       }
@@ -198,6 +217,8 @@ class Projector : Setup<typename L::Scalar, D> {
 
   void project(const T* image, T* projections) const {
     passes_over(image, nullptr, [&](const Pass& pass, const Slab<T, D>& whole, const Slopes<T, D>&) {
+      if constexpr (L::permutes)
+        if (const auto tiles = tiled(pass)) return tiles->integrate(whole, projections, threads);
       for (Slab<T, D> block = whole; block.first < whole.size[0]; block.first += block_planes) {
         block.data = whole.data + block.first * whole.stride[0];
         block.size[0] = lesser(block_planes, whole.size[0] - block.first);
@@ -216,13 +237,10 @@ class Projector : Setup<typename L::Scalar, D> {
     // Thin slabs of a volume, so that the threads together hold only a part of it.
     const int thickest = D == 3 ? lesser(block_planes, kSlabPlanes) : block_planes;
     passes([&](const Pass& pass) {
-      Tiles<L, D> tiles(rows, columns);
-      bool tiled = L::permutes && !parameters.laws;
-      for (int view = 0; tiled && view < views; ++view)
-        tiled = !takes_part(view, pass) || tiles.admit(view, rays_of(view), parameters.columns, pass.major);
+      const auto tiles = tiled(pass);
       accumulate_by_slabs<L, D>(image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
         if constexpr (L::permutes)
-          if (tiled) return tiles.deposit(projections, slab);
+          if (tiles) return tiles->deposit(projections, slab);
         Displacement displacement;
         for (int64_t task = 0; task < int64_t(bands) * views; ++task)
           band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -24,6 +25,7 @@ from tomoflow.result import Result
 from tomoflow.scan import Scan
 
 CUT_OFF = 0.1  # Projections that end above this share of their largest value are truncated.
+CACHED = 2**17  # Pixels that the CPU filters at once.
 
 
 def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") -> Result:
@@ -127,18 +129,16 @@ class Plan:
         return self.weighted_and_filtered(_virtual(part, self.motion), views)
 
     def weighted_and_filtered(self, virtual: Scan, views: Tensor | slice) -> tuple[Tensor, Geometry]:
-        p, geometry, normals = (
-            virtual.projections,
-            virtual.geometry,
-            None if self.normals is None else self.normals[views],
-        )
-        p = (
-            p
-            * self.shares[views].to(p).reshape(len(p), *[1] * (p.ndim - 2), -1)
-            * _obliquity(geometry, normals, p)
-        )
+        p, geometry = virtual.projections, virtual.geometry
+        shares = self.shares[views].to(p).reshape(len(p), *[1] * (p.ndim - 2), -1)
+        obliquity = _obliquity(geometry, None if self.normals is None else self.normals[views], p)
+        at_once = max(CACHED // math.prod(geometry.detector) if p.is_cpu else len(p), 1)
+        parts = [
+            ramp_filtered(extended(p[some] * shares[some] * obliquity(some), self.margin), self.filter)
+            for some in (slice(first, first + at_once) for first in range(0, len(p), at_once))
+        ]
         wide = replace(geometry, detector=(*geometry.detector[:-1], p.shape[-1] + 2 * self.margin))
-        return ramp_filtered(extended(p, self.margin), self.filter), wide
+        return torch.cat(parts), wide
 
 
 def _virtual(scan: Scan, motion: Motion | None) -> Scan:
@@ -161,22 +161,29 @@ def _margin(geometry: Geometry) -> int:
     return math.ceil(min(max(reach + 2 - columns / 2, columns / 2), 2 * columns))
 
 
-def _obliquity(geometry: Geometry, normals: Tensor | None, like: Tensor) -> Tensor:
-    """The change of variables from parallel rays to the detector's own, over the width of a pixel."""
+def _obliquity(geometry: Geometry, normals: Tensor | None, like: Tensor) -> Callable[[slice], Tensor]:
+    """Of some views: the change of variables from parallel rays to the detector's, over a pixel's width."""
     steps, direction = geometry.steps, geometry.direction
     per_view = (-1, *[1] * len(geometry.detector))
     if geometry.beam == "parallel":
         beam = normalize(direction, dim=-1, eps=1e-300)
         width = (steps[:, -1] - (steps[:, -1] * beam).sum(-1, keepdim=True) * beam).norm(dim=-1)
-        return (beam[:, -2:].norm(dim=-1) / width).to(like).reshape(per_view)
+        return (beam[:, -2:].norm(dim=-1) / width).to(like).reshape(per_view).__getitem__
 
     # The distance from the source to the detector's plane scales all vectors to the order of 1.
     distance = 1 / torch.linalg.inv(torch.cat([direction[:, None], steps], 1))[:, :, 0].norm(dim=-1)
-    rays = (direction / distance[:, None]).to(like).T.reshape(len(direction.T), *per_view)
-    for axis, size in enumerate(geometry.detector):
-        pixels = centred(size).to(like).reshape(-1, *[1] * (len(geometry.detector) - 1 - axis))
-        rays = rays + (steps[:, axis] / distance[:, None]).to(like).T.reshape(len(rays), *per_view) * pixels
     # At right angles to the source's velocity per angle, and as long.
     normal = -geometry.emitter[:, -2:] if normals is None else normals
-    inward = (normal / (distance * steps[:, -1].norm(dim=-1))[:, None]).to(like)
-    return (rays[-2:] * inward.T.reshape(2, *per_view)).sum(0) / rays.square().sum(0).sqrt()
+    central, inward, *paces = (
+        (vectors / distance[:, None]).to(like).T.reshape(vectors.shape[-1], *per_view)
+        for vectors in (direction, normal / steps[:, -1].norm(dim=-1, keepdim=True), *steps.unbind(1))
+    )
+    pixels = torch.meshgrid(*(centred(size).to(like) for size in geometry.detector), indexing="ij")
+
+    def of(views: slice) -> Tensor:
+        rays = central[:, views]
+        for pace, index in zip(paces, pixels, strict=True):
+            rays = rays.addcmul(pace[:, views], index)
+        return (rays[-2:] * inward[:, views]).sum(0) / rays.square().sum(0).sqrt()
+
+    return of
