@@ -18,6 +18,7 @@ struct March {
   const Bundle<L, D>& bundle;
   const Path path;
   const Planes planes;
+  const int64_t ahead = lookahead();
 
   Real integrate() const {
     Real sum{};
@@ -60,6 +61,16 @@ struct March {
     return by_line;
   }
 
+  // From a sample to about where the bundle is a few planes on, which the cache can fetch meanwhile.
+  TF_INLINE int64_t lookahead() const {
+    constexpr T kPlanes = 6;
+    int64_t offset = 0;
+    TF_UNROLL
+    for (int i = 0; i < D; ++i)
+      offset += L::first(L::floor(L::clamp(kPlanes * bundle.line.slope[i], -kPlanes, kPlanes))) * slab.stride[i];
+    return offset;
+  }
+
   // Knots lie on multiples of the stride, so the polyline does not depend on the range marched.
   TF_INLINE int first_knot() const {
     return planes.first - (planes.first % path.stride + path.stride) % path.stride;
@@ -84,7 +95,9 @@ struct March {
       TF_UNROLL
       for (int axis = 0; axis < D; ++axis)
         position[axis] = from.position[axis] + along * (to.position[axis] - from.position[axis]);
-      visit(along, Sample(slab, position), from.weight + along * (to.weight - from.weight));
+      const Sample cell(slab, position);
+      if constexpr (!Path::on_planes) cell.access.expect(slab.data + ahead);
+      visit(along, cell, from.weight + along * (to.weight - from.weight));
     }
   }
 

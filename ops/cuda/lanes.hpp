@@ -65,6 +65,8 @@ class Access {
     for (int i = 0; i < kCorners; ++i) corner[i] = __ldg(data + at + offset[i]);
   }
 
+  TF_INLINE void expect(const T*) const {}  // Other warps hide the wait.
+
   // The transpose of `read`. Many rays cross one cell of a lattice, so each run of lanes in the same cell
   // is summed first, and only its head goes to memory.
   TF_INLINE void add(T* data, const T* corner) const {
