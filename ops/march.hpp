@@ -23,7 +23,7 @@ struct March {
   Real integrate() const {
     Real sum{};
     segments([&](int, const Point& from, const Point& to) TF_LAMBDA {
-      samples(from, to, [&](T, const Sample& cell, Real weight) TF_LAMBDA { sum += weight * cell.value(); });
+      samples(from, to, [&](Real, const Sample& cell, Real weight) TF_LAMBDA { sum += weight * cell.value(); });
     });
     return sum * bundle.line.step;
   }
@@ -31,7 +31,7 @@ struct March {
   void deposit(Real value) const {
     value *= bundle.line.step;
     segments([&](int, const Point& from, const Point& to) TF_LAMBDA {
-      samples(from, to, [&](T, const Sample& cell, Real weight) TF_LAMBDA { cell.add(weight * value); });
+      samples(from, to, [&](Real, const Sample& cell, Real weight) TF_LAMBDA { cell.add(weight * value); });
     });
   }
 
@@ -88,9 +88,11 @@ struct March {
 
   template <class Visit>
   TF_INLINE void samples(const Point& from, const Point& to, Visit visit) const {
-    const T pace = T(1) / path.stride;
-    T along = 0;
-    for (int i = 0; i < path.stride; ++i, along += pace) {
+    const Slab<T, D> slab = this->slab;  // A copy that no store can change.
+    const int stride = path.stride;
+    const T pace = T(1) / stride;
+    Real along{};
+    for (int i = 0; i < stride; ++i, along += pace) {
       Real position[D];
       TF_UNROLL
       for (int axis = 0; axis < D; ++axis)
@@ -109,7 +111,7 @@ struct March {
     int last = 0;
     segments([&](int plane, const Point& from, const Point& to) TF_LAMBDA {
       Point by_from = carried, by_to{};
-      samples(from, to, [&](T along, const Sample& cell, Real weight) TF_LAMBDA {
+      samples(from, to, [&](Real along, const Sample& cell, Real weight) TF_LAMBDA {
         Real gradient[D];
         const Real value = cell.value(slopes, gradient);
         sum += weight * value;

@@ -89,7 +89,7 @@ struct LatticeCell {
   }
 
   TF_INLINE void read(const T* values, Corners& out) const {
-    TF_UNROLL_ON_GPU
+    TF_UNROLL
     for (int c = 0; c < D; ++c) access.read(values + c * nodes, out[c]);
   }
 

@@ -56,7 +56,10 @@ class Access {
   static constexpr int kCorners = 1 << D, kFast = D - 1, kEnd = L::count - 1;
   static constexpr int kMostRows = D == 2 ? 12 : 5;
 
-  const int64_t* stride;
+  struct Strides {  // By value, so that the caller's can stay in registers.
+    int64_t of[D];
+    TF_INLINE int64_t operator[](int axis) const { return of[axis]; }
+  } stride;
   Int whole[D];
   int low[D], high[D];  // The cells of the outer lanes, which usually bound the others.
   bool windowed = false;
@@ -115,16 +118,16 @@ class Access {
     return at;
   }
 
-  static TF_NOINLINE void gather(const T* data, const int64_t* stride, Int at, Real* corner) {
+  static TF_NOINLINE void gather(const T* data, Strides stride, Int at, Real* corner) {
     int64_t offset[kCorners];
-    corner_offsets<D>(stride, offset);
+    corner_offsets<D>(stride.of, offset);
     TF_UNROLL
     for (int i = 0; i < kCorners; ++i) corner[i] = L::gather(data + offset[i], at);
   }
 
-  static TF_NOINLINE void scatter(T* data, const int64_t* stride, Int at, const Real* corner) {
+  static TF_NOINLINE void scatter(T* data, Strides stride, Int at, const Real* corner) {
     int64_t offset[kCorners];
-    corner_offsets<D>(stride, offset);
+    corner_offsets<D>(stride.of, offset);
     if (L::permutes || L::any(at ^ at[0])) return L::template scatter<kCorners>(data, at, offset, corner);
     TF_UNROLL
     for (int i = 0; i < kCorners; ++i) data[at[0] + offset[i]] += L::sum(corner[i]);
@@ -133,9 +136,9 @@ class Access {
  public:
   // `cell` is the index of each lane's first corner. The last axis is contiguous. If the lanes are
   // `wavy`, the outer ones are not expected to bound the others across the rows.
-  TF_INLINE Access(const int64_t* stride, const Int* cell, bool wavy = false) : stride(stride) {
+  TF_INLINE Access(const int64_t* strides, const Int* cell, bool wavy = false) {
     TF_UNROLL
-    for (int axis = 0; axis < D; ++axis) whole[axis] = cell[axis];
+    for (int axis = 0; axis < D; ++axis) whole[axis] = cell[axis], stride.of[axis] = strides[axis];
     if constexpr (L::permutes) {
       Int outside{};  // Negative where a lane is out of bounds.
       bool compact = true;
@@ -148,7 +151,8 @@ class Access {
           high[axis] = L::highest(L::real(whole[axis]));
         }
         compact &= axis == kFast || high[axis] - low[axis] < kMostRows;
-        outside |= (whole[axis] - low[axis]) | (high[axis] - whole[axis]);
+        const Int within = whole[axis] - low[axis];
+        outside |= within | (axis == kFast ? kWindow<L> - 2 - within : high[axis] - whole[axis]);
       }
       windowed = compact && !L::negatives(outside);
     }
