@@ -18,7 +18,7 @@ using int64_t = long long;
 #endif
 #define TF_NOINLINE __attribute__((noinline))
 #define TF_LAMBDA __attribute__((always_inline))
-#define TF_UNROLL _Pragma("GCC unroll 16")
+#define TF_UNROLL _Pragma("GCC unroll 24")
 #define TF_UNROLL_ON_GPU  // A GPU cannot index its registers.
 #endif
 

@@ -23,7 +23,8 @@ struct March {
   Real integrate() const {
     Real sum{};
     segments([&](int, const Point& from, const Point& to) TF_LAMBDA {
-      samples(from, to, [&](Real, const Sample& cell, Real weight) TF_LAMBDA { sum += weight * cell.value(); });
+      samples(from, to,
+              [&](Real, const Sample& cell, Real weight) TF_LAMBDA { sum += weight * cell.value(); });
     });
     return sum * bundle.line.step;
   }
@@ -47,9 +48,8 @@ struct March {
     return sum_change * bundle.line.step + sum * change.step;
   }
 
-  // The gradient of value * integral by the line. That by the lattice is added to `by_lattice`.
-  Line<L, D> pull(const Slopes<T, D>& slopes, Real value, T* by_lattice) const {
-    Line<L, D> by_line{};
+  // Adds the gradients of value * integral by the line, unless that is null, and by the lattice.
+  void pull(const Slopes<T, D>& slopes, Real value, Line<L, D>* by_line, T* by_lattice) const {
     const Real scale = value * bundle.line.step;
     const Real sum = knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
       gradient.weight *= scale;
@@ -57,8 +57,7 @@ struct March {
       for (int i = 0; i < D; ++i) gradient.position[i] *= scale;
       path.pull(plane, gradient, by_line, by_lattice);
     });
-    by_line.step = value * sum;
-    return by_line;
+    if (by_line) by_line->step += value * sum;
   }
 
   // From a sample to about where the bundle is a few planes on, which the cache can fetch meanwhile.
@@ -67,7 +66,8 @@ struct March {
     int64_t offset = 0;
     TF_UNROLL
     for (int i = 0; i < D; ++i)
-      offset += L::first(L::floor(L::clamp(kPlanes * bundle.line.slope[i], -kPlanes, kPlanes))) * slab.stride[i];
+      offset +=
+          L::first(L::floor(L::clamp(kPlanes * bundle.line.slope[i], -kPlanes, kPlanes))) * slab.stride[i];
     return offset;
   }
 

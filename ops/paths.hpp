@@ -1,7 +1,7 @@
 // The path of a bundle through the reference image: a polyline, with a knot every few planes.
 //
 // A path gives the knot in a plane (`at`), its change under a change of the line and of the motion
-// (`push`), and the transpose of that (`pull`).
+// (`push`), and the transpose of that (`pull`), which leaves out the line if given none.
 #pragma once
 
 #include "bundle.hpp"
@@ -36,11 +36,12 @@ struct StraightPath {
     return crossing(change, plane, 0);
   }
 
-  TF_INLINE void pull(int plane, const Knot<L, D>& by_knot, Line<L, D>& by_line, T*) const {
+  TF_INLINE void pull(int plane, const Knot<L, D>& by_knot, Line<L, D>* by_line, T*) const {
+    if (!by_line) return;
     TF_UNROLL
     for (int i = 1; i < D; ++i) {
-      by_line.start[i] += by_knot.position[i];
-      by_line.slope[i] += T(plane) * by_knot.position[i];
+      by_line->start[i] += by_knot.position[i];
+      by_line->slope[i] += T(plane) * by_knot.position[i];
     }
   }
 };
@@ -69,9 +70,9 @@ struct LatticeCell {
   const typename L::template Corners<D> access;
   Corners corner;
 
-  TF_INLINE LatticeCell(const Lattice<T, D>& lattice, const Real* position)
+  TF_INLINE LatticeCell(const Lattice<T, D>& lattice, const Real* position, bool with_corners = true)
       : nodes(lattice.nodes), access(locate(lattice, position)) {
-    read(lattice.values, corner);
+    if (with_corners) read(lattice.values, corner);
   }
 
   TF_INLINE auto locate(const Lattice<T, D>& lattice, const Real* position) {
@@ -93,11 +94,8 @@ struct LatticeCell {
     for (int c = 0; c < D; ++c) access.read(values + c * nodes, out[c]);
   }
 
-  // The transpose of `read`.
-  TF_INLINE void add(T* values, const Corners& amount) const {
-    TF_UNROLL_ON_GPU
-    for (int c = 0; c < D; ++c) access.add(values + c * nodes, amount[c]);
-  }
+  // The transpose of `read`, with the components one after another.
+  TF_INLINE void add(T* values, const Real* amount) const { access.template add<D>(values, amount, nodes); }
 
   // The derivative of one component along `axis`, and its further derivative along `other`.
   TF_INLINE Real slope(const Real* values, int axis) const {
@@ -186,13 +184,17 @@ struct BentPath {
     return out;
   }
 
-  TF_NOINLINE void pull(int plane, const Knot<L, D>& by, Line<L, D>& by_line, T* by_lattice) const {
-    const LatticeCell<L, D> cell(lattice, straight.at(plane).position);
+  TF_NOINLINE void pull(int plane, const Knot<L, D>& by, Line<L, D>* by_line, T* by_lattice) const {
+    const LatticeCell<L, D> cell(lattice, straight.at(plane).position, by_line || lattice.conserve_mass);
     Knot<L, D> by_crossing = by;
-    Corners by_corner = {};
+    constexpr int corners = LatticeCell<L, D>::corners;
+    Real by_corner[D * corners];
+    TF_UNROLL
+    for (Real& entry : by_corner) entry = -Real{};  // Adding to -0 costs nothing.
     TF_UNROLL
     for (int c = 0; c < D; ++c) {
-      spread<D>(by_corner[c], cell.fraction, by.position[c]);
+      spread<D>(by_corner + c * corners, cell.fraction, by.position[c]);
+      if (!by_line) continue;
       TF_UNROLL
       for (int axis = 0; axis < D; ++axis)
         by_crossing.position[axis] += cell.slope(cell.corner[c], axis) * by.position[c];
@@ -205,7 +207,7 @@ struct BentPath {
         TF_UNROLL
         for (int axis = 0; axis < D; ++axis) {
           const Real by_strain = cofactor[c][axis] * by.weight;
-          spread<D>(by_corner[c], cell.fraction, by_strain * cell.rate[axis], 1u << axis);
+          spread<D>(by_corner + c * corners, cell.fraction, by_strain * cell.rate[axis], 1u << axis);
           TF_UNROLL
           for (int other = 0; other < D; ++other)
             by_crossing.position[other] += cell.twist(cell.corner[c], axis, other) * by_strain;

@@ -86,7 +86,7 @@ class Stencil {
 
   // The transpose of reading the value.
   TF_INLINE void add(Real amount) const {
-    if constexpr (Taps == 2) access.add(slab.data, fraction, amount);
+    if constexpr (Taps == 2) access.add_blended(slab.data, fraction, amount);
     TF_UNROLL_ON_GPU
     for (int cell = 0; Taps > 2 && cell < kCells; ++cell) {
       Real corner[kCorners];

@@ -72,7 +72,7 @@ struct Cell {
   }
 
   // The transpose of `value`.
-  TF_INLINE void add(Real amount) const { access.add(data + plane, fraction + OnPlane, amount); }
+  TF_INLINE void add(Real amount) const { access.add_blended(data + plane, fraction + OnPlane, amount); }
 };
 
 }  // namespace tomoflow

@@ -125,12 +125,13 @@ class Access {
     for (int i = 0; i < kCorners; ++i) corner[i] = L::gather(data + offset[i], at);
   }
 
-  static TF_NOINLINE void scatter(T* data, Strides stride, Int at, const Real* corner) {
-    int64_t offset[kCorners];
+  template <int Arrays>
+  static TF_NOINLINE void scatter(T* data, int64_t apart, Strides stride, Int at, const Real* corner) {
+    int64_t offset[Arrays * kCorners];
     corner_offsets<D>(stride.of, offset);
-    if (L::permutes || L::any(at ^ at[0])) return L::template scatter<kCorners>(data, at, offset, corner);
     TF_UNROLL
-    for (int i = 0; i < kCorners; ++i) data[at[0] + offset[i]] += L::sum(corner[i]);
+    for (int i = kCorners; i < Arrays * kCorners; ++i) offset[i] = offset[i - kCorners] + apart;
+    L::template scatter<Arrays * kCorners>(data, at, offset, corner);
   }
 
  public:
@@ -180,11 +181,14 @@ class Access {
     }
   }
 
-  // The transpose of `read`.
-  TF_INLINE void add(T* data, const Real* corner) const { scatter(data, stride, offsets(), corner); }
+  // The transpose of `read`, in so many arrays that lie `apart`.
+  template <int Arrays = 1>
+  TF_INLINE void add(T* data, const Real* corner, int64_t apart = 0) const {
+    scatter<Arrays>(data, apart, stride, offsets(), corner);
+  }
 
   // The transpose of `read` followed by `blend`.
-  TF_INLINE void add(T* data, const Real* fraction, Real amount) const {
+  TF_INLINE void add_blended(T* data, const Real* fraction, Real amount) const {
     if constexpr (L::permutes)
       if (windowed && (deposit<3>(data, fraction, amount) || deposit<5>(data, fraction, amount))) return;
     Real corner[kCorners] = {};

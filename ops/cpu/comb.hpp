@@ -37,7 +37,9 @@ struct Ramp {
   }
   // Where a tile's window starts, and the positions within it in the tile's first plane.
   static TF_INLINE int64_t window(int64_t corner) { return corner >> 32; }
-  TF_INLINE Real within(int64_t corner) const { return lanes + L::all(uint32_t(corner) >> 8) * T(256 / kUnit); }
+  TF_INLINE Real within(int64_t corner) const {
+    return lanes + L::all(uint32_t(corner) >> 8) * T(256 / kUnit);
+  }
 };
 
 template <class L, int D>
@@ -85,7 +87,8 @@ struct Comb {
   template <class Visit>
   TF_INLINE void rows_at(int slice, int rows, Visit visit) const {
     const double middle = (slice - height) / rise, reach = 1 / std::abs(rise);
-    for (int row = std::clamp<double>(std::floor(middle - reach) + 1, 0, rows); row < rows && row < middle + reach; ++row)
+    for (int row = std::clamp<double>(std::floor(middle - reach) + 1, 0, rows);
+         row < rows && row < middle + reach; ++row)
       visit(row, T(step * (1 - std::abs(row - middle) / reach)));
   }
 };

@@ -178,9 +178,9 @@ struct Lanes {
   // lattice, so each run of lanes with the same `at` is summed first, and only its last goes to memory.
   template <int Size>
   static TF_INLINE void scatter(T* base, Int at, const int64_t* offset, const Real* value) {
-    Real sum[Size];
+    Real total[Size];
     TF_UNROLL
-    for (int i = 0; i < Size; ++i) sum[i] = value[i];
+    for (int i = 0; i < Size; ++i) total[i] = value[i];
     unsigned lasts = (1u << count) - 1;
     if constexpr (permutes) {
       const Int lane = truncate(iota());
@@ -188,15 +188,20 @@ struct Lanes {
       lasts &= ~(negatives(joined) >> 1);
       for (int distance = 1; negatives(joined); distance *= 2) {
         TF_UNROLL
-        for (int i = 0; i < Size; ++i) sum[i] = joined ? sum[i] + pick(sum[i], lane - distance) : sum[i];
+        for (int i = 0; i < Size; ++i)
+          total[i] = joined ? total[i] + pick(total[i], lane - distance) : total[i];
         joined &= Int(pick(Real(joined), lane - distance));
       }
+    } else if (!any(at ^ at[0])) {
+      TF_UNROLL
+      for (int i = 0; i < Size; ++i) total[i] = all(sum(total[i]));
+      lasts = 1;
     }
     Index index[count];
     T values[Size][count];
     std::memcpy(index, &at, sizeof index);
     TF_UNROLL
-    for (int i = 0; i < Size; ++i) store(values[i], sum[i]);
+    for (int i = 0; i < Size; ++i) store(values[i], total[i]);
     keep_in_memory(index);
     keep_in_memory(values);
     for (; lasts; lasts &= lasts - 1) {

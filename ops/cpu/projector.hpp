@@ -276,7 +276,8 @@ class Projector : Setup<typename L::Scalar, D> {
     });
   }
 
-  // The gradient by the parameters of the projections' dot product with `cotangent`.
+  // The gradient by the parameters of the projections' dot product with `cotangent`. Without `by.rays`, that
+  // by the columns stays zero too.
   void pull(const T* image, const T* slopes, const T* cotangent, const Parameters<T>& by) const {
     passes_over(image, slopes, [&](const Pass& pass, const Slab<T, D>& slab, const Slopes<T, D>& laid_out) {
       // What all views share is summed over fixed sets of views, so that every run gives the same bits.
@@ -289,15 +290,17 @@ class Projector : Setup<typename L::Scalar, D> {
         for (int64_t view = part; view < views; view += parts) {
           if (!takes_part(view, pass)) continue;
           pass.layout.clear(by_lattice);
-          bundles(
-              pass, slab, view, 0, view_bundles, displacement, [&](const auto& march, const Place& place) {
-                Real by_feature[kFeatures] = {};
-                const auto by_line =
-                    march.pull(laid_out, L::load(cotangent + place.offset, place.size), by_lattice.data());
-                march.bundle.pull(by_line, rays_of(view), by.rays + view * kView, by_feature);
-                L::add(&by_columns[part][place.column], by_feature[2], place.size);
-                L::add(&by_columns[part][columns + place.column], by_feature[3], place.size);
-              });
+          bundles(pass, slab, view, 0, view_bundles, displacement,
+                  [&](const auto& march, const Place& place) {
+                    Line<L, D> by_line{};
+                    march.pull(laid_out, L::load(cotangent + place.offset, place.size),
+                               by.rays ? &by_line : nullptr, by_lattice.data());
+                    if (!by.rays) return;
+                    Real by_feature[kFeatures] = {};
+                    march.bundle.pull(by_line, rays_of(view), by.rays + view * kView, by_feature);
+                    L::add(&by_columns[part][place.column], by_feature[2], place.size);
+                    L::add(&by_columns[part][columns + place.column], by_feature[3], place.size);
+                  });
           pass.layout.unmix(by_lattice, pass.fields, weights_of(view), by_fields[part],
                             by.weights + view * parameters.laws);
         }

@@ -97,7 +97,8 @@ struct Tiles {
   };
 
   void add(T* to, const T* from, T weight) const {
-    for (int i = 0; i < columns; i += L::count) L::add(to + i, weight * L::load(from + i, columns - i), columns - i);
+    for (int i = 0; i < columns; i += L::count)
+      L::add(to + i, weight * L::load(from + i, columns - i), columns - i);
   }
 
   // Adds the samples of all rays in so many planes.

@@ -67,15 +67,16 @@ class Access {
 
   TF_INLINE void expect(const T*) const {}  // Other warps hide the wait.
 
-  // The transpose of `read`. Many rays cross one cell of a lattice, so each run of lanes in the same cell
-  // is summed first, and only its head goes to memory.
-  TF_INLINE void add(T* data, const T* corner) const {
+  // The transpose of `read`, in so many arrays that lie `apart`. Many rays cross one cell of a lattice, so
+  // each run of lanes in the same cell is summed first, and only its head goes to memory.
+  template <int Arrays = 1>
+  TF_INLINE void add(T* data, const T* corner, int64_t apart = 0) const {
     const int64_t before = __shfl_up_sync(kAllLanes, at, 1);
     const unsigned heads = __ballot_sync(kAllLanes, lane() == 0 || before != at);
     const unsigned later = heads >> lane() >> 1;
     const int left = later ? __ffs(later) : kLanes - lane();  // Lanes from this one to the run's end.
     TF_UNROLL
-    for (int i = 0; i < kCorners; ++i) {
+    for (int i = 0; i < Arrays * kCorners; ++i) {
       T sum = corner[i];
       if (heads != kAllLanes) {
         TF_UNROLL
@@ -84,12 +85,12 @@ class Access {
           if (distance < left) sum += further;
         }
       }
-      if (heads >> lane() & 1) Tally<T>::add(data + at + offset[i], sum);
+      if (heads >> lane() & 1) Tally<T>::add(data + i / kCorners * apart + at + offset[i % kCorners], sum);
     }
   }
 
   // The transpose of `read` followed by `blend`.
-  TF_INLINE void add(T* data, const T* fraction, T amount) const {
+  TF_INLINE void add_blended(T* data, const T* fraction, T amount) const {
     T corner[kCorners] = {};
     spread<D>(corner, fraction, amount);
     Tally<T>::template add<kCorners>(data + at, offset, corner);

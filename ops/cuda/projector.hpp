@@ -64,7 +64,8 @@ struct Projector {
     tally.open();
     march([&](const auto& march, const Ray& ray) {
       T by_feature[kFeatures] = {};
-      const auto by_line = march.pull(ray.slopes, *ray.pixel, varied.lattices.at(ray.item, ray.view));
+      Line<L, D> by_line{};
+      march.pull(ray.slopes, *ray.pixel, &by_line, varied.lattices.at(ray.item, ray.view));
       march.bundle.pull(by_line, given.rays.at(ray.item, ray.view), varied.rays.at(ray.item, ray.view),
                         by_feature);
       Tally<T>::add(varied.columns.at(ray.item, 0) + ray.column, by_feature[2]);

@@ -2,8 +2,8 @@
 
 import ctypes
 import os
-from collections.abc import Sequence
-from functools import cache, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import groupby
@@ -110,9 +110,15 @@ class NativeMarch(Native):
             "_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:]
         )
 
-    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor) -> Tensors:
+    def pull(self, x: Tensor, y: Tensor, *parameters: Tensor, by_rays: bool = True) -> Tensors:
         out, x = tuple(x.new_zeros(parameter.shape) for parameter in parameters), self._images(x)
-        return self._run("_pull", out, x, self._slopes(x), y, parameters)
+        self._run(
+            "_pull", out if by_rays else (x.new_empty(len(y), 0), *out[1:]), x, self._slopes(x), y, parameters
+        )
+        return out
+
+    def pull_for(self, wanted: Sequence[bool]) -> Callable[..., Tensors]:
+        return partial(self.pull, by_rays=any(wanted[:2]))
 
     def _images(self, x: Tensor) -> Tensor:
         return x.flatten(0, -len(self.kernel.shape) - 1)

@@ -60,6 +60,10 @@ class Runner:
             totals = tuple(total + gradient for total, gradient in zip(totals, gradients, strict=True))
         return totals
 
+    def pull_for(self, wanted: Sequence[bool]) -> Callable[..., Tensors]:
+        """A `pull` that may give zeros for the parameters that are not `wanted`."""
+        return self.pull
+
     def _parts(self, batch: Tensor) -> list[slice]:
         size = self.kernel.codomain[0]
         step = math.ceil(size * SAMPLES_AT_ONCE / (len(batch) * self.kernel.samples))

@@ -111,7 +111,8 @@ class _Linear(Batched):
             by_x = _Linear.apply(runner, not transpose, cotangent, *parameters)
         if cotangent is not None and any(ctx.needs_input_grad[3:]):
             pair = (cotangent, x) if transpose else (x, cotangent)
-            by_parameters = _Derivative.apply(runner.pull, Runner(runner.kernel).pull, *pair, *parameters)
+            pull = runner.pull_for(ctx.needs_input_grad[3:])
+            by_parameters = _Derivative.apply(pull, Runner(runner.kernel).pull, *pair, *parameters)
         return None, None, by_x, *by_parameters
 
     @staticmethod
