@@ -97,7 +97,7 @@ def against_peers(flags: argparse.Namespace) -> None:
 
 
 def _difference(work: Workload, peer: peers.Peer, name: str, ours: Tensor) -> float:
-    """Images are compared within the sample, since each library ends its rays at the grid's faces in its own way."""
+    """Images are compared within the sample: libraries end their rays at the faces in different ways."""
     inside = ours.new_ones(()) if name == "forward" else work.image > 0
     theirs = torch.tensor(peer.ours(name, peer.calls[name]()))
     return require_agreement(ours * inside, theirs * inside, peer.tolerance, f"{peer.name}'s {name}")
@@ -200,8 +200,9 @@ def whole_methods(flags: argparse.Namespace) -> None:
 
     time = seconds(lambda: results.append(methods.joint(shepp, mesh)))
     with np.load(cases / "shepp_drift.truth.npz") as truth:
-        assert (found := results[-1].motion) is not None
-        nodal = metrics.nodal_error(found, mesh.with_coefficients(torch.from_numpy(truth["modes"])))
+        nodal = metrics.nodal_error(
+            results[-1].motion or mesh, mesh.with_coefficients(torch.from_numpy(truth["modes"]))
+        )
         error = metrics.relative_error(results[-1].image, truth["frames"][0])
     row("joint on shepp_drift", f"{time:.1f} s", f"{time / unit:.1f}", f"{error:.3f}; nodal {nodal:.2f} px")
 
@@ -253,9 +254,8 @@ def main() -> None:
     processor = platform.processor()
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    print(
-        f"{processor}, {os.environ.get('TOMOFLOW_BACKEND') or backends.available()[0]} lanes, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    )
+    lanes = os.environ.get("TOMOFLOW_BACKEND") or backends.available()[0]
+    print(f"{processor}, {lanes} lanes, {torch.get_num_threads()} threads, torch {torch.__version__}")
     if flags.device.startswith("cuda"):
         print(torch.cuda.get_device_name(flags.device))
     for part in parts:

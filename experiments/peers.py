@@ -1,4 +1,4 @@
-"""Other libraries' projectors on tomoflow's circular geometries. Each is imported only when it is asked for."""
+"""Other libraries' projectors on tomoflow's circular geometries. Each is imported when it is asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ Call = Callable[[], Any]
 
 @dataclass(frozen=True)
 class Peer:
-    """`calls` are timed. Data is in the peer's own layout before, and `ours` converts its output afterwards."""
+    """`calls` are timed. Data is in the peer's own layout before, and `ours` converts its output after."""
 
     name: str
     calls: dict[str, Call]

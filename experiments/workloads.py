@@ -12,7 +12,7 @@ from tomoflow.motion import bases, laws
 
 
 class Workload:
-    """A smooth, lopsided image, one turn of views, and a B-spline whose nodes move by 2% of the side (RMS)."""
+    """A smooth, lopsided image, one turn of views, and a B-spline whose nodes move by 2% of the side."""
 
     def __init__(self, beam: str, size: int, views: int | None = None, device: str = "cpu") -> None:
         views = views or (180 if beam == "cone" else 300)

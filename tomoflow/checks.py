@@ -25,9 +25,11 @@ def as_tensor(values: Array, name: str) -> Tensor:
         # Torch takes neither negative strides, nor a foreign byte order, nor read-only memory.
         array = np.require(array, np.float64 if double else np.float32, ["C", "W"])
         return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    if values.dtype in (torch.float32, torch.float64):
+        return values
     if values.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
-    return values if values.dtype == torch.float64 else values.float()
+    return values.float()
 
 
 def as_precise(values: Array, name: str) -> Tensor:

@@ -25,6 +25,15 @@ def precise(values: Tensor) -> Tensor:
     return values.cpu().double() if values.is_mps else values.double()
 
 
+def is_transient() -> bool:
+    """Whether a tensor that is made now may be of no use later."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.is_inference_mode_enabled()
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
 def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Applies one matrix (new, old) along each of the last axes."""
     if not matrices:

@@ -201,7 +201,7 @@ void define(nb::module_ module) {
       });
   def("project_pull",
       [](A image, A slopes, A cotangent, P parameters, P out, B bending, S sequence, Team team) {
-        each_projector(image, cotangent, parameters, bending, sequence, team, out[0].shape(0),
+        each_projector(image, cotangent, parameters, bending, sequence, team, out[1].shape(0),
                        sequence.size() == 1, [&](const auto& kernel, Run run) {
                          kernel.pull(item(image, run.image), item(slopes, run.image), run.views(cotangent),
                                      run.parameters<T>(out));

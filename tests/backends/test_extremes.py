@@ -84,6 +84,22 @@ def test_the_projector_survives(lanes, seeds):
         exercise(Projector(geometry, motion), image, wild(random, motion.coefficients.shape, dtype))
 
 
+def test_even_parallel_rays_survive(lanes):
+    for seed in range(48):
+        drawn, random, _ = draw(seed)
+        offset = float(random.choice([0, 0.5, 15, 33, -35, 1e6, -3e9]))
+        geometry = Geometry.parallel(
+            torch.arange(9) * math.pi / 8 + seed // 2 % 2,
+            drawn.grid.shape,
+            drawn.detector,
+            pixel_size=float(random.choice([0.5, 0.7, 1, 1.1])),
+            detector_offset=offset,
+        )
+        motion = Motion(geometry.grid, bases.Shift(), laws.Linear(-1))
+        shift = wild(random, motion.coefficients.shape, torch.float32)
+        exercise(Projector(geometry, motion), torch.rand(geometry.grid.shape), shift)
+
+
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 def test_the_warp_survives(lanes, interpolation):
     for seed in range(48):

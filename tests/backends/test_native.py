@@ -102,6 +102,16 @@ def test_every_density_of_rays_matches_reference(pixel_size, motion):
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
+@pytest.mark.parametrize("rise", [1, 0.6, -2.5])
+@pytest.mark.parametrize("pitch", [1, -1, 0.8])
+def test_even_parallel_rays_in_level_rows_match_reference(pitch, rise):
+    """They go by tiles. There are more views than one group's, and slices that no row reaches."""
+    plain = Geometry.parallel(angles(53), (7, 19, 21), (3, 23), detector_offset=2.2)
+    geometry = replace(plain, steps=plain.steps * torch.tensor([[rise], [pitch]]))
+    bound = Projector(geometry).bind(torch.zeros((), dtype=torch.float64))
+    assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
+
+
 def test_an_image_of_several_cache_blocks_matches_reference():
     geometry = Geometry.fan(
         angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300
@@ -129,6 +139,23 @@ def test_sampling_rows_of_points_matches_reference(shape, stretch, cubic):
 @pytest.mark.parametrize("name", ["parallel", "fan", "parallel3d", "cone", "helix"])
 def test_backprojection_matches_reference(name):
     geometry = GEOMETRIES[name]
+    kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape)
+    assert_matches_reference(kernel, [shadow_matrices(geometry)], derivatives=False)
+
+
+@pytest.mark.parametrize(
+    ("distance", "pixel_size", "rows"), [(60, 1.5, 9), (22, 2, 14), (60, 0.5, 30), (60, 1.5, 1)]
+)
+def test_backprojection_of_many_views_matches_reference(distance, pixel_size, rows):
+    """The shadow of a run of voxels is level or steep, within a window or beyond it, and off the detector."""
+    geometry = Geometry.cone(
+        angles(19),
+        (12, 9, 21),
+        (rows, 17),
+        source_distance=distance,
+        detector_distance=30,
+        pixel_size=pixel_size,
+    )
     kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape)
     assert_matches_reference(kernel, [shadow_matrices(geometry)], derivatives=False)
 

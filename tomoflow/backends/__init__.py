@@ -35,7 +35,8 @@ def use(name: str) -> Iterator[None]:
 
 def runner(kernel: Kernel, like: Tensor) -> Runner:
     """For tensors of one device and dtype. On a GPU, any backend but the reference means CUDA."""
-    name = _chosen.get() or os.environ.get("TOMOFLOW_BACKEND") or available()[0]
+    if not (name := _chosen.get() or os.environ.get("TOMOFLOW_BACKEND")):
+        return _fastest(kernel, like, native.lanes()[0])
     if checks.one_of(name, available(), "TOMOFLOW_BACKEND") == "reference":
         return Runner(kernel)
     return _fastest(kernel, like, name)

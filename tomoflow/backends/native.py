@@ -3,7 +3,7 @@
 import ctypes
 import os
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import groupby
@@ -83,12 +83,27 @@ class Native(Runner):
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
         return self._run("_transpose", y.new_zeros(len(y), *self.kernel.domain), y, parameters)
 
+    def directly(self, x: Tensor, parameters: Tensors, batch: tuple[int, ...], transpose: bool) -> Tensor:
+        """Either, for any `batch` of x that shares the parameters. NumPy reshapes far quicker than torch."""
+        given = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, *self._items[transpose])
+        out = np.zeros((*batch, *(self.kernel.domain if transpose else self.kernel.codomain)), given.dtype)
+        shared = [np.ascontiguousarray(part.numpy())[None] for part in parameters]
+        self._call("_transpose" * transpose, given, shared, out.reshape(-1, *self._items[not transpose]))
+        return torch.from_numpy(out)
+
+    @cached_property
+    def _items(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes that the native functions take for one item, of the domain and of the codomain."""
+        return self.kernel.domain, self.kernel.codomain
+
     def _run(self, operation: str, out: Any, *inputs: Tensor | Sequence[Tensor]) -> Any:
-        team = (torch.get_num_threads(), _openmp(os.getpid()))
-        buffers: list[Any] = [_buffer(tensors) for tensors in (*inputs, out)]
-        kernels = self.module.float64 if buffers[0].itemsize == 8 else self.module.float32
-        getattr(kernels, self.name + operation)(*buffers, *self.settings, team)
+        self._call(operation, *(_buffer(tensors) for tensors in (*inputs, out)))
         return out
+
+    def _call(self, operation: str, *buffers: Any) -> None:
+        kernels = self.module.float64 if buffers[0].itemsize == 8 else self.module.float32
+        team = (torch.get_num_threads(), _openmp(os.getpid()))
+        getattr(kernels, self.name + operation)(*buffers, *self.settings, team)
 
 
 class NativeMarch(Native):
@@ -119,6 +134,10 @@ class NativeMarch(Native):
 
     def pull_for(self, wanted: Sequence[bool]) -> Callable[..., Tensors]:
         return partial(self.pull, by_rays=any(wanted[:2]))
+
+    @cached_property
+    def _items(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.kernel.shape, self.kernel.codomain
 
     def _images(self, x: Tensor) -> Tensor:
         return x.flatten(0, -len(self.kernel.shape) - 1)

@@ -4,7 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow import checks
-from tomoflow.grid import Grid, along, centred, precise, sent
+from tomoflow.grid import Grid, along, centred, is_transient, precise, sent
 from tomoflow.motion.deformation import Lattice, Matrices
 
 __all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid", "Shift"]
@@ -142,6 +143,15 @@ class Gridded(Basis):
         )
 
     def deformation(self, weights: Tensor, coefficients: Tensor, grid: Grid) -> Matrices | Lattice:
+        matrices, *layout = self._lattices.get(grid) or self._lattice(grid)
+        return Lattice(along(coefficients, matrices), weights, *layout)
+
+    @cached_property
+    def _lattices(self) -> dict[Grid, tuple[Any, ...]]:
+        return {}
+
+    def _lattice(self, grid: Grid) -> tuple[Any, ...]:
+        """The matrices from coefficients to the projector's lattice, if it needs any, and then its layout."""
         axes, spacing, detail, refined, on_nodes = [], [], [], [], True
         for knots, count, voxel in zip(self.knots(grid), self.counts(grid), grid.voxel_size, strict=True):
             reach, cell = float(knots.abs().max()), float(knots.diff().min())
@@ -154,8 +164,10 @@ class Gridded(Basis):
             detail.append(cell if count > 1 else math.inf)
             spacing.append(2 * reach / cells / parts)
             axes.append(centred(cells * parts + 1, spacing[-1]))
-        fields = coefficients if on_nodes else along(coefficients, self.matrices(grid, axes))
-        return Lattice(fields, weights, tuple(spacing), tuple(detail), tuple(refined))
+        found = [] if on_nodes else self.matrices(grid, axes), tuple(spacing), tuple(detail), tuple(refined)
+        if not is_transient():
+            self._lattices[grid] = found
+        return found
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from torch.autograd import forward_ad
 from tomoflow import backends
 from tomoflow.backends import reference
 from tomoflow.backends.kernels import Kernel
+from tomoflow.backends.native import Native
 from tomoflow.backends.reference import Runner
 
 
@@ -32,10 +33,13 @@ def run(
         not math.prod(batch) * math.prod(given) * math.prod(made)
     ):  # An empty result that autograd still connects to the inputs.
         return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
+    # On a small image, autograd's bookkeeping takes longer than the kernel, and so does each torch operation.
+    runner, recorded = backends.runner(kernel, x), _differentiating(x, *parameters)
+    if isinstance(runner, Native) and not (recorded or own):
+        return runner.directly(x, parameters, batch, transpose)
     x, expanded = _flat(x, batch, given), (_flat(part, batch, part.shape[own:]) for part in parameters)
-    # On a small image, autograd's bookkeeping takes longer than the kernel.
-    linear = _Linear.apply if _differentiating(x, *parameters) else _Linear.forward
-    return linear(backends.runner(kernel, x), transpose, x, *expanded).reshape(*batch, *made)
+    linear = _Linear.apply if recorded else _Linear.forward
+    return linear(runner, transpose, x, *expanded).reshape(*batch, *made)
 
 
 def _broadcast(of_input: tuple[int, ...], of_parameters: tuple[int, ...]) -> tuple[int, ...]:
@@ -56,19 +60,10 @@ def _flat(values: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> Ten
     return values if len(batch) == 1 else values.reshape(math.prod(batch), *shape)
 
 
-def is_transient() -> bool:
-    """Whether a tensor that is made now may be of no use later."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.is_inference_mode_enabled()
-        or torch._C._are_functorch_transforms_active()
-    )
-
-
 def _differentiating(*tensors: Tensor) -> bool:
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return True
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]
 
 
 class Batched(torch.autograd.Function):

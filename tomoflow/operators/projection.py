@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -13,9 +14,9 @@ from tomoflow import backends
 from tomoflow.backends.kernels import March
 from tomoflow.backends.reference import Runner
 from tomoflow.geometry import Geometry
-from tomoflow.grid import precise, sent
+from tomoflow.grid import is_transient, precise, sent
 from tomoflow.motion.deformation import Deformation, Displaced, Lattice, Matrices
-from tomoflow.operators.autograd import is_transient, run
+from tomoflow.operators.autograd import run
 from tomoflow.scan import Scan
 from tomoflow.shares import WHOLE, Share
 
@@ -32,7 +33,7 @@ class Projection:
     share: Share = WHOLE
     """The parameters are those of all views. Kernel, lengths and projections are this process's."""
 
-    @property
+    @cached_property
     def batch(self) -> tuple[int, ...]:
         return self.parameters[1].shape[:-2]
 
@@ -113,20 +114,17 @@ class Rays:
     def through(self, deformation: Deformation | None, like: Tensor) -> Projection:
         """The projection through a deformation or none, in the dtype and on the device of `like`."""
         still = self._still(like)
-        return (
-            still
-            if deformation is None
-            else Projection(*self.march(deformation, like), still.lengths, self.share)
-        )
+        if deformation is None:
+            return still
+        return Projection(*self.march(deformation, like), still.lengths, self.share)
 
     def _still(self, like: Tensor) -> Projection:
         """Kept, unless its tensors would belong to one graph, transform or mode."""
         if (kept := self._kept.get(key := (like.dtype, like.device))) is not None:
             return kept
         lengths = self.geometry.ray_lengths(like, self.share.own)
-        still = Projection(
-            *self.march(None, like), lengths if self.mask is None else lengths * self.mask, self.share
-        )
+        lengths = lengths if self.mask is None else lengths * self.mask
+        still = Projection(*self.march(None, like), lengths, self.share)
         if not (self.geometry.requires_grad or is_transient()):
             self._kept[key] = still
         return still
@@ -134,12 +132,10 @@ class Rays:
     def march(self, deformation: Deformation | None, like: Tensor) -> tuple[March, tuple[Tensor, ...]]:
         """The kernel and its parameters, which are all that a deformation changes."""
         grid, ndim = self.geometry.grid, self.geometry.grid.ndim
-        scale, shift = grid.to_index()
-        rays = self.matrices
+        kept = self._kept.get((like.dtype, like.device)) if isinstance(deformation, Lattice) else None
+        rays, columns = kept.parameters[:2] if kept else (self._among_voxels(deformation), self.columns)
         while isinstance(deformation, Displaced):
-            rays, deformation = _folded(rays, deformation.rays), deformation.deformation
-        rays = _folded(rays, deformation) if isinstance(deformation, Matrices) else rays
-        rays = rays * sent(scale[:, None], rays) + sent(_as_translation(shift), rays)
+            deformation = deformation.deformation
 
         kernel = March(
             grid.shape, self.share.shape(self.geometry.projection_shape), (0.0,) * ndim, (1.0,) * ndim
@@ -147,7 +143,11 @@ class Rays:
         fields, weights = like.new_zeros(0, ndim, *[2] * ndim), like.new_zeros(self.geometry.views, 0)
         if isinstance(deformation, Lattice):
             deformation = _thinned(deformation, grid.voxel_size)
-            fields = sent(deformation.fields, like) * sent(scale, like).reshape(-1, *[1] * ndim)
+            fields = sent(deformation.fields, like)
+            if len(set(grid.voxel_size)) == 1:
+                fields = fields * (1 / grid.voxel_size[0])
+            else:
+                fields = fields * sent(grid.to_index()[0], like).reshape(-1, *[1] * ndim)
             weights = deformation.weights
             spacing = tuple(
                 step / size for step, size in zip(deformation.spacing, grid.voxel_size, strict=True)
@@ -163,11 +163,19 @@ class Rays:
                 knot_stride=_knot_stride(deformation.detail, grid.voxel_size),
                 conserve_mass=mass,
             )
-        parameters = tuple(sent(parameter, like) for parameter in (rays, self.columns, fields, weights))
+        parameters = tuple(sent(parameter, like) for parameter in (rays, columns, fields, weights))
         if batch := rays.shape[:-4] or fields.shape[: -ndim - 2]:
             owns = zip(parameters, (4, 2, ndim + 2, 2), strict=True)
             parameters = tuple(part.expand(*batch, *part.shape[-own:]) for part, own in owns)
         return kernel, parameters
+
+    def _among_voxels(self, deformation: Deformation | None) -> Tensor:
+        """The rays in voxel indices, after all of a deformation that keeps them straight."""
+        (scale, shift), rays = self.geometry.grid.to_index(), self.matrices
+        while isinstance(deformation, Displaced):
+            rays, deformation = _folded(rays, deformation.rays), deformation.deformation
+        rays = _folded(rays, deformation) if isinstance(deformation, Matrices) else rays
+        return rays * sent(scale[:, None], rays) + sent(_as_translation(shift), rays)
 
 
 def _folded(rays: Tensor, deformation: Matrices) -> Tensor:
@@ -187,6 +195,8 @@ def _thinned(lattice: Lattice, voxel_size: tuple[float, ...]) -> Lattice:
         min(max(2 ** math.ceil(math.log2(1.5 * voxel / spacing)), 1), max(parts // 2, 1))
         for voxel, spacing, parts in zip(voxel_size, lattice.spacing, lattice.parts, strict=True)
     ]
+    if max(strides) == 1:
+        return lattice
     spacing = tuple(stride * step for stride, step in zip(strides, lattice.spacing, strict=True))
     whole = (slice(None),) * (lattice.fields.ndim - len(strides))
     return lattice._replace(

@@ -7,6 +7,7 @@ against the image's.
 import math
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +15,11 @@ from torch import Tensor, nn
 from tomoflow import checks
 from tomoflow.backends import kernels
 from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.grid import Grid, is_transient
 from tomoflow.operators.autograd import run
 
 INTERPOLATIONS = ("linear", "cubic")
+SMALL = 2**16  # Voxels, up to which their indices are kept.
 
 
 @dataclass(frozen=True)
@@ -157,11 +159,15 @@ class Warp(nn.Module):
 
     def _points(self, displacement: Tensor, held: bool = False) -> Tensor:
         """x + u in voxel indices, (..., component, point); if `held`, no further out than the grid's edge."""
-        ndim, points = self.grid.ndim, []
+        ndim, sizes = self.grid.ndim, self.grid.voxel_size
+        if not held and len(set(sizes)) == 1 and math.prod(self.grid.shape) <= SMALL and not is_transient():
+            indices = _indices(self.grid.shape, displacement.dtype, displacement.device)
+            return indices.add(displacement.flatten(-ndim), alpha=1 / sizes[0])
+        points = []
         for axis, u in enumerate(displacement.unbind(-ndim - 1)):
             n = self.grid.shape[axis]
             index = torch.arange(n, dtype=u.dtype, device=u.device).reshape(-1, *[1] * (ndim - 1 - axis))
-            point = torch.add(index, u, alpha=1 / self.grid.voxel_size[axis])
+            point = torch.add(index, u, alpha=1 / sizes[axis])
             if held and torch.is_grad_enabled():  # No derivative on the far edge, where the zeros begin.
                 point = point.where(point < n - 1, point.detach())
             points.append(point.clamp(0, n - 1) if held else point)
@@ -173,3 +179,9 @@ class Warp(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.grid}, {self.interpolation}" + ", conserve_mass=True" * self.conserve_mass
+
+
+@lru_cache(maxsize=16)
+def _indices(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """(component, voxel)"""
+    return torch.cartesian_prod(*(torch.arange(n, dtype=dtype, device=device) for n in shape)).T.contiguous()

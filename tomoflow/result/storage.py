@@ -100,7 +100,10 @@ def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
     if type(basis) not in BASES.values():
         raise ValueError(f"a file cannot hold the basis {basis}; save a motion in one of {', '.join(BASES)}")
     group.attrs.update(dataclasses.asdict(motion.grid), conserve_mass=motion.conserve_mass)
-    arguments = json.dumps(vars(basis), default=lambda values: np.asarray(values).tolist())
+    arguments = json.dumps(
+        {name: value for name, value in vars(basis).items() if not name.startswith("_")},
+        default=lambda values: np.asarray(values).tolist(),
+    )
     group.create_group("basis").attrs.update(kind=type(basis).__name__, arguments=arguments)
     law = motion.law if type(motion.law) in LAWS else _tabulated(motion.law, times)
     group.create_group("law").attrs["kind"] = type(law).__name__
