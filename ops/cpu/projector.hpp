@@ -38,6 +38,7 @@ class Projector : Setup<typename L::Scalar, D> {
   using Base::columns, Base::lattice, Base::parameters, Base::rows, Base::shape, Base::threads, Base::views;
   static constexpr int kView = 2 * D * kFeatures, kBlockBytes = 320 << 10, kAllPlanes = 1 << 29,
                        kSlabPlanes = 48;
+  static constexpr int64_t kSlabVoxels = 1 << 20;
 
   int row_bundles, view_bundles, band_bundles, bands, block_planes;
   std::vector<T> table;
@@ -63,6 +64,7 @@ class Projector : Setup<typename L::Scalar, D> {
     T reach[2 * D] = {};
   };
 
+  int64_t voxels() const { return int64_t(shape[0]) * shape[1] * (D == 3 ? shape[D - 1] : 1); }
   int64_t padded_columns() const { return int64_t(row_bundles) * L::count; }
   const T* rays_of(int view) const { return parameters.rays + int64_t(view) * kView; }
   const T* weights_of(int view) const { return parameters.weights + int64_t(view) * parameters.laws; }
@@ -129,8 +131,6 @@ class Projector : Setup<typename L::Scalar, D> {
   // Calls `work(pass, slab, slopes)` with the whole image, and any slopes, laid out for each pass in turn.
   template <class Work>
   void passes_over(const T* image, const T* slopes, Work work) const {
-    int64_t voxels = 1;
-    for (int size : shape) voxels *= size;
     passes([&](const Pass& pass) {
       std::vector<Padded<L, D>> copies;
       auto lay_out = [&](const T* array) {
@@ -139,7 +139,7 @@ class Projector : Setup<typename L::Scalar, D> {
       };
       Slopes<T, D> laid_out{};
       for (int i = 0; slopes && i < D; ++i)
-        laid_out.along[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels).data;
+        laid_out.along[i] = lay_out(slopes + Order<D>(pass.major).axis[i] * voxels()).data;
       work(pass, lay_out(image), laid_out);
     });
   }
@@ -234,9 +234,10 @@ class Projector : Setup<typename L::Scalar, D> {
   }
 
   void transpose(const T* projections, T* image) const {
-    // Thin slabs of a volume, so that the threads together hold only a part of it.
-    const int thickest = D == 3 ? lesser(block_planes, kSlabPlanes) : block_planes;
     passes([&](const Pass& pass) {
+      // Thin slabs of a large volume, so that the threads together hold only a part of it.
+      const int64_t planes = greater<int64_t>(kSlabPlanes, kSlabVoxels * shape[pass.major] / voxels());
+      const int thickest = D == 3 ? lesser<int64_t>(block_planes, planes) : block_planes;
       const auto tiles = tiled(pass);
       accumulate_by_slabs<L, D>(image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
         if constexpr (L::permutes)
