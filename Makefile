@@ -16,10 +16,7 @@ test: build
 test-slow: .venv/examples
 	$(PYTEST) -m "slow and not cuda"
 
-# A CUDA build of torch has brought its own NVRTC.
-test-cuda: build
-	$(BIN)/python -c 'import sys, torch; sys.exit(not torch.version.cuda)' \
-		|| $(BIN)/pip install --quiet --constraint constraints.txt nvidia-cuda-nvrtc
+test-cuda: .venv/nvrtc
 	$(PYTEST) -m cuda tests/cuda
 	$(PYTEST) --cuda -m "not slow" tests/backends tests/operators/test_contract.py
 
@@ -65,7 +62,13 @@ clean:
 	touch $@
 
 .venv/tools: .venv/built
-	$(BIN)/pip install --quiet --constraint constraints.txt clang-format import-linter mypy ruff types-tqdm
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt clang-format import-linter mypy ruff types-tqdm
+	touch $@
+
+# A CUDA build of torch has brought its own.
+.venv/nvrtc: .venv/built
+	ls .venv/lib/*/site-packages/nvidia/*/lib/libnvrtc.so.* > /dev/null 2>&1 \
+		|| $(BIN)/pip install --quiet --constraint constraints.txt nvidia-cuda-nvrtc
 	touch $@
 
 # With its dependencies, torchvision could replace the torch that is installed.

@@ -27,8 +27,7 @@ FRAME_TIMES = (0.25, 0.5, 0.75)
 COARSE_SHARE = 0.6  # Of the steps, over which the image gains its detail.
 
 
-def fit(scan: Scan, flags: argparse.Namespace, log: Callback) -> Result:
-    peak = float(methods.sirt(scan, iterations=20).image.max())
+def fit(scan: Scan, peak: float, flags: argparse.Namespace, log: Callback) -> Result:
     scene = NeuralScene(scan, peak).to(flags.device)
     unit = peak * min(scan.grid.voxel_size)
     objective = losses.MotionART(
@@ -80,12 +79,13 @@ def run(flags: argparse.Namespace) -> None:
     scan = scan.to(flags.device)
 
     torch.manual_seed(0)
+    peak = float(methods.sirt(scan, iterations=20).image.max())
     ignored = None if frames is None else methods.tv(scan)
     log = (
         None if distributed.rank() else report.TensorBoard(flags.out, frames=frames, frame_times=FRAME_TIMES)
     )
     with tomoflow.checkpointed(flags.out / "checkpoint.h5"), log or nullcontext():
-        result = fit(scan, flags, log).gathered()
+        result = fit(scan, peak, flags, log).gathered()
         if log is None:
             return
         log.finish(result)

@@ -7,7 +7,7 @@ from functools import cache, partial
 import pytest
 import torch
 
-from tests.support import DEVICE, GEOMETRIES, MOTIONS, angles, on_device, random_motion
+from tests.support import CUDA, DEVICE, GEOMETRIES, MOTIONS, angles, on_device, random_motion
 from tomoflow import Geometry, Projector, backends
 from tomoflow.backends import kernels, native
 from tomoflow.backends.reference import Runner
@@ -172,6 +172,7 @@ def test_warped_backprojection_matches_reference(name, spacing):
     assert_matches_reference(kernel, [shadow_matrices(geometry), fields, weights], derivatives=False)
 
 
+@pytest.mark.skipif(CUDA, reason="threads are the CPU's")
 @pytest.mark.parametrize("threads", [2, 3, 7])
 @pytest.mark.parametrize("motion", ["still", "mesh+mass"])
 def test_the_number_of_threads_does_not_change_the_result(threads, motion):

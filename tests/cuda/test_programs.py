@@ -35,8 +35,11 @@ def use(gpu, monkeypatch):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_every_kernel_compiles_and_none_in_float32_spills(architecture):
+def test_every_kernel_compiles_and_none_in_float32_spills(architecture, monkeypatch):
+    plain = nvrtc.OPTIONS
+    hasty = ("--Ofast-compile=max",) * (nvrtc.Nvrtc().name >= "NVRTC 13")  # Where registers are not judged.
     for program in PROGRAMS:
+        monkeypatch.setattr(nvrtc, "OPTIONS", plain + hasty * (program.dtype == torch.float64))
         found = usage(program, architecture)
         assert sorted(found) == sorted(program.entries)
         if program.dtype == torch.float32:

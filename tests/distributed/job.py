@@ -78,7 +78,7 @@ def motions(scan, template):
     )  # Adam magnifies the rounding of float32, in one process too.
     results = {
         "joint": tomoflow.reconstruct(scan, mesh),
-        "joint with many coefficients": methods.joint(scan),
+        "joint with many coefficients": methods.joint(scan, iterations=2),
         "joint by batches": methods.joint(precise, mesh, descent=Descent(batch=12, steps=20)),
         "elastic": methods.elastic(scan, template, mesh, fit_scale=True, iterations=2),
         "elastic by gradients": methods.elastic(scan, template, mesh, descent=Descent(steps=12)),
