@@ -1,6 +1,7 @@
 """Runs the kernels through the C++ in `ops/`."""
 
 import ctypes
+import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache, partial
@@ -83,12 +84,18 @@ class Native(Runner):
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
         return self._run("_transpose", y.new_zeros(len(y), *self.kernel.domain), y, parameters)
 
-    def directly(self, x: Tensor, parameters: Tensors, batch: tuple[int, ...], transpose: bool) -> Tensor:
-        """Either, for any `batch` of x that shares the parameters. NumPy reshapes far quicker than torch."""
+    def directly(
+        self, x: Tensor, parameters: Tensors, batch: tuple[int, ...], own: int, transpose: bool
+    ) -> Tensor:
+        """Either, for any `batch` of x, whose `own` axes the parameters lead with: all of them, or none.
+
+        NumPy reshapes far quicker than torch.
+        """
         given = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, *self._items[transpose])
         out = np.zeros((*batch, *(self.kernel.domain if transpose else self.kernel.codomain)), given.dtype)
-        shared = [np.ascontiguousarray(part.numpy())[None] for part in parameters]
-        self._call("_transpose" * transpose, given, shared, out.reshape(-1, *self._items[not transpose]))
+        items, arrays = math.prod(batch[:own]), (np.ascontiguousarray(part.numpy()) for part in parameters)
+        flat = [array.reshape(items, *array.shape[own:]) for array in arrays]
+        self._call("_transpose" * transpose, given, flat, out.reshape(-1, *self._items[not transpose]))
         return torch.from_numpy(out)
 
     @cached_property

@@ -28,15 +28,16 @@ def run(
     if torch.compiler.is_compiling():  # The compiler would drop the rule for forward mode.
         return torch.compiler.disable(run)(kernel, x, *parameters, batch=batch, transpose=transpose)
     given, made = (kernel.codomain, kernel.domain) if transpose else (kernel.domain, kernel.codomain)
-    own, batch = len(batch), _broadcast(x.shape[: -len(given)], batch)
+    of_input, of_parameters = x.shape[: -len(given)], batch
+    own, batch = len(batch), _broadcast(of_input, batch)
     if (
         not math.prod(batch) * math.prod(given) * math.prod(made)
     ):  # An empty result that autograd still connects to the inputs.
         return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
     # On a small image, autograd's bookkeeping takes longer than the kernel, and so does each torch operation.
     runner, recorded = backends.runner(kernel, x), _differentiating(x, *parameters)
-    if isinstance(runner, Native) and not (recorded or own):
-        return runner.directly(x, parameters, batch, transpose)
+    if isinstance(runner, Native) and not recorded and of_parameters in ((), of_input):
+        return runner.directly(x, parameters, batch, own, transpose)
     x, expanded = _flat(x, batch, given), (_flat(part, batch, part.shape[own:]) for part in parameters)
     linear = _Linear.apply if recorded else _Linear.forward
     return linear(runner, transpose, x, *expanded).reshape(*batch, *made)
