@@ -149,12 +149,13 @@ def threads(flags: argparse.Namespace) -> None:
         torch.set_num_threads(count)
         call()
 
-    heading("Work", "One thread", "Two threads", "Ratio")
+    heading("Work", "One thread", "Two threads", "Ratio", "One thread, for 16 samples")
     before = torch.get_num_threads()
     for beam, size in LARGE:
-        for name, call in Workload(beam, size).calls().items():
+        work = Workload(beam, size)
+        for name, call in work.calls().items():
             one, two = costs({str(count): partial(on, count, call) for count in (1, 2)}, flags.turns).values()
-            row(f"{beam} {name}", one, two, f"{one.over(two):.2f}×")
+            row(f"{beam} {name}", one, two, f"{one.over(two):.2f}×", f"{16e9 * min(one.turns) / work.hits(name):.1f} ns")
     torch.set_num_threads(before)
 
 

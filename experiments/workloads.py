@@ -44,6 +44,14 @@ class Workload:
         """Rays times planes, whether or not they meet."""
         return self.projections.numel() * len(self.image)
 
+    def hits(self, name: str) -> float:
+        """About how many samples of that call fall within the image."""
+        if name == "FDK":
+            return self.geometry.views * self.image.numel()
+        beam = self.geometry.direction
+        lengths = self.still(torch.ones_like(self.image)).flatten(1).sum(1).cpu()
+        return float((lengths * beam.abs().amax(1) / beam.norm(dim=1)).sum())
+
     def calls(self) -> dict[str, Callable[[], Tensor]]:
         image, projections, scan = self.image, self.projections, Scan(self.projections, self.geometry)
         predicted = self.moving(image)
