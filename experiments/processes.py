@@ -11,8 +11,7 @@ from tomoflow import Scan, distributed, methods
 
 from workloads import Workload
 
-RUNS = (("sirt", False), ("tv", False), ("sirt", True))
-TURNS = 2
+RUNS = (("sirt", False), ("sirt", True))
 
 
 def job() -> None:
@@ -24,7 +23,7 @@ def job() -> None:
         getattr(methods, name)(
             scan,
             work.motion if moving else None,
-            iterations=3 if moving else 4,
+            iterations=2 if moving else 5,
             callback=lambda _, ends=ends: ends.append(time.perf_counter()),
         )
         if not distributed.rank():
@@ -39,10 +38,9 @@ def timed(processes: int) -> list[float]:
 
 
 def main() -> None:
-    turns = [(timed(1), timed(2)) for _ in range(TURNS)]
+    times = zip(timed(1), timed(2), strict=True)
     print("| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
-    for index, (name, moving) in enumerate(RUNS):
-        one, two = (statistics.median(turn[job][index] for turn in turns) for job in (0, 1))
+    for (name, moving), (one, two) in zip(RUNS, times, strict=True):
         print(f"| {name}{' through a B-spline' * moving} | {one:.2f} s | {two:.2f} s | {one / two:.2f}× |")
 
 

@@ -11,6 +11,7 @@ import torch
 from footprint import peak, reset_peak
 
 SHORTEST_TURN = 0.2  # Seconds, for which a quick call is repeated.
+LONGEST_TURN = 12  # A slower call is timed only once.
 
 
 class Cost(NamedTuple):
@@ -35,7 +36,8 @@ def costs(calls: Mapping[str, Callable[[], Any]], turns: int) -> dict[str, Cost]
     found = {name: Cost([], _memory(call)) for name, call in calls.items()}
     for _ in range(turns):
         for name, call in calls.items():
-            times = [seconds(call)]
+            before = found[name].turns
+            times = before[:1] if before and before[0] > LONGEST_TURN else [seconds(call)]
             while sum(times) < SHORTEST_TURN:
                 times.append(seconds(call))
             found[name].turns.append(statistics.median(times))
