@@ -155,7 +155,13 @@ def threads(flags: argparse.Namespace) -> None:
         work = Workload(beam, size)
         for name, call in work.calls().items():
             one, two = costs({str(count): partial(on, count, call) for count in (1, 2)}, flags.turns).values()
-            row(f"{beam} {name}", one, two, f"{one.over(two):.2f}×", f"{16e9 * min(one.turns) / work.hits(name):.1f} ns")
+            row(
+                f"{beam} {name}",
+                one,
+                two,
+                f"{one.over(two):.2f}×",
+                f"{16e9 * min(one.turns) / work.hits(name):.1f} ns",
+            )
     torch.set_num_threads(before)
 
 

@@ -11,9 +11,7 @@ from tomoflow.backends.cuda.nvrtc import Nvrtc
 from tomoflow.backends.cuda.programs import LAUNCHERS, PROGRAMS, Program, headers
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
-REPORT = (
-    r"properties for ([a-z]\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-)
+REPORT = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
 
 
 class Usage(NamedTuple):
