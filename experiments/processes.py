@@ -23,7 +23,7 @@ def job() -> None:
         getattr(methods, name)(
             scan,
             work.motion if moving else None,
-            iterations=2 if moving else 5,
+            iterations=4,
             callback=lambda _, ends=ends: ends.append(time.perf_counter()),
         )
         if not distributed.rank():
