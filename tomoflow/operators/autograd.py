@@ -64,7 +64,7 @@ def _flat(values: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> Ten
 def _differentiating(*tensors: Tensor) -> bool:
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return True
-    return torch.is_grad_enabled() and True in [tensor.requires_grad for tensor in tensors]
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 class Batched(torch.autograd.Function):
