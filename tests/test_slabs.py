@@ -7,7 +7,7 @@ from tests.support import angles
 from tomoflow import Geometry, Motion, Result, checkpointed, methods, slabs
 from tomoflow.cli import main
 from tomoflow.io import open_scan
-from tomoflow.methods import _axis
+from tomoflow.estimation import axis
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import Ellipsoids
@@ -39,7 +39,7 @@ def recorded(folder, depth=21, cone=True):
 def found(recording, name):
     """A result of the binned scan, with a misplaced axis."""
     scan, motion = (
-        _axis.corrected(recording.read(2), torch.tensor([0.4]).double())[0],
+        axis.corrected(recording.read(2), torch.tensor([0.4]).double())[0],
         None,
     )
     if BASES[name]:
@@ -57,7 +57,7 @@ def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin, tmp_p
     slabs.write(recording, coarse, tmp_path / "r.h5", 4e9)
     result, whole = (
         tomoflow.load(tmp_path / "r.h5"),
-        _axis.corrected(recording.read(), torch.tensor([0.4]).double())[0],
+        axis.corrected(recording.read(), torch.tensor([0.4]).double())[0],
     )
     assert relative_error(result.image, methods.fbp(whole, coarse.motion, filter=slabs.FILTER).image) < 1e-5
     assert result.frame(0.5).shape == result.grid.shape == (depth, 24, 24)

@@ -1,13 +1,16 @@
 """Lets a run that was cut short go on where it stopped.
 
-A run repeats itself exactly, so its long loops are told apart by the order in which they start. On resuming,
-the run starts from the top, and each loop jumps to the state that it had reached.
+Each long loop of a run has a name. On resuming, the run starts from the top, and each loop jumps to the
+state that is stored under its name. Loops that share a name are told apart by their order.
+
+Format 1 numbered its loops. Each of those is taken over by the first loop that has its description.
 """
 
 import json
 import math
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -22,7 +25,8 @@ from torch import Tensor
 from tomoflow import checks, distributed, files
 
 FORMAT = "tomoflow checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+UNNAMED = "unnamed "  # Before the number of a loop from format 1.
 
 State: TypeAlias = dict[str, Any]
 """Tensors, numbers, text and None, in any lists and in dictionaries with text for keys."""
@@ -53,23 +57,20 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
 
 
 class Loop:
-    """One loop's place in the checkpoint. `description` and `checksum` show that it is the same loop."""
+    """One loop's place in the checkpoint. `description` and `checksum` show that it does the same work."""
 
-    def __init__(self, description: str, checksum: float) -> None:
-        self._journal, self._record = _journal.get(), {"description": description, "checksum": checksum}
+    def __init__(self, name: str, description: str, checksum: float) -> None:
+        self._journal = _journal.get()
+        self._record = {"description": description, "checksum": checksum}
         self.saved: State | None = None
         """What the loop last kept, if the run is a resumed one."""
         if self._journal is None:
             return
-        self._key = self._journal.next_key()
-        if (found := self._journal.loops.get(self._key)) is not None:
-            if found["description"] != description or not math.isclose(
-                found["checksum"], checksum, rel_tol=1e-4
-            ):
-                raise ValueError(
-                    f"{self._journal.path} was written for another scan or other settings; "
-                    "run with those, or remove it to start afresh"
-                )
+        self._key = self._journal.next_key(name)
+        found = self._journal.loops.get(self._key) or self._journal.take_over(self._key, self._record)
+        if found is not None:
+            if not _is_same_work(found, self._record):
+                raise self._journal.mismatch()
             self.saved = _copied(found["state"])
 
     @property
@@ -85,19 +86,39 @@ class Loop:
             self._journal.write()
 
 
-def remembered(description: str, checksum: float, log: list[Any], compute: Callable[[], State]) -> State:
+def unnamed_loops(belongs: Callable[[State], bool]) -> list[State]:
+    """The loops of a format-1 checkpoint that none has taken over, in their order, for a caller to migrate.
+
+    Each has a 'description', a 'checksum' and a 'state'. Unless one `belongs` to this run, it is refused.
+    """
+    if (journal := _journal.get()) is None:
+        return []
+    loops = [loop for key, loop in journal.loops.items() if key.startswith(UNNAMED)]
+    if loops and not any(map(belongs, loops)):
+        raise journal.mismatch()
+    journal.is_migrated = True
+    return loops
+
+
+def is_format_1() -> bool:
+    """Whether the run goes on from a checkpoint whose loops were numbered."""
+    journal = _journal.get()
+    return journal is not None and any(key.startswith(UNNAMED) for key in journal.loops)
+
+
+def remembered(name: str, description: str, checksum: float, log: list[Any], compute: Callable[[], State]) -> State:
     """What `compute` gives, and appends to `log`; or both from the checkpoint, with tensors on the CPU.
 
     `checksum` shows that it is the same work. Loops within are kept only until it ends.
     """
     if (journal := _journal.get()) is None:
         return compute()
-    loop, logged = Loop(description, checksum), len(log)
+    loop, logged = Loop(name, description, checksum), len(log)
     if loop.saved:
         log.extend(loop.saved["log"])
         return loop.saved["value"]
     outer = journal.prefix, journal.started
-    journal.prefix, journal.started = f"{loop._key}.", 0
+    journal.prefix, journal.started = f"{loop._key} / ", Counter()
     value = compute()
     journal.loops = {key: item for key, item in journal.loops.items() if not key.startswith(journal.prefix)}
     journal.prefix, journal.started = outer
@@ -111,12 +132,34 @@ class _Journal:
     every: float
     loops: State = field(default_factory=dict)
     prefix: str = ""
-    started: int = 0
+    started: Counter[str] = field(default_factory=Counter)
+    is_migrated: bool = False
     written: float = field(default_factory=time.monotonic)
 
-    def next_key(self) -> str:
-        self.started += 1
-        return f"{self.prefix}{self.started - 1}"
+    def next_key(self, name: str) -> str:
+        self.started[name] += 1
+        if self.started[name] == 1:
+            return f"{self.prefix}{name}"
+        return f"{self.prefix}{name} ({self.started[name]})"
+
+    def take_over(self, key: str, record: State) -> State | None:
+        """The first loop of format 1 that does the same work, which is stored under `key` from now on."""
+        unnamed = [name for name, loop in self.loops.items() if name.startswith(UNNAMED) and "state" in loop]
+        for name in unnamed:
+            if _is_same_work(self.loops[name], record):
+                self.is_migrated = True
+                self.loops[key] = self.loops[name]
+                self.loops[name] = dict(record)
+                return self.loops[key]
+        if len(unnamed) == len(self.loops) > 0 and not self.is_migrated and "." not in unnamed[0]:
+            raise self.mismatch()
+        return None
+
+    def mismatch(self) -> ValueError:
+        return ValueError(
+            f"{self.path} was written for another scan or other settings; "
+            "run with those, or remove it to start afresh"
+        )
 
     def due(self) -> bool:
         return bool(
@@ -143,6 +186,11 @@ class _Journal:
 _journal: ContextVar[_Journal | None] = ContextVar("journal", default=None)
 
 
+def _is_same_work(one: State, other: State) -> bool:
+    is_same_data = math.isclose(one["checksum"], other["checksum"], rel_tol=1e-4)
+    return is_same_data and one["description"] == other["description"]
+
+
 def _read(path: Path) -> State:
     import h5py
 
@@ -159,7 +207,8 @@ def _read(path: Path) -> State:
                 raise ValueError(
                     f"{path} has format version {found}, past {FORMAT_VERSION}; upgrade tomoflow"
                 )
-            return json.loads(file["loops"][()], object_hook=loaded)
+            loops = json.loads(file["loops"][()], object_hook=loaded)
+            return {UNNAMED + key: loop for key, loop in loops.items()} if found == 1 else loops
     except (OSError, KeyError) as error:
         raise ValueError(
             f"cannot resume from {path}: it is damaged, or not a checkpoint ({error}); name another file"

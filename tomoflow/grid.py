@@ -59,6 +59,14 @@ def cropped(values: Tensor, shape: Sequence[int]) -> Tensor:
     return values
 
 
+def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """The means of equal blocks along the last axes, which leave `shape`."""
+    for axis, size in enumerate(shape, start=-len(shape)):
+        if values.shape[axis] != size:
+            values = values.unflatten(axis, (size, -1)).mean(axis)
+    return values
+
+
 @dataclass(frozen=True, init=False)
 class Grid:
     """An image of shape (y, x) or (z, y, x), centred on the origin, with a voxel size per axis."""

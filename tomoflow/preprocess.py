@@ -80,6 +80,18 @@ def background(images: np.ndarray) -> tuple[float, bool]:
     return empty, bool(images[finite].mean(dtype=np.float64) < empty)
 
 
+def odd_frames(thumbnails: np.ndarray) -> np.ndarray:
+    """(frame,): the flats or darks, as (frame, patch), that show something else than most do.
+
+    Such a frame departs from the median frame ten times as far as is usual, and by more than a flicker.
+    """
+    if len(thumbnails) < 3:
+        return np.zeros(len(thumbnails), bool)
+    median = np.median(thumbnails, 0)
+    departures = np.abs(thumbnails - median).max(1)
+    return departures > max(10 * np.median(departures), 0.1 * np.abs(median).mean())
+
+
 def stripes(integrals: np.ndarray) -> np.ndarray:
     """(row, column): what each pixel adds to every view, which makes a ring; NaN where it follows no signal.
 

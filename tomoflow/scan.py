@@ -165,6 +165,12 @@ class Scan:
         if not self.share.is_whole:
             raise ValueError(f"{what} needs all views in one process, but the scan is shared; run it in one")
 
+    def require_signal(self) -> None:
+        if not self.checksum:
+            raise ValueError(
+                "the projections are all zero, so they show no motion; check that the right data was read"
+            )
+
     @cached_property
     def fingerprint(self) -> str:
         """Of its sizes, rays, times and mask, to about six digits."""

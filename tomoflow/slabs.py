@@ -86,7 +86,7 @@ def write(
     height = math.ceil(depth / size / math.ceil(depth / size / height))
 
     draft, history = path.with_name(f"{path.name}.partial"), History(callback)
-    loop = Loop(f"slabs of {whole.grid.shape}", float(found.image.abs().sum(dtype=torch.float64)))
+    loop = Loop("slabs", f"slabs of {whole.grid.shape}", float(found.image.abs().sum(dtype=torch.float64)))
     done = int(distributed.agreed(loop.saved["done"] if loop.saved and draft.exists() else 0, "min"))
     try:
         if not done and not rank:
@@ -112,6 +112,7 @@ def write(
         found,
         scan=found.scan.but(geometry=replace(coarse, grid=whole.grid)),
         extended=None,
+        fine=None,
         settings=found.settings | {"memory": memory, "filter": FILTER},
         notes=(*found.notes, *plan.shortfalls, note),
     )

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from importlib.metadata import version
 from pathlib import Path
 
-from tomoflow.catalogue import BEAMS, FLOWS, METHODS, SCHEMES, SIGNALS
+from tomoflow.catalogue import BEAMS, FAULTS, FLOWS, METHODS, SCHEMES, SIGNALS
 
 BASES = ("shift", "rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")
@@ -76,6 +76,15 @@ def parser() -> ArgumentParser:
         help="of the axis, in the file's images; default: found",
     )
     add("--axis-tilt", type=float, metavar="DEGREES", help="of the axis in the detector, with --axis-column")
+    add(
+        "--ignore",
+        nargs="+",
+        action="extend",
+        default=[],
+        choices=(*FAULTS, "all"),
+        metavar="FAULT",
+        help=f"faults of the scanner not to model: {', '.join(FAULTS)}, or all",
+    )
     add("--quiet", action="store_true", help="show no progress bar")
     add("--memory", type=_bytes, metavar="SIZE", help="such as 2GB; a larger scan is reconstructed in slabs")
     add("--checkpoint-every", type=float, default=30, metavar="SECONDS", help="default: 30")

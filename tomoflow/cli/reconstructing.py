@@ -56,7 +56,7 @@ def _reconstruct(flags: Namespace, device: torch.device, first: bool) -> None:
     distributed.agreed(0)  # None reads a checkpoint that is about to be dropped.
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
         with progress_bar(flags.quiet or not first) as bar:
-            result = reconstruction.run(scan, motion, method, axis, together(bar, log), options)
+            result = reconstruction.run(scan, motion, method, axis, together(bar, log), options, flags.ignore)
             result = _in_the_file_s_columns(result, *columns)
             if binning > 1:
                 slabs.write(recording, result, flags.out, flags.memory, bar)

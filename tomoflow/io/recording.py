@@ -163,21 +163,27 @@ class Recording:
         return offsets if valid is None else np.where(valid != 0, offsets, np.nan)
 
     def _field(self, stated: File | None, own: Stack | float | None, name: str) -> np.ndarray | float | None:
-        """The mean of some frames."""
+        """The mean of some frames, without any that are unlike the others."""
         frames = own if stated is None else _images(Path(stated))
         if not isinstance(frames, Stack):
             return frames
         if name == "the mask" and len(frames) > 1:
             raise ValueError(f"the mask has {len(frames)} frames; give one, and make single bad values NaN")
-        mean = self._upright(frames).mean()
+        frames = self._upright(frames)
         if self._frames.shape[1] == 1 and name != "the mask":  # Beside a sinogram, each row is a frame.
-            mean = mean.mean(0, keepdims=True)
+            frames = frames.rows_as_frames()
+        odd = preprocess.odd_frames(frames.thumbnails())
+        mean = frames.only(np.flatnonzero(~odd)).mean()
         if mean.shape != self._frames.shape[1:]:
             raise ValueError(
                 f"the frames of {name} have shape {mean.shape}, "
                 f"but the projections' have {self._frames.shape[1:]}"
             )
-        self._notes += [f"averaged {len(frames)} {name}"] * (name != "the mask")
+        if name != "the mask":
+            self._notes.append(f"averaged {np.count_nonzero(~odd)} {name}")
+        if odd.any():
+            numbers = ", ".join(map(str, np.flatnonzero(odd)))
+            self._notes.append(f"left out {name} that are unlike the others: {numbers}, counted from 0")
         return mean
 
     def _upright(self, frames: Stack) -> Stack:

@@ -112,6 +112,23 @@ class Stack:
         size = max(BYTES_AT_ONCE // (4 * math.prod(self.shape[1:])), 1)
         return [indices[first : first + size] for first in range(0, len(indices), size)]
 
+    def rows_as_frames(self) -> "Stack":
+        if self.shape[1] == 1:
+            return self
+        rows = self.read(np.arange(len(self))).reshape(-1, 1, self.shape[2])
+        return Stack.of(self.path, lambda: rows)
+
+    def thumbnails(self) -> np.ndarray:
+        """(frame, patch): the means over up to 16 × 16 patches."""
+        found = []
+        for part in self.chunks(np.arange(len(self))):
+            values = np.nan_to_num(self.read(part).astype(np.float32), posinf=0, neginf=0)
+            for axis in (1, 2):
+                patches = np.array_split(values, min(values.shape[axis], 16), axis)
+                values = np.stack([patch.mean(axis) for patch in patches], axis)
+            found.append(values.reshape(len(part), -1))
+        return np.concatenate(found)
+
     def mean(self) -> np.ndarray:
         totals = (self.read(part).sum(0, np.float64) for part in self.chunks(np.arange(len(self))))
         return (sum(totals, np.zeros(())) / len(self)).astype(np.float32)

@@ -5,6 +5,7 @@ from tomoflow.losses.elastic_matching import ElasticMatching
 from tomoflow.losses.motion_art import MotionART
 from tomoflow.losses.optical_flow import OpticalFlow
 from tomoflow.losses.priors import bending, elasticity, folding, temporal
+from tomoflow.losses.scanner import ScannerFaults
 from tomoflow.losses.terms import Terms
 from tomoflow.losses.variation import total_variation
 
@@ -17,6 +18,7 @@ __all__ = [
     "MotionART",
     "OpticalFlow",
     "Poisson",
+    "ScannerFaults",
     "Terms",
     "bending",
     "elasticity",

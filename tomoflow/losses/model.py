@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tomoflow.losses.smoothness import Joined, Prior, Smoothness
+from tomoflow.losses.smoothness import Smoothness
 from tomoflow.motion import Motion
 from tomoflow.motion.deformation import Deformation
 from tomoflow.operators.projection import Projection, Rays
@@ -28,7 +28,7 @@ class Model:
     motion: Callable[[Tensor], Motion]
     """A new motion, from coefficients."""
     start: Tensor
-    prior: Prior
+    prior: Smoothness
     """On the departure from `start`, at each law's largest amplitude."""
     stiffness: Tensor | float = 1.0
     """(law, parameter): by how much to narrow the prior of each coefficient, where the prior is diagonal."""
@@ -47,21 +47,6 @@ class Model:
 
     def deformation(self, laws: Tensor, coefficients: Tensor) -> Deformation:
         return self.deform(laws, coefficients, self._views())
-
-    def beside(self, other: "Model", deform: Deform, motion: Callable[[Tensor], Motion]) -> "Model":
-        """Both models' unknowns in one, whose coefficients are a block diagonal of theirs."""
-        stiffness = torch.block_diag(
-            *(model.stiffness * torch.ones_like(model.start) for model in (self, other))
-        )
-        laws, start = torch.cat([self.laws, other.laws], 1), torch.block_diag(self.start, other.start)
-        return Model(
-            laws,
-            deform,
-            motion,
-            start,
-            Joined(self.prior, other.prior),
-            stiffness.where(stiffness > 0, LOCKED),
-        )
 
     def _views(self) -> Tensor:
         return torch.arange(len(self.laws)) if self.views is None else self.views

@@ -6,10 +6,12 @@ from torch import Tensor
 
 from tomoflow import checks
 from tomoflow.checks import Array
+from tomoflow.grid import along
 from tomoflow.losses.data import DataTerm
 from tomoflow.losses.model import Model
 from tomoflow.losses.objective import MotionObjective
-from tomoflow.losses.terms import Terms, Views
+from tomoflow.losses.scanner import ScannerFaults
+from tomoflow.losses.terms import Terms, Views, picked
 from tomoflow.losses.variation import total_variation
 from tomoflow.motion import Motion
 from tomoflow.scan import Scan
@@ -22,7 +24,8 @@ class MotionART(MotionObjective):
     broadcast to the projections, and G blurs those by `blur` pixels. TV is rounded off below gradients
     of `softness`. `priors` holds a weight for any of 'bending', 'elasticity', 'folding' and 'temporal'.
     `motion_weight`, best the variance of the noise, weighs the weak Gaussian prior that `joint` puts on
-    the departure of c from its start.
+    the departure of c from its start. The faults of a `scanner` are added to the prediction, and their
+    parameters join the module's. `scanner_weight`, again best the variance of the noise, weighs their prior.
     """
 
     def __init__(
@@ -37,11 +40,15 @@ class MotionART(MotionObjective):
         softness: float = 0.0,
         motion_weight: float = 0.0,
         priors: Mapping[str, float] | None = None,
+        scanner: ScannerFaults | None = None,
+        scanner_weight: float = 0.0,
     ) -> None:
         super().__init__(scan, motion, data, weights, blur, priors)
         self.image_weight = checks.not_negative(image_weight, "image_weight")
         self.softness = checks.not_negative(softness, "softness")
         self.motion_weight = checks.not_negative(motion_weight, "motion_weight")
+        self.scanner = scanner
+        self.scanner_weight = checks.not_negative(scanner_weight, "scanner_weight")
 
     def forward(self, image: Array, coefficients: Array | None = None, *, views: Views = None) -> Terms:
         """The terms at the motion's coefficients, or at others. `views` picks a mini-batch."""
@@ -51,7 +58,14 @@ class MotionART(MotionObjective):
 
     def terms(self, f: Tensor, c: Tensor, views: Views = None, predicted: Tensor | None = None) -> Terms:
         """For flat coefficients, and for a loop that may already hold their `marched` projections."""
-        terms = Terms(data=self.misfit(self.marched(f, c, views) if predicted is None else predicted, views))
+        if predicted is None:
+            predicted = self.marched(f, c, views)
+        if self.scanner is not None:
+            added = picked(self.scan.masked(self.scanner()), views)
+            predicted = predicted + along(added.to(predicted), self.blurs)
+        terms = Terms(data=self.misfit(predicted, views))
+        if self.scanner is not None and self.scanner_weight:
+            terms["scanner"] = self.scanner_weight * self.scanner.prior().to(f)
         if self.image_weight:
             variation = total_variation(f, self.scan.grid, softness=self.softness)
             terms["image_variation"] = self.image_weight * variation

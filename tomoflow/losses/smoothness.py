@@ -57,37 +57,3 @@ class Smoothness:
     def typical(self) -> Tensor:
         """(parameter,): the matrix's diagonal away from the edges."""
         return self.spreads**-2 + 6 * sum(self.bending)
-
-    def noise(self, laws: int, generator: torch.Generator) -> Tensor:
-        """(law, parameter): a draw whose covariance is the matrix."""
-        out = torch.randn(laws, len(self.spreads), generator=generator) / self.spreads
-        for axis, weight in enumerate(self.bending, start=-len(self.bending)):
-            if self.shape[axis] > 2:
-                bends = torch.randn(laws, *self.shape, generator=generator).movedim(axis, -1)[..., 2:]
-                out += weight**0.5 * pad(bends, (2, 2)).diff(n=2).movedim(-1, axis).flatten(1)
-        return out
-
-
-@dataclass(frozen=True)
-class Joined:
-    """Independent priors on the first parameters and on the rest."""
-
-    first: "Prior"
-    rest: "Prior"
-
-    @property
-    def levers(self) -> Tensor:
-        return torch.cat([self.first.levers, self.rest.levers])
-
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        count = len(self.first.levers)
-        return torch.cat([self.first(coefficients[..., :count]), self.rest(coefficients[..., count:])], -1)
-
-    def typical(self) -> Tensor:
-        return torch.cat([self.first.typical(), self.rest.typical()])
-
-    def noise(self, laws: int, generator: torch.Generator) -> Tensor:
-        return torch.cat([self.first.noise(laws, generator), self.rest.noise(laws, generator)], -1)
-
-
-Prior = Smoothness | Joined

@@ -73,10 +73,3 @@ class SoftVariation:
     def curvature(self, change: Tensor) -> Tensor:
         along = self.dual * (self.normal * change).sum(0) + self.normal * (self.dual * change).sum(0)
         return (change - along / 2) / self.size
-
-    def root(self, change: Tensor) -> Tensor:
-        """A square root of the plain Hessian."""
-        along = self.normal * (self.normal * change).sum(0)
-        return (
-            change - along / (1 + (1 - self.normal.square().sum(0)).clamp(min=0).sqrt())
-        ) / self.size.sqrt()

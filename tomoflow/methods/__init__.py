@@ -1,5 +1,6 @@
 """Reconstruction methods. Each takes a `Scan`, returns a `Result` and leaves its arguments unchanged."""
 
+from tomoflow.methods import discover as discover
 from tomoflow.methods.align import align
 from tomoflow.methods.art import art
 from tomoflow.methods.cgls import cgls

@@ -1,40 +1,16 @@
-"""Where the rotation axis really is: its offset across the detector, and its tilt in the detector's plane."""
-
-import math
-from dataclasses import replace
+"""The rotation axis as the one unknown of a fit."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import normalize
 
-from tomoflow.geometry import Geometry
+from tomoflow.estimation.axis import axis_patterns, centres_of_mass, split_orbit
 from tomoflow.losses.model import Model
 from tomoflow.losses.smoothness import Smoothness
 from tomoflow.motion import Motion, bases
-from tomoflow.motion.deformation import Displaced, Matrices
+from tomoflow.motion.deformation import Matrices
 from tomoflow.motion.laws import Steps
-from tomoflow.operators.backprojection import shadow_matrices
 from tomoflow.scan import Scan
-
-FEWEST_ROWS = 16  # A stack of fewer shows no tilt, and no motion along the axis.
-
-
-def is_tall(geometry: Geometry) -> bool:
-    return geometry.grid.ndim == 3 and min(geometry.detector[0], geometry.grid.shape[0]) >= FEWEST_ROWS
-
-
-def sideways(geometry: Geometry) -> Tensor:
-    """(view, component): the unit vector along the detector's rows."""
-    return normalize(geometry.steps[:, -1].detach(), dim=-1, eps=1e-300)
-
-
-def axis_patterns(geometry: Geometry) -> Tensor:
-    """(view, offset or tilt, rigid parameter): the rigid motion that a misplaced axis amounts to."""
-    offset = pad(-sideways(geometry), (0, 2 * geometry.grid.ndim - 3))
-    if not is_tall(geometry):
-        return offset[:, None]
-    beam = normalize(geometry.direction.detach(), dim=-1, eps=1e-300)
-    return torch.stack([offset, pad(-beam, (3, 0))], 1)
 
 
 def axis_model(scan: Scan) -> Model:
@@ -59,79 +35,4 @@ def axis_model(scan: Scan) -> Model:
         motion,
         start,
         Smoothness(levers, size / levers),
-    )
-
-
-def with_axis(model: Model, scan: Scan) -> Model:
-    """The model with the axis as a further unknown: its coefficients and the axis's form a block diagonal."""
-    axis, count = axis_model(scan), model.start.shape[1]
-
-    def deformation(laws: Tensor, coefficients: Tensor, views: Tensor) -> Displaced:
-        rays = axis.deform(laws, coefficients[:, count:], views)
-        assert isinstance(rays, Matrices)
-        return Displaced(rays, model.deform(laws, coefficients[:, :count], views))
-
-    def motion(coefficients: Tensor) -> Motion:
-        return model.motion(coefficients[:-1, :count])
-
-    return model.beside(replace(axis, start=0 * axis.start), deformation, motion)
-
-
-def nominal(scan: Scan) -> Tensor:
-    """No offset, and no tilt."""
-    return torch.zeros(1 + is_tall(scan.geometry), dtype=torch.float64)
-
-
-def centres_of_mass(scan: Scan) -> Tensor:
-    """Each view's centre of mass along the rows, as a length at the axis. Zero if the sample is cut off."""
-    rows = scan.projections if scan.grid.ndim == 2 else scan.projections.sum(1)
-    profiles = scan.share.everywhere(rows.cpu().double())
-    if profiles[:, [0, -1]].mean(0).max() > 0.1 * profiles.mean(0).max():
-        return profiles.new_zeros(len(profiles))
-    columns = (profiles * torch.arange(profiles.shape[1])).sum(1) / profiles.sum(1)
-    axis, width = axis_shadow(scan.geometry)
-    return ((columns - axis) * width).nan_to_num(0, 0, 0).clamp(-max(scan.grid.extent), max(scan.grid.extent))
-
-
-def axis_shadow(geometry: Geometry) -> tuple[Tensor, Tensor]:
-    """Per view, the column on which the grid's centre falls, and the width of a pixel at that depth."""
-    shadow = shadow_matrices(geometry).detach() @ pad(geometry.grid.to_index()[1], (0, 1), value=1)
-    return shadow[:, -1] / shadow[:, 0], geometry.steps[:, -1].detach().norm(dim=-1) * shadow[:, 0]
-
-
-def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:
-    """The constant and the point of the sample whose orbit together best explain a position per view."""
-    design = pad(sideways(geometry)[:, -2:], (1, 0), value=1)
-    solution = torch.linalg.lstsq(design, positions[:, None], rcond=1e-3, driver="gelsd").solution[:, 0]
-    return float(solution[0]), pad(solution[1:], (geometry.grid.ndim - 2, 0))
-
-
-def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
-    """The scan with its axis at `axis` (offset, and tilt if it has one), and that axis in words."""
-    geometry, found = moved(scan.geometry, axis)
-    return scan.but(geometry=geometry), found
-
-
-def moved(geometry: Geometry, axis: Tensor) -> tuple[Geometry, dict[str, float]]:
-    geometry = geometry.displaced(bases.Rigid().matrix(axis @ axis_patterns(geometry)[:, : len(axis)]))
-    found = {"axis_column": float(axis_shadow(geometry)[0].mean()), "axis_offset": float(axis[0])}
-    if len(axis) > 1:
-        found["axis_tilt_degrees"] = float(axis[1].rad2deg())
-    return geometry, found
-
-
-def axis_at(geometry: Geometry, column: float, degrees: float) -> Tensor:
-    """The offset and any tilt that put the axis on a column."""
-    if not -0.5 <= column <= geometry.detector[-1] - 0.5:
-        raise ValueError(
-            f"axis_column is {column:g}, but the columns run from 0 to {geometry.detector[-1] - 1}"
-        )
-    if not abs(degrees) < 45 or (degrees and not is_tall(geometry)):
-        raise ValueError(
-            f"an axis tilts by under 45°, and only over {FEWEST_ROWS} rows or more, "
-            f"but its tilt is {degrees:g}°; leave --axis-tilt out"
-        )
-    now, width = axis_shadow(geometry)
-    return pad(
-        ((column - now) * width).mean()[None], (0, int(is_tall(geometry))), value=math.radians(degrees)
     )

@@ -57,7 +57,7 @@ def fit(
     descent: Descent | None = None,
 ) -> Fit:
     """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
-    require_signal(scan)
+    scan.require_signal()
 
     def on_level(index: int, factor: float, done: Fit | None) -> State:
         views = thinned_views(scan, model, factor)
@@ -98,7 +98,7 @@ def fit(
     for index, factor in enumerate(binning):
         description = f"{stated} at binning {factor}"
         found = remembered(
-            description, scan.checksum, history.entries, partial(on_level, index, factor, done)
+            f"{stage}, level {index}", description, scan.checksum, history.entries, partial(on_level, index, factor, done)
         )
         grid, last = scan.grid if factor == 1 else scan.grid.binned(factor), history.entries[-1]
         settled = not found["stuck"] and last["step"] < 5 * TOLERANCE * min(grid.voxel_size)
@@ -119,13 +119,6 @@ def newton(level: Level, x: Tensor, most: int, catch_up: bool = True) -> Iterato
         travel = level.model.travel(level.split(x)[1] - level.split(before)[1])
         if x is before or (travel < TOLERANCE * min(level.scan.grid.voxel_size) and step > 0):
             return
-
-
-def require_signal(scan: Scan) -> None:
-    if not scan.checksum:
-        raise ValueError(
-            "the projections are all zero, so they show no motion; check that the right data was read"
-        )
 
 
 def first_image(level: Level, coefficients: Tensor) -> Tensor:

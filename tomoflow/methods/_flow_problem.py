@@ -142,6 +142,7 @@ class FlowProblem:
             return {name: values for name, values in vars(compute()).items() if name != "grid"}
 
         found = remembered(
+            "flow",
             f"{description} on {start.grid} of {self.scan.fingerprint}, by {settings}",
             self.scan.checksum,
             self.history.entries,

@@ -8,11 +8,10 @@ from torch.nn.functional import pad
 
 from tomoflow.losses.model import LOCKED, Model
 from tomoflow.losses.smoothness import Smoothness
-from tomoflow.methods import _axis
+from tomoflow.estimation import axis
 from tomoflow.methods._fit import with_headroom
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.motion.deformation import Matrices
-from tomoflow.operators.resampling import along, gaussian
 from tomoflow.scan import Scan
 
 # What the prior expects of one view, beyond the first guess: a share of the grid's size, and a rotation.
@@ -32,7 +31,7 @@ class Jitter:
         groups = self._plain.laws
         self._start = pad(groups.T @ shifts / groups.sum(0)[:, None], (0, 2 * ndim - 3))
         self._frames = torch.eye(3 * ndim - 3, dtype=torch.float64).repeat(len(self._start), 1, 1)
-        self._tall = _axis.is_tall(geometry)
+        self._tall = axis.is_tall(geometry)
         self.scan = scan
         """With room for the shifts."""
         if self._tall:
@@ -74,21 +73,8 @@ class Jitter:
 
 def _first_shifts(scan: Scan) -> Tensor:
     """(view, component): the translations that put the centres of mass on an orbit, and the slices level."""
-    sideways, centres = _axis.sideways(scan.geometry), _axis.centres_of_mass(scan)
-    shifts = (sideways @ _axis.split_orbit(centres, scan.geometry)[1] - centres)[:, None] * sideways
-    if _axis.is_tall(scan.geometry) and scan.geometry.beam == "parallel":
-        shifts[:, 0] = -_lags(scan.projections.sum(-1).cpu().double()) * scan.geometry.pixel_size[0]
+    sideways, centres = axis.sideways(scan.geometry), axis.centres_of_mass(scan)
+    shifts = (sideways @ axis.split_orbit(centres, scan.geometry)[1] - centres)[:, None] * sideways
+    if axis.is_tall(scan.geometry) and scan.geometry.beam == "parallel":
+        shifts[:, 0] = -axis.row_lags(scan.projections.sum(-1).cpu().double()) * scan.geometry.pixel_size[0]
     return shifts
-
-
-def _lags(masses: Tensor) -> Tensor:
-    """By how many rows each view's mass per row, the same from every side, lags the others'."""
-    rows = masses.shape[1]
-    # Its slope, since the sample may run off the detector.
-    spectra = torch.fft.rfft(along(masses, [gaussian(rows, rows / 128)]).diff(), 2 * rows)
-    candidates = torch.arange(-(rows // 3), rows // 3 + 1)
-    template = spectra[len(spectra) // 2]
-    for _ in range(3):
-        lags = candidates[torch.fft.irfft(spectra * template.conj())[:, candidates].argmax(1)].double()
-        template = (spectra * (2j * torch.pi * torch.fft.rfftfreq(2 * rows) * lags[:, None]).exp()).mean(0)
-    return lags - lags.mean()

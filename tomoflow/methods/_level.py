@@ -95,17 +95,6 @@ class Level:
         gradient = pulled_back(exact, residual, variation.normal, c - model.start)
         return Quadratic(lambda point: self.terms(point)["objective"], gradient, curvature, precondition)
 
-    def random_gradient(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        """A draw whose covariance is the curvature of the last `quadratic`, which was about `x`."""
-        (f, c), model, variation = self.split(x), self.model, self._variation
-        assert variation is not None
-        noise = torch.randn(self.scan.projections.shape, generator=generator).to(f)
-        noise = along(noise, [matrix.T for matrix in self.blurs])
-        slopes = variation.root(torch.randn(variation.normal.shape, generator=generator).to(f))
-        by_image = model.operator(self.rays, c, f).T(noise) + self.weight**0.5 * self.differences.T(slopes)
-        prior = self.objective.motion_weight**0.5 * model.prior.noise(len(c), generator) * model.amplitudes()
-        return self.join(by_image, self._derivative.T(noise) + prior)
-
     def _weigh(self, x: Tensor) -> SoftVariation:
         """Sets the objective's softness and σ² for steps from `x`."""
         f, residual, objective = self.split(x)[0], self.residual(x), self.objective

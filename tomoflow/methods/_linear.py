@@ -74,6 +74,7 @@ class Problem:
         """Takes `iterations` iterates, and makes the last one a result."""
         history, p = History(callback), self.scan.projections
         loop = Loop(
+            "image",
             f"{method} for {checks.count(iterations, 'iterations')}, {settings}, on {self.scan.fingerprint}",
             self.scan.checksum,
         )

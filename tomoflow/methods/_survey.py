@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from tomoflow.estimation.axis import FEWEST_ROWS
 from tomoflow.losses.model import Model
 from tomoflow.methods import _axis
 from tomoflow.methods._fit import Fit, affordable, fit, plan
@@ -22,7 +23,7 @@ class Survey:
 
     def __init__(self, scan: Scan, callback: Callback) -> None:
         self.scan, self.history = scan, History(callback)
-        mesh = bases.Mesh([3 if size >= _axis.FEWEST_ROWS else 1 for size in scan.grid.shape])
+        mesh = bases.Mesh([3 if size >= FEWEST_ROWS else 1 for size in scan.grid.shape])
         self.probe = Model.of(Motion(scan.grid, mesh, laws.Linear(scan.times.min())), scan)
         self.binning = self._levels(self.probe, SURVEY_COST)
 

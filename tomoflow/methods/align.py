@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tomoflow import checks
-from tomoflow.methods import _axis
+from tomoflow.estimation.axis import axis_patterns, corrected, sideways, split_orbit
 from tomoflow.methods._derivatives import Explicit
 from tomoflow.methods._fit import Fit, affordable, fit, plan
 from tomoflow.methods._jitter import Jitter
@@ -68,7 +68,7 @@ def align(
         image=regridded(result.image, roomy.grid, scan.grid),
         method="align",
         settings={"binning": binning, "strength": strength, "iterations": iterations, "freedom": freedom},
-        diagnostics=result.diagnostics | _axis.corrected(scan, axis)[1],
+        diagnostics=result.diagnostics | corrected(scan, axis)[1],
     )
 
 
@@ -88,9 +88,9 @@ def _matched(jitter: Jitter, freedom: str, found: Fit, factor: float, history: H
 
 def _mean_axis(scan: Scan, per_view: Tensor, callback: Callback) -> Tensor:
     """The offset and tilt of the axis about which the views scatter."""
-    amounts = (_axis.axis_patterns(scan.geometry) @ per_view[..., None])[..., 0]
-    offset, point = _axis.split_orbit(amounts[:, 0], scan.geometry)
-    jitter = amounts[:, 0] - offset - _axis.sideways(scan.geometry) @ point
+    amounts = (axis_patterns(scan.geometry) @ per_view[..., None])[..., 0]
+    offset, point = split_orbit(amounts[:, 0], scan.geometry)
+    jitter = amounts[:, 0] - offset - sideways(scan.geometry) @ point
     if jitter.std() < min(scan.grid.voxel_size) / 2:
         # Over half a turn a slow drift can stand in for an offset, so a steady scan is better asked directly.
         return Survey(scan, callback).fit_axis().coefficients[0]

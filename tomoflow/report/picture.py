@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from tomoflow import files, methods
-from tomoflow.methods._axis import FEWEST_ROWS
+from tomoflow.estimation.axis import FEWEST_ROWS
 from tomoflow.report.motion import draw_motion
 from tomoflow.result import Registration, Result, SequenceResult
 from tomoflow.result.large import reduced

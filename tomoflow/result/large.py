@@ -36,6 +36,7 @@ def reduced(result: Result, most_voxels: float) -> Result:
         scan=scan.but(geometry=replace(scan.geometry, grid=coarse)),
         image=image,
         extended=None,
+        fine=None,
         difference=None,
     )
     vars(smaller)["residual"] = binned(result.scan.but(result.residual), factor).projections

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tomoflow import checks, distributed, files
 from tomoflow.checks import Array
-from tomoflow.grid import Grid, cropped
+from tomoflow.grid import Grid, cropped, pooled
 from tomoflow.motion import Motion
 from tomoflow.motion.laws import locate
 from tomoflow.operators import Warp, strain
@@ -49,6 +49,9 @@ class Result:
     """From `elastic`: an image of what the deformed template does not explain."""
     extended: Tensor | None = None
     """Where the sample goes on beyond the grid: the reference image on a centred, larger one."""
+    fine: Tensor | None = None
+    """The reference image, or `extended`, with each voxel divided evenly. Frames are then warped from it,
+    which spares them the blur of interpolation."""
     displacement_spread: Tensor | None = None
     """(time, component, *coarse shape): what `uncertainty` interpolates."""
     spread_times: Tensor | None = None
@@ -113,7 +116,8 @@ class Result:
             return self.image.expand(*checks.as_precise(time, "time").shape, *self.image.shape).clone()
         image, grid = self._whole()
         warp = Warp(grid, interpolation="cubic", conserve_mass=self.motion.conserve_mass)
-        return cropped(warp(image, self._displacement(self.motion, time, grid)), self.grid.shape)
+        frame = warp(image, self._displacement(self.motion, time, grid))
+        return cropped(pooled(frame, self._reference.shape), self.grid.shape)
 
     def strain(self, time: Array, kind: str = "green", *, since: float | None = None) -> Tensor:
         """The 'green' (Green-Lagrange) or 'small' strain, (component, component, *shape), in `frame(time)`.
@@ -130,9 +134,16 @@ class Result:
         u, warp = self.displacement(time), Warp(self.grid)
         return u if since is None else warp.compose(warp.inverse(self.displacement(since)), u)
 
+    @property
+    def _reference(self) -> Tensor:
+        return self.image if self.extended is None else self.extended
+
     def _whole(self) -> tuple[Tensor, Grid]:
-        image = self.image if self.extended is None else self.extended
-        return image, Grid(image.shape, self.grid.voxel_size)
+        """The image that holds most, and its grid."""
+        grid = Grid(self._reference.shape, self.grid.voxel_size)
+        if self.fine is None:
+            return self._reference, grid
+        return self.fine, grid.divided(self.fine.shape)
 
     def to(self, device: str | torch.device) -> Self:
         """With its images and projections on a device."""

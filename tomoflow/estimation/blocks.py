@@ -1,0 +1,132 @@
+"""The blocks that the fit may use: the scanner's faults, and the motion by its scales in space and time."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation import courses
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SHARES
+from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
+
+SLOW = 7  # Of the courses in time: the polynomials and the first octave.
+
+
+def scanner_blocks(level: Level) -> list[Block]:
+    faults = level.problem.faults
+    is_tall = level.problem.stage.is_tall
+    changing = level.problem.view_courses
+    constant = changing.new_ones(1, changing.shape[1])
+    blocks = []
+    if "axis" in faults:
+        blocks.append(_block("axis", "stage", SIDEWAYS, constant))
+        if is_tall:
+            blocks.append(_block("tilt", "stage", ROLL, constant))
+    if "jitter" in faults:
+        for row in (SIDEWAYS, ROLL, VERTICAL) if is_tall else (SIDEWAYS,):
+            blocks.append(_block(f"jitter {row}", "stage", row, changing, SLOW))
+    if "angles" in faults:
+        blocks.append(_block("angles", "stage", ANGLE, changing, SLOW))
+    if "beam" in faults:
+        blocks += _octaves("beam", "beam", 0, changing)
+        for row, pixels in enumerate(level.scan.geometry.detector, start=1):
+            if pixels > 1:
+                blocks.append(_block(f"slope {row}", "beam", row, constant))
+                blocks += _octaves(f"slope {row}", "beam", row, changing)
+    # On a finer level the image's prior would bend the response, to lower the contrast of small details.
+    if "hardening" in faults and level.factor == level.problem.coarsest:
+        blocks += [_block(f"hardening {row}", "response", row, constant) for row in range(2)]
+    if "rings" in faults:
+        # Wide rings look like a sample that is round about the axis, so their variance needs a limit.
+        values = constant.new_zeros(level.scan.projections[0].numel())
+        limit = level.problem.ring_variance * level.pooling
+        blocks.append(Block("rings", "rings", 0, None, values, 0, largest_variance=limit))
+    return [block for block in blocks if len(block.values)]
+
+
+def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
+    space = level.space
+    functions = level.problem.courses
+    blocks = _octaves("turn", "turn", 0, functions[:SLOW])
+    blocks.append(_block("mass", "mass", 0, functions.new_ones(1, functions.shape[1])))
+    for law, field in enumerate(unknowns.tables.fields):
+        # Each law is offered one band finer than it uses. After the first level an idle later law gets none.
+        is_idle = space.rms(field) < NEGLIGIBLE * level.voxel
+        offered = 1 if law == 0 or not is_idle or level.factor == level.problem.coarsest else 0
+        if law == 0 and not is_idle:
+            offered = 2
+        bands = space.bands[: _bands_in_use(level, field) + offered]
+        shift, affine, bending = SHARES
+        scales = {"shift": (space.shifts, shift), "affine": (space.affine, affine)}
+        scales |= {f"band {index}": (band, bending ** (index + 1)) for index, band in enumerate(bands)}
+        for name, (basis, share) in scales.items():
+            blocks.append(replace(_block(f"{name}, law {law}", "fields", law, basis), share=share * LATER_LAWS**law))
+    for law, node in unknowns.bumps:
+        blocks.append(_block(bump_name(law, node), "fields", law, space.bump(node)))
+
+    # A fast shift is the stage's jitter, which has its own block.
+    beyond_laws = courses.without(functions, unknowns.laws)
+    for row in range(len(unknowns.carriers)):
+        free = beyond_laws[:SLOW] if row < len(space.shifts) else beyond_laws
+        blocks += _octaves(f"carrier {row}", "amplitudes", row, free, courses.POLYNOMIALS)
+    return blocks
+
+
+def only_fast_if_unused(block: Block) -> Block:
+    """A slow value costs a solve. As a fast one it is found less readily, but once found it is slow again."""
+    if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt"):
+        return block
+    return replace(block, slow=0)
+
+
+def bump_name(law: int, node: int) -> str:
+    return f"bump {node}, law {law}"
+
+
+def holding(blocks: list[Block], tables: Tables, variances: dict[str, float]) -> list[Block]:
+    """The blocks with the smallest values that best give the `tables`, and the variances of their names."""
+    rows = defaultdict(list)
+    for block in blocks:
+        rows[block.table, block.row].append(block)
+    held = []
+    for (table, row), members in rows.items():
+        values = _coordinates(getattr(tables, table)[row], members)
+        for block, part in zip(members, values.split([len(block.values) for block in members]), strict=True):
+            variance = variances.get(block.name, 0.0) if part.any() else 0.0
+            held.append(replace(block, values=part, variance=variance))
+    return held
+
+
+def _coordinates(row: Tensor, blocks: list[Block]) -> Tensor:
+    bases = [block.basis for block in blocks if block.basis is not None]
+    if not bases:
+        return row
+    basis = torch.cat(bases)
+    if not row.any() or not basis.any():
+        return basis.new_zeros(len(basis))
+    moments = basis @ basis.T
+    ridge = 1e-9 * moments.diagonal().mean() * torch.eye(len(basis))
+    return torch.linalg.solve(moments + ridge, basis @ row)
+
+
+def _bands_in_use(level: Level, field: Tensor) -> int:
+    """Up to the finest band in which a law's field is more than negligible."""
+    space = level.space
+    count = 0
+    for index, band in enumerate(space.bands):
+        directions = torch.nn.functional.normalize(space.weighted(band), dim=1)
+        if (directions @ space.weighted(field)).norm() > NEGLIGIBLE * level.voxel:
+            count = index + 1
+    return count
+
+
+def _block(name: str, table: str, row: int, basis: Tensor, slow: int | None = None) -> Block:
+    slow = len(basis) if slow is None else min(max(slow, 0), len(basis))
+    return Block(name, table, row, basis, basis.new_zeros(len(basis)), slow)
+
+
+def _octaves(name: str, table: str, row: int, functions: Tensor, first: int = 0) -> list[Block]:
+    bands = courses.octaves(len(functions))[first:]
+    return [_block(f"{name}, order {band.start + 1}", table, row, functions[band], SLOW - band.start) for band in bands]

@@ -1,0 +1,142 @@
+"""What the scan says about each unknown, once the image is free to answer.
+
+A slow motion changes the projections much as some change of the image would. Only the rest is evidence.
+For each slow value this finds that change of the image, by one batched solve. The rests give the Schur
+complement of the normal equations, which is the curvature of the marginal likelihood.
+
+Fast values, such as one view's jitter, are little like any image. Their curvature is taken as a diagonal.
+The projector here keeps only the affine part of the motion, which makes it ten times as fast.
+"""
+
+from dataclasses import dataclass
+
+import os
+import torch
+from torch import Tensor
+
+from tomoflow.estimation.image_system import ITERATIONS, ImagePrior, ImageSystem, Preconditioner
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.noise import Noise
+from tomoflow.estimation.sensitivities import Sensitivities
+from tomoflow.estimation.tuning import FALSE_EVIDENCE
+from tomoflow.estimation.unknowns import Block, Unknowns
+from tomoflow.geometry import Geometry
+from tomoflow.protocols import GOLDEN
+from tomoflow.solvers.conjugate_gradients import conjugate_gradients
+
+# Views for each voxel across the grid, which sample the passband over a whole turn. A volume's prior is stronger.
+VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = float(os.environ.get("VPV", 3)), 1.5
+VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """Its rows are the blocks' slow values, in order."""
+
+    curvature: Tensor
+    """(value, value)"""
+    damping: Tensor
+    """(value, value): added to the curvature for a step, but no evidence."""
+    visible: Tensor
+    """(value, value): from a gradient or the curvature, to the part of it that shows in the projections."""
+    discount: Tensor
+    """(value, value): from a gradient or the curvature, to the part of it that is believed."""
+    images: Tensor
+    """(value, voxel): the change of the image that looks most like each value."""
+    fast_curvatures: list[float]
+    """For each block, by one of its fast values."""
+
+
+def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise) -> Elimination:
+    views = _enough_views(level)
+    prior = ImagePrior(unknowns.image, level.scan.grid)
+    system = ImageSystem(level.operator(unknowns, straight=True)[views], noise.of_views(views), prior)
+    precondition = Preconditioner(system, level.support)
+    columns, fast_curvatures = _columns(level, unknowns, blocks, system, views)
+    known_image = _products(columns, columns)
+
+    changes = []
+    for batch in columns.split(max(VALUES_AT_ONCE // system.noise.weights.numel(), 1)):
+        alike = conjugate_gradients(system, system.backward(batch), precondition, ITERATIONS, 0, batched=True)
+        batch.sub_(system.forward(alike))
+        changes.append(alike)
+    images = torch.cat(changes)
+    curvature = _products(columns, columns) + _products(images, prior(images))
+    visible = _visible(curvature, known_image)
+    discount = _discount(visible @ curvature, known_image) @ visible
+    # For rounding in float32, and the error of the straight projector.
+    damping = torch.diag(1e-4 * known_image.diagonal())
+    return Elimination(curvature, damping, visible, discount, images.flatten(1), fast_curvatures)
+
+
+def view_count(geometry: Geometry, is_tall: bool) -> int:
+    """How many of a level's views stand in for all."""
+    per_voxel = VIEWS_PER_VOXEL_IN_VOLUME if is_tall else VIEWS_PER_VOXEL_IN_SLICE
+    return min(round(per_voxel * max(*geometry.grid.shape[-2:], 24)), geometry.views)
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    products = (left.flatten(1) @ right.flatten(1).T).cpu().double()
+    return (products + products.T) / 2
+
+
+def _visible(curvature: Tensor, known_image: Tensor) -> Tensor:
+    """Fades out the combinations of values that would hardly show even with a `known_image`.
+
+    Such is a shift along each view's rays. What curvature it has comes from the discrete derivatives.
+    """
+    scale = known_image.diagonal().rsqrt().where(known_image.diagonal() > 0, 0)
+    shown, directions = torch.linalg.eigh(scale[:, None] * known_image * scale)
+    doubts = float(os.environ.get("VE", 0.01)) ** 2 / shown.clamp(min=1e-4) ** 3
+    doubt = scale[:, None] * ((directions * doubts) @ directions.T) * scale
+    return torch.linalg.inv(torch.eye(len(scale)) + curvature @ doubt)
+
+
+def _discount(curvature: Tensor, known_image: Tensor) -> Tensor:
+    """Fades out the directions in which `curvature` is only a trace of that with a `known_image`."""
+    diagonal = known_image.diagonal()
+    root = torch.linalg.cholesky(known_image + torch.diag(float(__import__("os").environ.get("HD", 0.001)) * diagonal + (diagonal == 0)))
+    inverse = torch.linalg.inv(root)
+    shares, directions = torch.linalg.eigh(inverse @ curvature @ inverse.T)
+    believed = shares**2 / (shares**2 + float(os.environ.get("FE", FALSE_EVIDENCE))**2)
+    is_seen = diagonal > 0
+    return root @ (directions * believed) @ directions.T @ inverse * is_seen * is_seen[:, None]
+
+
+def _enough_views(level: Level) -> Tensor:
+    """The first, the last, and others in golden-ratio order, which meets no period of angles or motion."""
+    ranks = GOLDEN * torch.arange(level.scan.geometry.views, dtype=torch.float64) % 1
+    ranks[-1] = 0
+    return ranks.argsort()[: view_count(level.scan.geometry, level.problem.stage.is_tall)].sort().values
+
+
+def _columns(
+    level: Level, unknowns: Unknowns, blocks: list[Block], system: ImageSystem, views: Tensor
+) -> tuple[Tensor, list[float]]:
+    """The whitened change of the projections by each slow value, and each block's curvature by a fast one."""
+    sensitivities = Sensitivities(level, unknowns, system.operator, views)
+    noise = system.noise
+    per_basis: dict[int, Tensor] = {}
+    columns = []
+    fast_curvatures = []
+    for block in blocks:
+        curvature = 0.0
+        if block.basis is None:
+            per_pixel = noise.weights.square().sum(0).mean() * noise.gains.square().sum()
+            curvature = float(per_pixel) / len(block.values)
+        elif block.table == "fields":
+            if id(block.basis) not in per_basis:
+                per_basis[id(block.basis)] = noise(sensitivities.of_fields(block.basis))
+            columns.append(_per_view(unknowns.laws[block.row, views], per_basis[id(block.basis)]))
+        else:
+            white = noise(sensitivities.of_row(block.table, block.row))
+            columns.append(_per_view(block.basis[: block.slow, views], white))
+            curvature = float(white.square().sum())
+        fast_curvatures.append(curvature)
+    return torch.cat(columns), fast_curvatures
+
+
+def _per_view(factors: Tensor, projections: Tensor) -> Tensor:
+    """Factors (..., view) times projections (..., view, *detector), of which one has a batch."""
+    axes = projections.ndim - (2 if factors.ndim == 1 else 1)
+    return factors.to(projections).view(*factors.shape, *[1] * axes) * projections

@@ -1,0 +1,158 @@
+"""The one fit, from coarse levels to fine.
+
+On each level it goes in rounds. A round
+
+1. reads the noise model off the residual (`noise.py`);
+2. proposes new laws of time and local refinements (`proposals.py`), and lists the blocks (`blocks.py`);
+3. finds what the scan says about each block once the image is free to answer (`elimination.py`);
+4. takes Gauss-Newton steps, each of which fits the image (`image_step.py`), and then sets every block's
+   variance (`variances.py`) and its values (`slow_step.py`).
+
+A block that the scan does not need gets the variance zero, so a still scan comes out still.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torch import Tensor
+
+from tomoflow.checkpoints import State, remembered
+from tomoflow.estimation.blocks import holding, motion_blocks, only_fast_if_unused, scanner_blocks
+from tomoflow.estimation.elimination import Elimination, eliminate
+from tomoflow.estimation.image_step import Solved, solve_image
+from tomoflow.estimation.level import Level, Problem
+from tomoflow.estimation.proposals import with_proposals
+from tomoflow.estimation.slow_step import Step, slow_step
+from tomoflow.estimation.tuning import NEGLIGIBLE
+from tomoflow.estimation.uncertainty import drawn_errors
+from tomoflow.estimation.unknowns import Tables, Unknowns
+from tomoflow.operators.resampling import resampled
+from tomoflow.result import History, interim
+from tomoflow.result.result import relative_norm
+
+MOST_STEPS = 8  # In a round.
+
+Report = Callable[[Unknowns, Tensor, float], None]
+"""Takes the unknowns after a step, their residual, and the distance moved."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where the fit stands after a round."""
+
+    unknowns: Unknowns
+    variances: dict[str, float]
+    """Of each block, by its name. It is empty before the first round."""
+    last_step: float = 0.0
+    """By how far it moved the sample and the stage."""
+    errors: Tensor | None = None
+    """From `uncertainty.drawn_errors`."""
+
+    def as_state(self) -> State:
+        return vars(self) | {"unknowns": vars(self.unknowns) | {"tables": self.unknowns.tables._asdict()}}
+
+    @classmethod
+    def of_state(cls, state: State, like: Tensor) -> "Estimate":
+        stored = state["unknowns"]
+        unknowns = Unknowns(
+            stored["image"].to(like),
+            stored["laws"],
+            stored["carriers"],
+            Tables(**stored["tables"]),
+            stored["conserve_mass"],
+            tuple((law, node) for law, node in stored["bumps"]),
+        )
+        return cls(**state | {"unknowns": unknowns})
+
+
+def fit(
+    problem: Problem, start: Unknowns, rounds: dict[float, int], history: History
+) -> tuple[Level, Estimate]:
+    """The last level, and the estimate on it. `rounds` gives the most rounds for each factor of binning."""
+    scan = problem.scan
+    estimate = Estimate(start, {})
+    for index, (factor, most_rounds) in enumerate(rounds.items()):
+        level = Level(problem, factor)
+        for number in range(most_rounds):
+            before = estimate
+            report = partial(_report, history, level, (index + number / most_rounds) / len(rounds))
+            state = remembered(
+                f"estimate at binning {factor:g}, round {number}",
+                f"{sorted(problem.faults)} on {scan.fingerprint}",
+                scan.checksum,
+                history.entries,
+                partial(_round, level, before, number == 0, report),
+            )
+            estimate = Estimate.of_state(state, scan.projections)
+            if before.variances and level.travel(before.unknowns, estimate.unknowns) < NEGLIGIBLE * level.voxel:
+                break
+    return level, estimate
+
+
+def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> State:
+    unknowns = _on_level(level, estimate.unknowns) if is_first else estimate.unknowns
+    solved = solve_image(level, unknowns, level.noise(level.residual(unknowns)))
+    noise = level.noise(solved.residual)
+
+    blocks = scanner_blocks(level)
+    unknowns = solved.unknowns
+    if len(unknowns.laws):
+        unknowns = with_proposals(level, solved, estimate.variances)
+        blocks += motion_blocks(level, unknowns)
+    blocks = holding(blocks, unknowns.tables, estimate.variances)
+    if level.factor < level.problem.coarsest:
+        blocks = [only_fast_if_unused(block) for block in blocks]
+    unknowns = unknowns.with_blocks(blocks)
+    if not any(block.slow for block in blocks):
+        report(unknowns, solved.residual, 0.0)
+        return Estimate(unknowns, {}).as_state()
+    elimination = eliminate(level, unknowns, blocks, noise)
+
+    solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
+    # A fast fault that is left in the residual would mislead the first step.
+    blocks = slow_step(level, solved, elimination, None, reach=0).blocks
+    if any(new.has_fast_values and new.variance and not old.variance for old, new in zip(solved.blocks, blocks, strict=True)):
+        solved = solve_image(level, solved.unknowns.with_blocks(blocks), noise, blocks, elimination.fast_curvatures)
+    step, solved, distance = _descend(level, solved, elimination, report)
+    variances = {block.name: block.variance for block in solved.blocks}
+    errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
+    import os
+    if os.environ.get("DBG"): print("%.0fs"%__import__("time").process_time(), level.factor, len(step.change), "d %.3f disp %.1f" % (distance / level.voxel, step.dispersion), solved.unknowns.conserve_mass, {b.name: round(float(b.values.norm()), 3) for b in solved.blocks if b.variance and (not b.share or b.values.norm() > .1 * level.voxel)}, flush=True)
+    return Estimate(solved.unknowns, variances, distance, errors).as_state()
+
+
+def _descend(level: Level, solved: Solved, elimination: Elimination, report: Report) -> tuple[Step, Solved, float]:
+    """Steps until they are negligible. Gives the last one, the best point, and the last distance moved."""
+    reach = level.voxel  # The linear model holds about so far.
+    previous = None
+    for _ in range(MOST_STEPS):
+        step = slow_step(level, solved, elimination, previous, reach)
+        tried = solve_image(level, step.unknowns, solved.system.noise, step.blocks, elimination.fast_curvatures)
+        distance = level.travel(solved.unknowns, tried.unknowns)
+        if __import__("os").environ.get("DBG") == "2": print("   d %.3f disp %.1f misfit %.4g -> %.4g" % (distance / level.voxel, step.dispersion, solved.misfit(), tried.misfit()), flush=True)
+        # The priors may cost a little misfit. More shows that the step has overshot.
+        if tried.misfit() < 1.1 * solved.misfit():
+            solved = tried
+            previous = step
+        else:
+            reach = min(reach, distance) / 4
+            previous = None
+        report(solved.unknowns, solved.residual, distance)
+        if distance < NEGLIGIBLE * level.voxel / 2:
+            break
+    return step, solved, distance
+
+
+def _on_level(level: Level, unknowns: Unknowns) -> Unknowns:
+    """From any other level, and with the image sharpened. Against a blurred one the motion would go astray."""
+    grid = level.scan.grid
+    image = resampled(unknowns.image, grid.divided(unknowns.image.shape), grid)
+    rings = unknowns.tables.rings.new_zeros(1, level.scan.projections[0].numel())
+    unknowns = replace(unknowns, image=image, tables=unknowns.tables._replace(rings=rings))
+    return solve_image(level, unknowns, level.noise(level.residual(unknowns))).unknowns
+
+
+def _report(history: History, level: Level, fraction: float, unknowns: Unknowns, residual: Tensor, step: float) -> None:
+    relative = relative_norm(level.scan.masked(residual), level.scan.projections)
+    history.record("estimate", fraction, interim(level.scan, unknowns.image), binning=level.factor, residual=relative, step=step)

@@ -1,0 +1,81 @@
+"""The levels that a scan can afford, and the point from which the fit starts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation import courses
+from tomoflow.estimation.axis import is_tall
+from tomoflow.estimation.elimination import view_count
+from tomoflow.estimation.fields import FieldSpace
+from tomoflow.estimation.level import Problem
+from tomoflow.estimation.stage import Stage
+from tomoflow.estimation.unknowns import Tables, Unknowns
+from tomoflow.geometry import Geometry
+from tomoflow.losses.scanner import Detector
+from tomoflow.motion.deformation import Matrices
+from tomoflow.operators.projection import Rays
+from tomoflow.operators.resampling import binned, halvings
+from tomoflow.scan import Scan
+from tomoflow.solvers.conjugate_gradients import conjugate_gradients
+
+COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.
+BEAM_COSTS = {"parallel": 1, "fan": 2, "cone": 5}  # Of a sample along a ray, as measured.
+MOST_ROUNDS = 8
+FEWEST_VIEWS = 10  # An image alone explains fewer, however the sample moves.
+
+
+def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
+    """For each factor of binning, the most rounds. A round costs the samples along all rays of its level.
+
+    No level after the first costs more than `budget`.
+    """
+
+    def cost(factor: float) -> float:
+        coarse = geometry.binned(factor)
+        # The elimination takes only some views, and about as long as the steps, which take all.
+        views = (view_count(coarse, is_tall(geometry)) + coarse.views / 3) * 3 / 4
+        return views * math.prod(coarse.detector) * max(coarse.grid.shape[-2:]) * BEAM_COSTS[coarse.beam]
+
+    size = max(geometry.grid.shape[-2:])
+    factors = halvings(size, COARSEST_VOLUME if is_tall(geometry) else COARSEST_SLICE)
+    if size > 128:  # There a motion is found to a tenth of a voxel from the scan binned twofold.
+        factors = factors[:-1]
+    rounds = {}
+    for factor in factors:
+        if rounds and cost(factor) > budget:
+            if cost(factor * 2**0.5) <= budget:
+                rounds[factor * 2**0.5] = 1
+            break
+        rounds[factor] = min(max(round((budget / cost(factor) / 2) ** 0.5), 1 if rounds else 3), MOST_ROUNDS)
+    return rounds
+
+
+def started(scan: Scan, faults: frozenset[str], radius: float, stage_table: Tensor, factor: float) -> tuple[Problem, Unknowns]:
+    """The problem, and a still sample on a stage at `stage_table`, with its image binned by `factor`."""
+    stage = Stage(scan.geometry)
+    coarse = binned(scan, factor)
+    A = Rays.of(coarse).through(Matrices(stage.matrices(stage_table)), coarse.projections)
+    support = (coarse.grid.points()[-2:].norm(dim=0) < radius).to(coarse.projections)
+    image = conjugate_gradients(lambda f: A.T(A(f)), A.T(coarse.projections), lambda f: f * support, 8, 0)
+
+    space = FieldSpace(scan.grid, image, stage.is_tall)
+    problem = Problem(scan, faults, radius, factor, stage, Detector.of(scan.projections), space)
+    can_show_motion = scan.geometry.views >= FEWEST_VIEWS
+    laws = problem.courses[: courses.POLYNOMIALS if can_show_motion else 0]
+
+    def per_view(rows: int) -> Tensor:
+        return torch.zeros(rows, scan.geometry.views, dtype=torch.float64)
+
+    tables = Tables(
+        fields=laws.new_zeros(len(laws), space.size),
+        amplitudes=per_view(len(space.shifts)),
+        turn=per_view(1),
+        stage=stage_table,
+        beam=per_view(scan.grid.ndim),
+        response=per_view(2),
+        mass=per_view(1),
+        rings=laws.new_zeros(1, coarse.projections[0].numel()),
+    )
+    return problem, Unknowns(image, laws, space.shifts, tables)

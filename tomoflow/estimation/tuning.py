@@ -1,0 +1,35 @@
+"""The constants that were set by trial, each with its reason. None depends on a scan's units."""
+
+PASSBAND = 0.6
+"""The share of the detector's frequencies that the fit compares. Finer detail shows how voxels differ from
+the sample, and not how the sample moved."""
+
+EDGE_SOFTNESS = 0.2
+"""Image gradients below this share of the mean one are taken for noise, and larger ones for edges."""
+
+SPARSITY = 2.0
+"""The prior of a variance is proportional to variance^−SPARSITY. A block of one value then needs four
+standard deviations of evidence. Without it, a third of the blocks that a scan does not need would stay."""
+
+FALSE_EVIDENCE = 0.02
+"""Voxels cannot mimic a motion exactly, even where a continuous image could. So where the image leaves less
+than this share of a motion's effect unexplained, the rest is not believed."""
+
+SHARES = (0.3, 0.5, 0.2)
+"""Of a motion's mean square, what is expected of the shift, the affine part and the smoothest bending. A
+sample that moves at all seldom moves in one way only. Each finer band gets the last share again."""
+
+LATER_LAWS = 0.05
+"""The mean square that is expected of each further law of time, over that of the law before."""
+
+MOMENTUM = 0.7
+"""The share of the last step that is repeated. Steps fall short in what the scan barely sees."""
+
+NEGLIGIBLE = 0.02
+"""A motion below this share of a level's voxel is within the bias of interpolation."""
+
+MODEL_ERROR = 3e-4
+"""Of the largest line integral: what a binned model misses even without noise."""
+
+OUTLYING = 6.0
+"""Standard deviations beyond which a pixel or a view is a fault. Noise gets there once in 10⁷ pixels."""

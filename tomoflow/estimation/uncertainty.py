@@ -1,0 +1,72 @@
+"""How far the motion could be from its estimate."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation.image_step import Solved
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.motion import first_views
+from tomoflow.estimation.slow_step import Step
+from tomoflow.estimation.tuning import NEGLIGIBLE
+from tomoflow.estimation.variances import owners
+from tomoflow.grid import Grid
+from tomoflow.motion import Motion
+
+DRAWS, MOST_TIMES = 32, 33
+import os
+
+def sampled_views(times: Tensor) -> Tensor:
+    """Some views at distinct times, from the first to the last."""
+    firsts = first_views(times)
+    return firsts[torch.linspace(0, len(firsts) - 1, min(len(firsts), MOST_TIMES)).round().long()]
+
+
+def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
+    """(draw, sampled view, field entry): equally likely errors of the displacement since the first time.
+
+    They are drawn from the posterior of the believed evidence. A scale of the motion that has shrunk to
+    nothing may only be hidden, so here each has at least its share of the whole motion, or of a voxel.
+    """
+    blocks = solved.blocks
+    whole = float(level.space.rms(solved.unknowns.per_view()).square().mean())
+    expected = float(os.environ.get("INF", 1)) * whole + (0.1 * level.voxel) ** 2
+    variances = [max(block.variance, expected * block.share / len(block.values)) for block in blocks]
+    per_value = torch.tensor(variances, dtype=torch.float64)[owners(blocks)]
+    covariance = step.evidence.posterior(per_value, step.dispersion)[1]
+    scale = covariance.diagonal().clamp(min=1e-300).sqrt()
+    strengths, directions = torch.linalg.eigh(covariance / scale / scale[:, None])
+    white = torch.randn(DRAWS, len(scale), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    draws = (white * strengths.clamp(min=0).sqrt()) @ directions.T * scale
+
+    views = sampled_views(level.scan.times)
+    errors = []
+    for draw in draws:
+        parts = draw.split([block.slow for block in blocks])
+        drawn = [
+            replace(block, basis=block.basis[: block.slow], values=part)
+            for block, part in zip(blocks, parts, strict=True)
+            if block.basis is not None
+        ]
+        error = solved.unknowns.with_blocks(drawn)
+        turn = error.tables.turn.T * level.space.turn / level.problem.stage.lever
+        weights, fields = error.displacements()
+        errors.append(weights[views] @ fields + turn[views])
+    stacked = torch.stack(errors)
+    return (stacked - stacked[:, :1]).float()
+
+
+def spread(level: Level, errors: Tensor, motion: Motion | None, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Some times, and the displacement's standard deviation then, (time, component, *coarse shape of `grid`).
+
+    To the drawn `errors` it adds the bias of interpolation, as a share of a voxel and of the displacement.
+    """
+    space = level.space
+    times = level.scan.times[sampled_views(level.scan.times)].detach()
+    coarse = grid.divided([min(size, count) for size, count in zip(grid.shape, space.basis.counts(space.grid), strict=True)])
+    fields = space.basis.displacement(errors.unflatten(-1, space.basis.shape(space.grid)), space.grid, coarse)
+    variance = fields.square().mean(0) + (NEGLIGIBLE * level.voxel) ** 2
+    if motion is not None:
+        variance += (NEGLIGIBLE * motion.displacement(times, coarse)).square().sum(1, keepdim=True)
+    return times, variance.sqrt()

@@ -1,0 +1,91 @@
+"""Each block's prior variance, from the marginal likelihood (MacKay, 1992)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation.tuning import SPARSITY
+from tomoflow.estimation.unknowns import Block
+
+UPDATES = 30
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log likelihood of the values θ with the image eliminated, as θ · target − ½ θ · curvature · θ."""
+
+    curvature: Tensor
+    """(slow value, slow value)"""
+    target: Tensor
+    """(slow value,)"""
+    fast_curvatures: Tensor
+    """(block,): by each fast value of a block."""
+    fast_squares: Tensor
+    """(block,): the sum of the squares of a block's fast targets."""
+
+    def faded(self, fading: Tensor) -> "Evidence":
+        """With less said about some directions of the slow values, but with the same best values."""
+        curvature = fading @ self.curvature
+        return replace(self, curvature=(curvature + curvature.T) / 2, target=fading @ self.target)
+
+    def posterior(self, variances: Tensor, dispersion: float) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of the slow values, under a prior variance for each."""
+        active = (variances > 0).nonzero()[:, 0]
+        deviations = variances[active].sqrt()
+        scaled = deviations[:, None] * self.curvature[active][:, active] * deviations / dispersion
+        inverse = torch.linalg.inv(scaled + torch.eye(len(active)))
+        covariance = torch.zeros_like(self.curvature)
+        covariance[active[:, None], active] = deviations[:, None] * inverse * deviations
+        return covariance @ self.target / dispersion, covariance
+
+
+def owners(blocks: list[Block]) -> Tensor:
+    """(slow value,): the index of each one's block."""
+    return torch.repeat_interleave(torch.tensor([block.slow for block in blocks]))
+
+
+def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor, float]:
+    """A variance for each block, and the factor by which the slow values scatter more than noise would.
+
+    All blocks start free. Each update then sets a variance to the block's sum of squares, over the number
+    of its values that the data determine. A block that the scan does not need shrinks to zero.
+    """
+    owner = owners(blocks)
+    sizes = torch.tensor([len(block.values) for block in blocks])
+    fast_counts = sizes - torch.tensor([block.slow for block in blocks])
+    shares = torch.tensor([block.share for block in blocks], dtype=torch.float64)
+    limits = torch.tensor([block.largest_variance for block in blocks], dtype=torch.float64)
+
+    def per_block(values: Tensor) -> Tensor:
+        return torch.zeros_like(shares).index_add_(0, owner, values)
+
+    curvatures = (per_block(evidence.curvature.diagonal()) + fast_counts * evidence.fast_curvatures) / sizes
+    targets = (per_block(evidence.target.square()) + evidence.fast_squares) / sizes
+    variances = (targets / curvatures**2 + 10 / curvatures).where(curvatures > 0, 0)
+    whitening = _whitening(evidence.curvature)
+    dispersion = 1.0
+    for update in range(1, UPDATES + 1):
+        mean, covariance = evidence.posterior(variances[owner], dispersion)
+        slow_determined = (1 - covariance.diagonal() / variances[owner]).nan_to_num(0)
+        fast_gains = variances / (1 + variances * evidence.fast_curvatures)
+        determined = per_block(slow_determined) + fast_counts * evidence.fast_curvatures * fast_gains
+        squares = per_block(mean.square()) + evidence.fast_squares * fast_gains**2
+
+        # Brought in gradually, so that blocks which explain the same can first settle which of them stays.
+        pseudo_count = 2 * SPARSITY * min(2 * update / UPDATES, 1)
+        expected = squares[shares > 0].sum() * shares / sizes
+        variances = (squares + pseudo_count * expected) / (determined + pseudo_count)
+        variances = variances.where(variances * curvatures > 1e-4, 0).minimum(limits)
+
+        unexplained = (whitening @ (evidence.target - evidence.curvature @ mean)).square().sum()
+        dispersion = max(float(unexplained) / max(len(whitening) - float(slow_determined.sum()), 1), 1.0)
+    return variances, dispersion
+
+
+def _whitening(curvature: Tensor) -> Tensor:
+    """(direction, value): what gives the noise in a target the variance 1, in the directions that it has."""
+    scale = curvature.diagonal().rsqrt().where(curvature.diagonal() > 0, 0)
+    strengths, directions = torch.linalg.eigh(scale[:, None] * curvature * scale)
+    seen = strengths > 1e-6
+    return (directions[:, seen] / strengths[seen].sqrt()).T * scale

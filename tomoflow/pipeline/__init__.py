@@ -1,0 +1,1 @@
+"""The main job, in stages: survey → estimate → correction → image → verdict. Start in `unaided.py`."""

@@ -1,0 +1,23 @@
+"""The second stage: the joint fit of `tomoflow.estimation`, from where the survey leaves off."""
+
+from tomoflow.checkpoints import State
+from tomoflow.estimation.fit import Estimate, fit
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.start import planned_rounds, started
+from tomoflow.pipeline import migration
+from tomoflow.pipeline.survey import Survey
+from tomoflow.result import History
+
+# The samples along all rays of the finest level: for the motion, and for the scanner's faults alone.
+THOROUGH, QUICK = 7e7, 4e6
+
+
+def estimate(
+    surveyed: Survey, faults: frozenset[str], budget: float, history: History, trial: State | None = None
+) -> tuple[Level, Estimate]:
+    """The finest level within the `budget`, and the estimate on it. A `trial` is from `migration`."""
+    rounds = planned_rounds(surveyed.scan.geometry, budget)
+    problem, start = started(surveyed.scan, faults, surveyed.radius, surveyed.stage, max(rounds))
+    if trial is not None:
+        start = migration.started_from(trial, Level(problem, max(rounds)), start)
+    return fit(problem, start, rounds, history)

@@ -1,0 +1,72 @@
+"""Whether a scan of many rotations needs a frame for each step, since no one image deforms into all."""
+
+import math
+
+from torch import Tensor
+
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.unknowns import Unknowns
+from tomoflow.losses.noise import MODEL_ERROR
+from tomoflow.methods.optical_flow import optical_flow
+from tomoflow.methods.tv import tv
+from tomoflow.motion import Motion
+from tomoflow.operators import Projector
+from tomoflow.operators.resampling import binned, blurred
+from tomoflow.pipeline.image import left_out_views
+from tomoflow.result import Callback
+from tomoflow.scan import Scan, time_steps
+
+WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
+FEWEST_HALF_TURNS, MOST_FRAMES = 3, 40
+TRIAL_SLICE, TRIAL_VOLUME = 64, 32  # Voxels across the binned scan on which the two are compared.
+HANDICAP = 1.5  # A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.
+
+
+def half_turns(scan: Scan) -> int:
+    """How many times over, one after the other, the views see the sample from all sides."""
+    directions: list[float] = []
+    count = 0
+    for angle in (scan.geometry.angles[scan.times.argsort(stable=True)] % math.pi).tolist():
+        directions = sorted([*directions, angle])
+        following = [*directions[1:], directions[0] + math.pi]
+        if max(after - before for before, after in zip(directions, following, strict=True)) < WIDEST_GAP:
+            directions = []
+            count += 1
+    return count
+
+
+def frame_times(scan: Scan) -> Tensor | None:
+    """For optical flow, or None where the scan has too few rotations for it."""
+    distinct = len(scan.times.unique())
+    turns = half_turns(scan)
+    if turns < FEWEST_HALF_TURNS or distinct < 2:
+        return None
+    return time_steps(scan.times, None if distinct <= MOST_FRAMES else min(2 * turns, MOST_FRAMES))
+
+
+def is_unexplained(level: Level, unknowns: Unknowns) -> bool:
+    """Whether the fit's residual is so far above the noise that a flow could win."""
+    problem = level.problem
+    expected = problem.noise**2 * level.pooling + (MODEL_ERROR / 2 * problem.detector.peak) ** 2
+    return float(level.scan.masked(level.residual(unknowns)).double().square().mean()) > HANDICAP * expected
+
+
+def flow_predicts_better(plain: Scan, times: Tensor, corrected: Scan, motion: Motion | None, callback: Callback) -> bool:
+    """Compares a flow through the `plain` scan with one image and its `motion` in the `corrected` one."""
+    size = TRIAL_SLICE if plain.grid.ndim == 2 else TRIAL_VOLUME
+    factor = max(max(plain.grid.shape) / size, 1)
+    plain = binned(plain, factor)
+    corrected = binned(corrected, factor)
+    left_out = left_out_views(plain)
+
+    def error(scan: Scan, predicted: Tensor) -> float:
+        residual = blurred(scan.masked(scan.projections - predicted), len(scan.geometry.detector), 1.2)
+        return float(residual[left_out].double().square().mean())
+
+    of_frames = Projector(plain.geometry, times=plain.times, frame_times=times)
+    flows = (
+        optical_flow(plain[~left_out], times, flow=kind, iterations=100, callback=callback) for kind in ("zero", "steady")
+    )
+    flow_error = min(error(plain, of_frames(flow.frames)) for flow in flows)
+    image = tv(corrected[~left_out], motion, strength=0.25, callback=callback).image
+    return HANDICAP * flow_error < error(corrected, Projector(corrected.geometry, motion, times=corrected.times)(image))

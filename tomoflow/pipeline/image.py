@@ -1,0 +1,108 @@
+"""The image at full size: `tv` through the motion, at the strength that predicts left-out views best."""
+
+import math
+from dataclasses import replace
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from tomoflow.checkpoints import State, remembered
+from tomoflow.grid import Grid, cropped, pooled
+from tomoflow.methods.tv import tv
+from tomoflow.motion import Motion
+from tomoflow.operators import Projector
+from tomoflow.operators.resampling import resampled
+from tomoflow.pipeline.survey import on_grid
+from tomoflow.protocols import GOLDEN
+from tomoflow.result import Callback, Result
+from tomoflow.scan import Scan
+
+LEFT_OUT = 1 / 8  # Of the views.
+TRIAL_ITERATIONS = 15
+MOST_FINE_SAMPLES = 1e8  # Along all rays.
+OCTAVES = range(-5, 4)  # The strengths that may be tried, as powers of two.
+TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = 2e7, 4e8  # Along all rays: to which a volume is cut, and beyond any trial.
+
+
+def final_image(scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback) -> Result:
+    """From the image `start`. Without `iterations` it takes 80, and down to 15 where the scan is large.
+
+    A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
+    """
+    if iterations is None:
+        iterations = round(min(max(7e8 / _samples(scan), 15), 80))
+    choose = partial(_best_strength, _central_rows(scan, motion), motion, start, callback)
+    strength = remembered("strength", f"of {scan.fingerprint}", scan.checksum, [], choose)["strength"]
+    grid = scan.grid
+    if motion is None or _samples(scan) > MOST_FINE_SAMPLES:
+        return tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=callback)
+
+    # On voxels half as wide, the same prior takes √2 times the strength.
+    fine = grid.divided((*grid.shape[:-2], 2 * grid.shape[-2], 2 * grid.shape[-1]))
+    result = tv(
+        on_grid(scan, fine),
+        motion,
+        iterations=iterations,
+        strength=strength * 2**0.5,
+        start=resampled(start, grid, fine),
+        callback=callback,
+    )
+    settings = result.settings | {"strength": strength}
+    return replace(result, scan=scan, image=pooled(result.image, grid.shape), fine=result.image, settings=settings)
+
+
+def left_out_views(scan: Scan) -> Tensor:
+    """(view,): spread evenly over the time, and in step with no period of the angles."""
+    rank = scan.times.argsort(stable=True).argsort()
+    return (GOLDEN * rank + 0.5) % 1 < LEFT_OUT
+
+
+def _best_strength(scan: Scan, motion: Motion | None, start: Tensor, callback: Callback) -> State:
+    """Walks by octaves to the least error, and interpolates between its neighbours."""
+    left_out = left_out_views(scan)
+    if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
+        return {"strength": 1.0}
+    seen, unseen = scan[~left_out], scan[left_out]
+    projector = Projector(unseen.geometry, motion, times=unseen.times)
+    start = cropped(start, scan.grid.shape)
+
+    @cache
+    def error(octave: int) -> float:
+        """Each frequency counts as it does in the image: by the ramp of FBP."""
+        if octave not in OCTAVES:
+            return math.inf
+        image = tv(seen, motion, iterations=TRIAL_ITERATIONS, strength=2.0**octave, start=start, callback=callback).image
+        power = torch.fft.rfft(unseen.masked(unseen.projections - projector(image))).abs().double().square()
+        return float((power * torch.arange(power.shape[-1], device=power.device)).mean())
+
+    best = -1
+    for direction in (1, -1):
+        while error(best + direction) < error(best):
+            best += direction
+    below, above = error(best - 1) - error(best), error(best + 1) - error(best)
+    between = (below - above) / (below + above) / 2 if 0 < below + above < math.inf else 0
+    return {"strength": float(f"{2.0 ** (best + between):.2g}")}
+
+
+def _central_rows(scan: Scan, motion: Motion | None) -> Scan:
+    """Of a large volume, few enough rows for the trials, with the slices that their rays can meet."""
+    if scan.grid.ndim == 2:
+        return scan
+    rows = scan.geometry.detector[0]
+    dropped = int(rows - max(rows * TRIAL_SAMPLES / _samples(scan), 4)) // 2
+    if dropped <= 0:
+        return scan
+    kept = slice(dropped, rows - dropped)
+    geometry = scan.geometry.cropped(kept, slice(None))
+    coarse = Grid((scan.grid.shape[0], 8, 8), (scan.grid.voxel_size[0], *(length / 8 for length in scan.grid.extent[1:])))
+    met = Projector(replace(geometry, grid=coarse), motion, times=scan.times).T(scan.projections.new_ones(geometry.projection_shape))
+    is_met = met.flatten(1).any(1)
+    spare = min(int((is_met | is_met.flip(0)).int().argmax()), (len(is_met) - 1) // 2)
+    grid = Grid((len(is_met) - 2 * spare, *scan.grid.shape[1:]), scan.grid.voxel_size)
+    mask = None if scan.mask is None else scan.mask[:, kept]
+    return Scan(scan.projections[:, kept].contiguous(), replace(geometry, grid=grid), scan.times, mask=mask)
+
+
+def _samples(scan: Scan) -> float:
+    return scan.projections.numel() * max(scan.grid.shape[-2:])
