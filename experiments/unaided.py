@@ -12,14 +12,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import tomoflow
-from tomoflow import Result, Scan, methods, report
+from tomoflow import Geometry, Projector, Result, Scan, methods, report
 from tomoflow.metrics import relative_error
 from tomoflow.operators.resampling import blurred
 from tomoflow.phantoms.cases import CASES
 
 SIMULATED = ("shepp_drift", "checker_pulse", "foam_squeeze")
-MEASURED = {"gel": "gel.npz", "needle": "needle/HAADF.mrc"}
-DRIFT = 15  # Pixels.
+DRIFT = 12  # Pixels.
 
 
 def timed(solve: Callable[[], Result]) -> tuple[Result, float]:
@@ -59,12 +58,10 @@ def shifted(values: Tensor, shifts: Tensor, axis: int) -> Tensor:
     return torch.fft.ifft(torch.fft.fft(values, dim=axis) * phases.exp(), dim=axis).real
 
 
-def tooth(path: Path, out: Path, seed: int) -> None:
-    """A random smooth drift is added along the rows. The slices are compared at their best relative shift."""
-    scan, generator = tomoflow.read(path), torch.Generator().manual_seed(seed)
-    t, (weights, phases) = scan.times.float()[:, None], torch.rand(2, 3, generator=generator)
-    drift = (weights * (2 * math.pi * (torch.tensor([0.4, 1.1, 1.9]) * t + phases)).sin()).sum(1)
-    drift = (drift - drift[0]) * DRIFT / (drift - drift[0]).abs().max()
+def tooth(path: Path, out: Path) -> None:
+    """A drift along a parabola is added along the rows. The slices are compared at their best relative shift."""
+    scan = tomoflow.read(path)
+    drift = DRIFT * scan.times.float() ** 2
     wide = pad(scan.projections, (4 * DRIFT,) * 2, "replicate")
     moved = shifted(wide, drift[:, None, None], -1)[..., 4 * DRIFT : -4 * DRIFT]
     results = unaided(Scan(moved, scan.geometry), out)[0], unaided(scan, out.with_name("still_tooth"))[0]
@@ -83,22 +80,61 @@ def tooth(path: Path, out: Path, seed: int) -> None:
     print(f"the slice differs from the undisturbed one by {error.item():.2%}")
 
 
+def gel(path: Path, out: Path) -> None:
+    unaided(tomoflow.read(path), out)
+
+
+def needle(path: Path, out: Path) -> None:
+    """By the residual of SIRT through what was found, on every 19th row."""
+    result = unaided(tomoflow.read(path), out)[0]
+    rows = slice(30, 221, 19)
+    misfit = methods.sirt(result.scan, result.motion, iterations=100).residual
+    print(f"SIRT leaves {misfit[:, rows].norm() / result.scan.projections[:, rows].norm():.4f}")
+
+
+def cell(path: Path, out: Path) -> None:
+    """By the residual of SIRT on the measured projections, beside that with the authors' own angles."""
+    scan = tomoflow.read(path)
+    result = unaided(scan, out)[0]
+    listed = np.loadtxt(path.with_name("cell_angles.txt"))
+    authors = Scan(scan.projections, Geometry.parallel(listed, scan.grid.shape, scan.geometry.detector))
+    rivals = {"even angles": (scan, None), "the authors'": (authors, None), "found": (result.scan.but(scan.projections), result.motion)}
+    for name, (views, motion) in rivals.items():
+        print(f"SIRT leaves {methods.sirt(views, motion).relative_residual:.4f} with {name}")
+
+
+def walnut(path: Path, out: Path) -> None:
+    """The shift from the first frame to the last, as the first view would see it."""
+    result = unaided(tomoflow.read(path), out)[0]
+    first, last = Projector(result.scan.geometry[:1])(result.frame([0.0, 1.0]))[:, 0]
+    slopes = torch.stack(torch.gradient(blurred((first + last) / 2, 2, 2.0))).flatten(1).T
+    rows, columns = torch.linalg.lstsq(slopes, blurred(first - last, 2, 2.0).flatten()).solution.tolist()
+    print(f"the first view moves by {rows:.2f} rows and {columns:.2f} columns")
+
+
+MEASURED = {
+    "cell": (cell, "cell.npz"),
+    "gel": (gel, "gel.npz"),
+    "needle": (needle, "needle/HAADF.mrc"),
+    "tooth": (tooth, "tooth.h5"),
+    "walnut": (walnut, "walnut.npz"),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds cases/ and real/")
-    parser.add_argument("cases", nargs="+", choices=[*SIMULATED, *MEASURED, "tooth"])
+    parser.add_argument("cases", nargs="+", choices=[*SIMULATED, *MEASURED])
     parser.add_argument("--compare", action="store_true", help="also run joint, given the model")
-    parser.add_argument("--seed", type=int, default=0, help="of the tooth's drift")
     parser.add_argument("--out", type=Path, default=Path("runs/unaided"), help="for results and pictures")
     flags = parser.parse_args()
     flags.out.mkdir(parents=True, exist_ok=True)
     for name in flags.cases:
         if name in SIMULATED:
             simulated(name, flags.data / "cases", flags.out / name, flags.compare)
-        elif name in MEASURED:
-            unaided(tomoflow.read(flags.data / "real" / MEASURED[name]), flags.out / name)
         else:
-            tooth(flags.data / "real/tooth.h5", flags.out / name, flags.seed)
+            judge, file = MEASURED[name]
+            judge(flags.data / "real" / file, flags.out / name)
 
 
 if __name__ == "__main__":

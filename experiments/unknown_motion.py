@@ -1,4 +1,7 @@
-"""Runs `reconstruct` with no hints on random phantoms, still and moving, and judges it by their truth."""
+"""Runs `reconstruct` with no hints on random phantoms with random faults, and judges it by their truth.
+
+Of every eight seeds, four cover half a turn, and two are still.
+"""
 
 import argparse
 import math
@@ -15,9 +18,9 @@ from tomoflow import Geometry, Motion, Result, Scan, Warp, methods
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import MovingPhantoms, Phantom, checkerboard, shepp_logan
+from tomoflow.phantoms.faults import Faults
 
 TIMES = (0.25, 0.5, 0.75)
-# None of the bases with nodes is one that the search tries.
 BASES = (bases.Bernstein(4), bases.Rigid(), bases.BSpline(5), bases.Affine(), bases.Bernstein(3))
 LAWS: dict[str, Callable[[Tensor, float], list[Tensor]]] = {
     "steady": lambda t, a: [t],
@@ -29,16 +32,30 @@ LAWS: dict[str, Callable[[Tensor, float], list[Tensor]]] = {
 }
 
 
-def case(seed: int, size: int, moving: bool, half_turn: bool) -> tuple[str, Phantom, Scan]:
+# Each fault's largest size. A scan has it or not by the toss of a coin.
+LARGEST = Faults(
+    axis=3, jitter=0.7, angles=0.3, dimming=0.15, fading=0.08, flicker=0.02, slope=0.02, rings=0.01, hardening=0.3, zingers=0.002
+)
+
+
+def random_faults(seed: int) -> Faults:
+    generator = np.random.default_rng([seed, 1])
+    sizes = {name: size * generator.uniform(0.3, 1) * generator.integers(2) for name, size in vars(LARGEST).items()}
+    return Faults(**sizes)
+
+
+def case(seed: int, size: int) -> tuple[str, Phantom, Scan]:
     """Parallel beam over a turn or half a turn, or a fan."""
     a, b, c = np.random.default_rng(seed).random(3).tolist()
-    views, beam = size * 3 // 2, "half turn" if half_turn else ("turn", "fan", "turn", "turn")[seed % 4]
+    moving = seed % 8 > 1
+    beam = ("turn", "half turn", "fan", "half turn")[(seed + seed // 8 * 2) % 4]
+    views = size * 3 // 2
     angles = torch.arange(views) * math.pi * (1 if beam == "half turn" else 2) / views
     geometry = Geometry.parallel(angles, (size, size), size * 9 // 8)
     if beam == "fan":
         distances = {"source_distance": 3.0 * size, "detector_distance": 1.5 * size}
         geometry = Geometry.fan(angles, (size, size), size * 9 // 8, pixel_size=1.5, **distances)  # type: ignore[arg-type]
-    name, basis = list(LAWS)[seed % len(LAWS)], BASES[seed % len(BASES)]
+    name, basis = list(LAWS)[seed // 2 % len(LAWS)], BASES[seed % len(BASES)]
     count = len(LAWS[name](torch.zeros(1), a))
     law = laws.Functions(*(lambda t, k=k: LAWS[name](t, a)[k] for k in range(count)))
     shape = MovingPhantoms(geometry, 1, seed=seed).phantom(0)
@@ -46,7 +63,8 @@ def case(seed: int, size: int, moving: bool, half_turn: bool) -> tuple[str, Phan
         shape = Phantom((shepp_logan, checkerboard)[seed % 3 - 1], (0.9, 0.6)[seed % 3 - 1] * size)
     motion = scaled(Motion(geometry.grid, basis, law), (0.025 + 0.025 * b) * size, seed) if moving else None
     phantom, label = replace(shape, motion=motion), f"{name}, {type(basis).__name__}" if moving else "still"
-    return f"{label}, {beam}", phantom, phantom.scan(geometry, noise=0.004 + 0.012 * c, seed=seed)
+    scan = random_faults(seed).scan(phantom, geometry, noise=0.004 + 0.012 * c, seed=seed)
+    return f"{label}, {beam}", phantom, scan
 
 
 @torch.no_grad()
@@ -66,56 +84,39 @@ def scaled(motion: Motion, travel: float, seed: int) -> Motion:
 def coverage(result: Result, phantom: Phantom, frames: Tensor) -> tuple[float, float, float]:
     """In the material: the share of the truth within the 95% interval, its half-width, and the error."""
     inside = (frames > 0.05)[:, None].expand(-1, 2, -1, -1)
-    miss = (result.displacement(TIMES) - (phantom.motion(TIMES).detach() if phantom.motion else 0)).abs()[
-        inside
-    ]
-    reach = 0 * miss if result.spread_times is None else 2 * result.uncertainty(TIMES)[inside]
+    true = phantom.motion(TIMES).detach() if phantom.motion else 0
+    miss = (result.displacement(TIMES) - true).abs()[inside]
+    reach = 2 * result.uncertainty(TIMES)[inside]
     return float((miss <= reach).float().mean()), float(reach.median()), float(miss.square().mean().sqrt())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(30))
-    parser.add_argument("--still", action="store_true", help="the phantoms do not move")
-    parser.add_argument("--half-turn", action="store_true", help="so that no ray is measured twice")
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(1000, 1040))
     parser.add_argument("--size", type=int, default=64)
-    parser.add_argument("--timed", action="store_true", help="also time joint, given the true model")
     flags = parser.parse_args()
-    closed, covered, worse = [], [], 0
+    covered: dict[str, list[float]] = {"whole turn": [], "half turn": []}
+    worse = 0
     for seed in flags.seeds:
-        label, phantom, scan = case(seed, flags.size, not flags.still, flags.half_turn)
+        label, phantom, scan = case(seed, flags.size)
         start = time.perf_counter()
         result = tomoflow.reconstruct(scan)
-        seconds, frames = (
-            time.perf_counter() - start,
-            torch.stack([phantom.frame(scan.grid, t) for t in TIMES]),
-        )
-        found, ignored, known = (
-            relative_error(other.frame(TIMES), frames)
-            for other in (result, methods.tv(scan), methods.tv(scan, phantom.motion))
-        )
+        seconds = time.perf_counter() - start
+        frames = torch.stack([phantom.frame(scan.grid, t) for t in TIMES])
+        twin = methods.tv(phantom.scan(scan.geometry, noise=0.01), phantom.motion)
+        found, uncorrected, known = (relative_error(other.frame(TIMES), frames) for other in (result, methods.tv(scan), twin))
         share, reach, miss = coverage(result, phantom, frames)
-        closed.append(1.0 if flags.still else (ignored - found) / (ignored - known))
-        covered.append(share)
-        worse += found > ignored
-        timing = f"{seconds:.0f} s"
-        if flags.timed and phantom.motion:
-            start = time.perf_counter()
-            told = methods.joint(scan, phantom.motion.with_coefficients(0 * phantom.motion.coefficients))
-            timing += f", {seconds / (time.perf_counter() - start):.1f}× joint's"
-            timing += f" (error {relative_error(told.frame(TIMES), frames):.3f})"
+        covered["half turn" if label.endswith("half turn") else "whole turn"].append(share)
+        worse += found > 1.02 * uncorrected
         print(
-            f"{seed} {label}: error {found:.3f} (ignored {ignored:.3f}, known {known:.3f}), "
-            f"closes {closed[-1]:.0%}; "
-            f"off by {miss:.2f} px, ±{reach:.2f} covers {share:.0%}; {timing}; converged {result.converged}; "
-            f"structure {result.diagnostics['structure']:.1f}; {result.settings['model']}",
+            f"{seed} {label}: error {found:.3f} (uncorrected {uncorrected:.3f}, ideal {known:.3f}); "
+            f"off by {miss:.2f} px, ±{reach:.2f} covers {share:.0%}; {seconds:.0f} s; "
+            f"converged {result.converged}; {result.settings['model']}",
             flush=True,
         )
-    print(
-        f"worse than uncorrected: {worse}; "
-        f"close 80% of the gap: {sum(share >= 0.8 for share in closed)} of {len(closed)}"
-    )
-    print(f"covered: {sum(covered) / len(covered):.0%}")
+    print(f"more than 2% worse than uncorrected: {worse}")
+    for name, shares in covered.items():
+        print(f"covered over a {name}: {sum(shares) / max(len(shares), 1):.1%} in {len(shares)} scans")
 
 
 if __name__ == "__main__":

@@ -22,12 +22,15 @@ def lopsided(points):
 
 def test_a_still_sample_is_left_still():
     geometry = Geometry.parallel(angles(60, 180), (64, 64), 80)
-    result = tomoflow.reconstruct(Phantom(shepp_logan, 56).scan(geometry, noise=0.01))
+    scan = Phantom(shepp_logan, 56).scan(geometry, noise=0.01)
+    result = tomoflow.reconstruct(scan)
     assert (result.method, result.motion, result.converged) == ("tv", None, True)
     assert result.settings["flags"] == "--method tv --axis-column 39.50"
-    assert torch.equal(result.image, methods.tv(result.scan).image)
+    truth = Phantom(shepp_logan, 56).frame(geometry.grid)
+    assert relative_error(result.image, truth) < 1.05 * relative_error(methods.tv(scan).image, truth)
+    assert result.uncertainty(0.5).max() < 0.3
     with pytest.raises(ValueError, match="has no uncertainty"):
-        result.uncertainty(0.5)
+        methods.tv(scan, iterations=1).uncertainty(0.5)
 
 
 @pytest.mark.parametrize(
@@ -63,10 +66,11 @@ def test_jitter_is_found():
     geometry = Geometry.parallel(angles(60), (48, 48), 64)
     motion = Motion(geometry.grid, bases.Rigid(), laws.Steps(torch.arange(60) / 60))
     motion.coefficients.data[:, :2].normal_()
-    result = tomoflow.reconstruct(Phantom(shepp_logan, 40, motion).scan(geometry, noise=0.01))
-    assert (result.method, result.settings["flags"]) == ("align", "--method align")
-    along, across = result.uncertainty(0).mean((1, 2))  # The first view looks along y.
-    assert along > 3 * across
+    phantom = Phantom(shepp_logan, 40, motion)
+    result = tomoflow.reconstruct(phantom.scan(geometry, noise=0.01))
+    assert result.diagnostics["jitter"] == pytest.approx(1, rel=0.25)
+    assert result.diagnostics.get("motion_rms", 0) < 0.1
+    assert result.relative_residual < 0.03
 
 
 @pytest.mark.parametrize("sense", [1, -1])

@@ -19,6 +19,7 @@ from tomoflow.pipeline.unaided import unaided
 from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
 
+AIDED = ("joint", "tv")  # Their scans lose all the scanner's faults. The other methods get only the axis.
 UNSURVEYED = ("optical_flow", "elastic")  # Their scans have too few views of one state for a survey.
 
 
@@ -116,10 +117,10 @@ def _by_method(
         return solve(scan)
 
     # The joint fit runs in one process, and a format-1 checkpoint goes on as it began.
-    if method in ("joint", *KNOWING_MOTION) and scan.share.is_whole and not checkpoints.is_format_1():
+    if method in AIDED and scan.share.is_whole and not checkpoints.is_format_1():
         if motion is not None and isinstance(motion.law, laws.Steps):  # That motion is the jitter itself.
             faults -= {"jitter", "angles"}
-        return aided(scan, faults, solve, method != "fbp", callback)
+        return aided(scan, faults, solve, callback)
     if "axis" not in faults:
         return solve(scan)
     scan, of_axis = _with_axis_found(scan, motion, method, callback)

@@ -77,7 +77,7 @@ def motions(scan, template):
         scan.projections.double()
     )  # Adam magnifies the rounding of float32, in one process too.
     results = {
-        "joint": tomoflow.reconstruct(scan, mesh),
+        "joint": tomoflow.reconstruct(scan, mesh, ignore="all"),
         "joint with many coefficients": methods.joint(scan, iterations=2),
         "joint by batches": methods.joint(precise, mesh, descent=Descent(batch=12, steps=20)),
         "elastic": methods.elastic(scan, template, mesh, fit_scale=True, iterations=2),

@@ -94,3 +94,17 @@ def test_the_needle_opens_as_it_is_described(data):
     assert scan.geometry.angles.rad2deg()[[0, -1]].tolist() == pytest.approx([-76, 76])
     assert "along x" in scan.notes[0]
     assert "-31886" in scan.notes[1]
+
+
+@pytest.mark.parametrize(("name", "good", "bad"), [("white", 5100, 100 + 5000 * np.exp(-INTEGRALS[0])), ("dark", 100, 5100)])
+def test_a_bad_flat_or_dark_is_left_out_with_a_note(name, good, bad, tmp_path):
+    exchange(tmp_path / "s.h5")
+    frames = good + np.random.default_rng(0).normal(0, 0.002 * good, (5, 22, 24))
+    for spoiled in (False, True):
+        frames[3] = bad if spoiled else frames[3]
+        with h5py.File(tmp_path / "s.h5", "r+") as file:
+            del file[f"exchange/data_{name}"]
+            file[f"exchange/data_{name}"] = frames
+        scan = tomoflow.read(tmp_path / "s.h5")
+        assert np.abs(scan.projections.numpy() - INTEGRALS).max() < 0.01
+        assert any("unlike the others: 3" in note for note in scan.notes) == spoiled

@@ -151,3 +151,15 @@ def test_align_reports_the_axis_of_a_rod_that_leaves_the_detector():
     assert result.diagnostics["axis_column"] == pytest.approx(18, abs=0.5)
     assert result.diagnostics["axis_tilt_degrees"] == pytest.approx(2, abs=0.3)
     assert result.image.shape == (32, 32, 32)
+
+
+@pytest.mark.parametrize("rows", [4, 16])
+def test_the_drift_of_a_sample_that_leaves_the_view_along_z_is_found(rows):
+    flat = Geometry.parallel(angles(30), (24, 24), 28)
+    drift = Motion(flat.grid, bases.Shift(), laws.Linear(), [[0, 2.0]])
+    sinogram = Phantom(shepp_logan, 20, drift).scan(flat).projections
+    projections = sinogram[:, None] + 0.003 * sinogram.max() * torch.randn(30, rows, 28)
+    scan = Scan(projections, Geometry.parallel(angles(30), (rows, 24, 24), (rows, 28)))
+    result = methods.joint(scan, Motion(scan.grid, bases.Shift(), laws.Linear()), iterations=1)
+    assert result.image.shape == scan.grid.shape
+    assert result.motion.coefficients[0, 1:].tolist() == pytest.approx([0, 2], abs=0.2)

@@ -1,6 +1,7 @@
 """The `demo` and `simulate` commands."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +13,29 @@ from tomoflow.cli.watching import progress_bar
 from tomoflow.geometry import Geometry
 from tomoflow.io.arrays import write_arrays
 from tomoflow.phantoms.cases import CASES
+from tomoflow.phantoms.faults import Faults
 from tomoflow.phantoms.scenes import SCENES
+from tomoflow.reconstruction import reconstruct
 from tomoflow.scan import Scan
 
 FRAME_TIMES = (0.0, 0.25, 0.5, 0.75)
+DEMO_FAULTS = Faults(axis=2.5, jitter=0.4, fading=0.03, flicker=0.01, rings=0.004, zingers=0.001)
 
 
 def demo(flags: Namespace) -> None:
     # The demo's own files are nobody's work, so a second run replaces them.
     claim_result(flags.out, flags.force or flags.out == Path("demo.h5"))
     phantom, geometry = CASES["shepp_drift"](flags.size, flags.views)
-    scan, truth = phantom.scan(geometry, noise=flags.noise, seed=flags.seed), phantom.frame(geometry.grid)
-    assert phantom.motion is not None
+    scan = DEMO_FAULTS.scan(phantom, geometry, noise=flags.noise, seed=flags.seed)
     print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
+    print("The axis is off centre, the stage jitters, the beam fades and flickers, and there are rings and zingers.")
+    print("None of that is told to the reconstruction.")
     with progress_bar(quiet=False) as callback:
-        unknown = phantom.motion.with_coefficients(torch.zeros_like(phantom.motion.coefficients))
-        result = methods.joint(scan.to(flags.device), unknown, callback=callback)
-    assert result.motion is not None
-    errors = (metrics.relative_error(image, truth) for image in (methods.tv(result.scan).image, result.image))
-    print("error of the image: {:.3f} with the motion ignored, {:.3f} with it found".format(*errors))
-    print(f"error of the motion: {metrics.nodal_error(result.motion, phantom.motion):.2f} px")
+        result = reconstruct(scan.to(flags.device), callback=callback)
+    truth = phantom.frame(result.grid)
+    plain = methods.tv(scan.but(geometry=replace(geometry, grid=result.grid)))
+    errors = (metrics.relative_error(image.cpu(), truth) for image in (plain.image, result.image))
+    print("error of the image: {:.3f} uncorrected, {:.3f} corrected".format(*errors))
     result.save(flags.out)
     present(result.gathered(), scan, flags.out, "tomoflow demo")
 

@@ -1,5 +1,6 @@
 """The blocks that the fit may use: the scanner's faults, and the motion by its scales in space and time."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from tomoflow.estimation import courses
 from tomoflow.estimation.level import Level
-from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SHARES
+from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SETTLED, SHARES
 from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
 
 SLOW = 7  # Of the courses in time: the polynomials and the first octave.
@@ -30,14 +31,15 @@ def scanner_blocks(level: Level) -> list[Block]:
     if "angles" in faults:
         blocks.append(_block("angles", "stage", ANGLE, changing, SLOW))
     if "beam" in faults:
-        blocks += _octaves("beam", "beam", 0, changing)
+        blocks += _drift_and_flicker("beam", 0, changing)
         for row, pixels in enumerate(level.scan.geometry.detector, start=1):
             if pixels > 1:
                 blocks.append(_block(f"slope {row}", "beam", row, constant))
-                blocks += _octaves(f"slope {row}", "beam", row, changing)
+                blocks += _drift_and_flicker(f"slope {row}", row, changing)
     # On a finer level the image's prior would bend the response, to lower the contrast of small details.
     if "hardening" in faults and level.factor == level.problem.coarsest:
-        blocks += [_block(f"hardening {row}", "response", row, constant) for row in range(2)]
+        for row in range(2):  # Hardening and scatter both make thick parts read too low.
+            blocks.append(replace(_block(f"hardening {row}", "response", row, -constant), is_positive=True))
     if "rings" in faults:
         # Wide rings look like a sample that is round about the axis, so their variance needs a limit.
         values = constant.new_zeros(level.scan.projections[0].numel())
@@ -52,12 +54,7 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     blocks = _octaves("turn", "turn", 0, functions[:SLOW])
     blocks.append(_block("mass", "mass", 0, functions.new_ones(1, functions.shape[1])))
     for law, field in enumerate(unknowns.tables.fields):
-        # Each law is offered one band finer than it uses. After the first level an idle later law gets none.
-        is_idle = space.rms(field) < NEGLIGIBLE * level.voxel
-        offered = 1 if law == 0 or not is_idle or level.factor == level.problem.coarsest else 0
-        if law == 0 and not is_idle:
-            offered = 2
-        bands = space.bands[: _bands_in_use(level, field) + offered]
+        bands = space.bands[: _bands_offered(level, law, field)]
         shift, affine, bending = SHARES
         scales = {"shift": (space.shifts, shift), "affine": (space.affine, affine)}
         scales |= {f"band {index}": (band, bending ** (index + 1)) for index, band in enumerate(bands)}
@@ -111,20 +108,29 @@ def _coordinates(row: Tensor, blocks: list[Block]) -> Tensor:
     return torch.linalg.solve(moments + ridge, basis @ row)
 
 
-def _bands_in_use(level: Level, field: Tensor) -> int:
-    """Up to the finest band in which a law's field is more than negligible."""
+def _bands_offered(level: Level, law: int, field: Tensor) -> int:
+    """One more than a law's field uses, but none that is too fine for the level. Each mode costs a solve."""
     space = level.space
-    count = 0
+    if law > 0 and space.rms(field) < NEGLIGIBLE * level.voxel and level.factor < level.problem.coarsest:
+        return 0
+    used = 0
     for index, band in enumerate(space.bands):
         directions = torch.nn.functional.normalize(space.weighted(band), dim=1)
-        if (directions @ space.weighted(field)).norm() > NEGLIGIBLE * level.voxel:
-            count = index + 1
-    return count
+        if (directions @ space.weighted(field)).norm() > SETTLED * level.voxel:
+            used = index + 1
+    resolved = round(math.log2(max(level.scan.grid.shape) / 8))
+    return min(used + 1, max(resolved, 1))
 
 
 def _block(name: str, table: str, row: int, basis: Tensor, slow: int | None = None) -> Block:
     slow = len(basis) if slow is None else min(max(slow, 0), len(basis))
     return Block(name, table, row, basis, basis.new_zeros(len(basis)), slow)
+
+
+def _drift_and_flicker(name: str, row: int, functions: Tensor) -> list[Block]:
+    drift = _octaves(name, "beam", row, functions[: courses.POLYNOMIALS])
+    flicker = functions[courses.POLYNOMIALS :]
+    return [*drift, _block(f"{name}, flicker", "beam", row, flicker, SLOW - courses.POLYNOMIALS)]
 
 
 def _octaves(name: str, table: str, row: int, functions: Tensor, first: int = 0) -> list[Block]:

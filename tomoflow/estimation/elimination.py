@@ -25,7 +25,7 @@ from tomoflow.protocols import GOLDEN
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 # Views for each voxel across the grid, which sample the passband over a whole turn. A volume's prior is stronger.
-VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = float(os.environ.get("VPV", 3)), 1.5
+VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = 3, 1.5
 VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
 
 
@@ -35,10 +35,6 @@ class Elimination:
 
     curvature: Tensor
     """(value, value)"""
-    damping: Tensor
-    """(value, value): added to the curvature for a step, but no evidence."""
-    visible: Tensor
-    """(value, value): from a gradient or the curvature, to the part of it that shows in the projections."""
     discount: Tensor
     """(value, value): from a gradient or the curvature, to the part of it that is believed."""
     images: Tensor
@@ -62,11 +58,7 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
         changes.append(alike)
     images = torch.cat(changes)
     curvature = _products(columns, columns) + _products(images, prior(images))
-    visible = _visible(curvature, known_image)
-    discount = _discount(visible @ curvature, known_image) @ visible
-    # For rounding in float32, and the error of the straight projector.
-    damping = torch.diag(1e-4 * known_image.diagonal())
-    return Elimination(curvature, damping, visible, discount, images.flatten(1), fast_curvatures)
+    return Elimination(curvature, _discount(curvature, known_image), images.flatten(1), fast_curvatures)
 
 
 def view_count(geometry: Geometry, is_tall: bool) -> int:
@@ -80,26 +72,17 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     return (products + products.T) / 2
 
 
-def _visible(curvature: Tensor, known_image: Tensor) -> Tensor:
-    """Fades out the combinations of values that would hardly show even with a `known_image`.
-
-    Such is a shift along each view's rays. What curvature it has comes from the discrete derivatives.
-    """
-    scale = known_image.diagonal().rsqrt().where(known_image.diagonal() > 0, 0)
-    shown, directions = torch.linalg.eigh(scale[:, None] * known_image * scale)
-    doubts = float(os.environ.get("VE", 0.01)) ** 2 / shown.clamp(min=1e-4) ** 3
-    doubt = scale[:, None] * ((directions * doubts) @ directions.T) * scale
-    return torch.linalg.inv(torch.eye(len(scale)) + curvature @ doubt)
-
-
 def _discount(curvature: Tensor, known_image: Tensor) -> Tensor:
-    """Fades out the directions in which `curvature` is only a trace of that with a `known_image`."""
+    """Fades out the directions in which `curvature` is only a trace of that with a `known_image`.
+
+    The diagonal is added for values that cancel even then, such as shifts along each view's rays.
+    """
     diagonal = known_image.diagonal()
-    root = torch.linalg.cholesky(known_image + torch.diag(float(__import__("os").environ.get("HD", 0.001)) * diagonal + (diagonal == 0)))
+    is_seen = diagonal > 0
+    root = torch.linalg.cholesky(known_image + torch.diag(diagonal.where(is_seen, 1)))
     inverse = torch.linalg.inv(root)
     shares, directions = torch.linalg.eigh(inverse @ curvature @ inverse.T)
     believed = shares**2 / (shares**2 + float(os.environ.get("FE", FALSE_EVIDENCE))**2)
-    is_seen = diagonal > 0
     return root @ (directions * believed) @ directions.T @ inverse * is_seen * is_seen[:, None]
 
 

@@ -140,6 +140,6 @@ class FieldSpace:
         spacing = tuple(length / n for length, n in zip(self.grid.extent, cells, strict=True))
         axes = [centred(n + 1, size) for n, size in zip(cells, spacing, strict=True)]
         values = along(coefficients, self.basis.matrices(self.grid, axes))
-        # The projector follows a bend in about three straight pieces, so these are as long as a cell.
-        bend = (3.2 * self.cell,) * self.grid.ndim
+        # The projector follows a bend in about three straight pieces, so these are a cell long, or four voxels.
+        bend = (3.2 * max(self.cell, 4 * voxel),) * self.grid.ndim
         return Lattice(values, weights, spacing, bend, (1,) * self.grid.ndim)

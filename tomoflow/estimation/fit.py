@@ -24,7 +24,7 @@ from tomoflow.estimation.image_step import Solved, solve_image
 from tomoflow.estimation.level import Level, Problem
 from tomoflow.estimation.proposals import with_proposals
 from tomoflow.estimation.slow_step import Step, slow_step
-from tomoflow.estimation.tuning import NEGLIGIBLE
+from tomoflow.estimation.tuning import NEGLIGIBLE, SETTLED
 from tomoflow.estimation.uncertainty import drawn_errors
 from tomoflow.estimation.unknowns import Tables, Unknowns
 from tomoflow.operators.resampling import resampled
@@ -85,7 +85,8 @@ def fit(
                 partial(_round, level, before, number == 0, report),
             )
             estimate = Estimate.of_state(state, scan.projections)
-            if before.variances and level.travel(before.unknowns, estimate.unknowns) < NEGLIGIBLE * level.voxel:
+            travel = level.travel(before.unknowns, estimate.unknowns)
+            if before.variances and travel < SETTLED * level.voxel:
                 break
     return level, estimate
 

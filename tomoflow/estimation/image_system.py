@@ -11,7 +11,7 @@ from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
 
 
-ITERATIONS = int(__import__("os").environ.get("IT", 10))  # Of conjugate gradients. With the preconditioner, more change no estimate.
+ITERATIONS = 10  # Of conjugate gradients. With the preconditioner, more change no estimate.
 
 
 class ImagePrior:

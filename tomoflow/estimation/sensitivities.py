@@ -61,7 +61,8 @@ class Sensitivities:
         """For a sample that conserves its mass in place of its density, or the other way round."""
         unknowns = self.unknowns
         weights, fields = unknowns.displacements()
-        used = weights.any(0) & fields.any(1)
+        sizes = weights.norm(dim=0) * self.level.space.rms(fields)
+        used = sizes > sizes.max() / 10  # Each term costs a projection.
         if not used.any():
             return torch.zeros_like(self.level.scan.projections[self.views])
         densified = self.operator(unknowns.image * self._divergences(fields[used]))

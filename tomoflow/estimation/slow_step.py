@@ -23,25 +23,17 @@ class Step:
     change: Tensor
     """Of the slow values."""
     evidence: Evidence
-    """The part that is believed."""
     dispersion: float
 
 
 def slow_step(level: Level, solved: Solved, elimination: Elimination, previous: Step | None, reach: float) -> Step:
-    """Only the believed evidence decides which blocks are free. Their values then follow all of it.
-
-    The sample and the stage move by no more than `reach`.
-    """
+    """The sample and the stage move by no more than `reach`."""
     unknowns = solved.unknowns
     before = torch.cat([block.values[: block.slow] for block in solved.blocks])
     evidence = _evidence(level, solved, elimination, before)
-    believed = evidence.faded(elimination.discount)
-    evidence = believed if __import__("os").environ.get("BV") else evidence.faded(elimination.visible)
-    variances, dispersion = likeliest_variances(solved.blocks, believed)
+    variances, dispersion = likeliest_variances(solved.blocks, evidence)
     per_value = variances[owners(solved.blocks)]
-    damping = elimination.damping
-    damped = replace(evidence, curvature=evidence.curvature + damping, target=evidence.target + damping @ before)
-    change = damped.posterior(per_value, dispersion)[0] - before
+    change = evidence.posterior(per_value, dispersion)[0] - before
     if previous is not None and change @ evidence.curvature @ previous.change > 0:
         change += MOMENTUM * previous.change * (per_value > 0)
 
@@ -55,7 +47,7 @@ def slow_step(level: Level, solved: Solved, elimination: Elimination, previous: 
     votes = [float(block.values) > 0.5 for block in blocks if block.table == "mass"]
     blocks = [replace(block, values=0 * block.values) if block.table == "mass" else block for block in blocks]
     unknowns = replace(unknowns, image=image, conserve_mass=unknowns.conserve_mass != any(votes))
-    return Step(unknowns.with_blocks(blocks), blocks, change, believed, dispersion)
+    return Step(unknowns.with_blocks(blocks), blocks, change, evidence, dispersion)
 
 
 def _changed(blocks: list[Block], change: Tensor, variances: Tensor) -> list[Block]:
@@ -70,6 +62,7 @@ def _changed(blocks: list[Block], change: Tensor, variances: Tensor) -> list[Blo
 
 
 def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_values: Tensor) -> Evidence:
+    """The part of it that is believed."""
     system = solved.system
     weighted = system.noise.T(system.noise(solved.residual))
     pairs = list(zip(solved.blocks, _gradients(level, solved, weighted), strict=True))
@@ -82,9 +75,10 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
         (gradient + curvature * block.values)[block.slow :].square().sum()
         for (block, gradient), curvature in zip(pairs, elimination.fast_curvatures, strict=True)
     ]
+    curvature = elimination.discount @ elimination.curvature
     return Evidence(
-        elimination.curvature,
-        slow_gradient + elimination.curvature @ slow_values,
+        (curvature + curvature.T) / 2,
+        elimination.discount @ slow_gradient + curvature @ slow_values,
         torch.tensor(elimination.fast_curvatures, dtype=torch.float64),
         torch.stack(fast_squares),
     )

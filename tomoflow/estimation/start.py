@@ -22,7 +22,7 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.
 BEAM_COSTS = {"parallel": 1, "fan": 2, "cone": 5}  # Of a sample along a ray, as measured.
-MOST_ROUNDS = 8
+MOST_ROUNDS = 5
 FEWEST_VIEWS = 10  # An image alone explains fewer, however the sample moves.
 
 

@@ -11,7 +11,7 @@ SPARSITY = 2.0
 """The prior of a variance is proportional to variance^−SPARSITY. A block of one value then needs four
 standard deviations of evidence. Without it, a third of the blocks that a scan does not need would stay."""
 
-FALSE_EVIDENCE = 0.02
+FALSE_EVIDENCE = 0.05
 """Voxels cannot mimic a motion exactly, even where a continuous image could. So where the image leaves less
 than this share of a motion's effect unexplained, the rest is not believed."""
 
@@ -28,8 +28,16 @@ MOMENTUM = 0.7
 NEGLIGIBLE = 0.02
 """A motion below this share of a level's voxel is within the bias of interpolation."""
 
+SETTLED = 0.06
+"""A level ends on a round that moves the sample by less than this share of its voxel. The next would gain
+about a third of that."""
+
 MODEL_ERROR = 3e-4
 """Of the largest line integral: what a binned model misses even without noise."""
 
 OUTLYING = 6.0
 """Standard deviations beyond which a pixel or a view is a fault. Noise gets there once in 10⁷ pixels."""
+
+STRONGER = 1.5
+"""The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
+through linear interpolation, but harms the image."""

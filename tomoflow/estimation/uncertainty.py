@@ -15,7 +15,7 @@ from tomoflow.grid import Grid
 from tomoflow.motion import Motion
 
 DRAWS, MOST_TIMES = 32, 33
-import os
+
 
 def sampled_views(times: Tensor) -> Tensor:
     """Some views at distinct times, from the first to the last."""
@@ -27,12 +27,13 @@ def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
     """(draw, sampled view, field entry): equally likely errors of the displacement since the first time.
 
     They are drawn from the posterior of the believed evidence. A scale of the motion that has shrunk to
-    nothing may only be hidden, so here each has at least its share of the whole motion, or of a voxel.
+    nothing may only be hidden, so here each has a generous share of the whole motion, or of a tenth of a
+    voxel: the square root of its usual share.
     """
     blocks = solved.blocks
     whole = float(level.space.rms(solved.unknowns.per_view()).square().mean())
-    expected = float(os.environ.get("INF", 1)) * whole + (0.1 * level.voxel) ** 2
-    variances = [max(block.variance, expected * block.share / len(block.values)) for block in blocks]
+    expected = whole + (0.1 * level.voxel) ** 2
+    variances = [max(block.variance, expected * block.share**0.5 / len(block.values)) for block in blocks]
     per_value = torch.tensor(variances, dtype=torch.float64)[owners(blocks)]
     covariance = step.evidence.posterior(per_value, step.dispersion)[1]
     scale = covariance.diagonal().clamp(min=1e-300).sqrt()

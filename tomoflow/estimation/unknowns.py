@@ -45,6 +45,8 @@ class Block:
     """So many of the first values can pass for a change of the image. See `elimination.py`."""
     share: float = 0.0
     """Of the whole motion's mean square, that the block is expected to hold before the data are seen."""
+    is_positive: bool = False
+    """Whether it is dropped where the data would make it negative."""
     largest_variance: float = math.inf
     variance: float = 0.0
     """Of the Gaussian prior on each value. It is zero where the scan does not need the block."""

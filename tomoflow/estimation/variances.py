@@ -1,6 +1,6 @@
 """Each block's prior variance, from the marginal likelihood (MacKay, 1992)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -23,11 +23,6 @@ class Evidence:
     """(block,): by each fast value of a block."""
     fast_squares: Tensor
     """(block,): the sum of the squares of a block's fast targets."""
-
-    def faded(self, fading: Tensor) -> "Evidence":
-        """With less said about some directions of the slow values, but with the same best values."""
-        curvature = fading @ self.curvature
-        return replace(self, curvature=(curvature + curvature.T) / 2, target=fading @ self.target)
 
     def posterior(self, variances: Tensor, dispersion: float) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of the slow values, under a prior variance for each."""
@@ -56,6 +51,7 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
     fast_counts = sizes - torch.tensor([block.slow for block in blocks])
     shares = torch.tensor([block.share for block in blocks], dtype=torch.float64)
     limits = torch.tensor([block.largest_variance for block in blocks], dtype=torch.float64)
+    is_positive = torch.tensor([block.is_positive for block in blocks])
 
     def per_block(values: Tensor) -> Tensor:
         return torch.zeros_like(shares).index_add_(0, owner, values)
@@ -76,7 +72,8 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
         pseudo_count = 2 * SPARSITY * min(2 * update / UPDATES, 1)
         expected = squares[shares > 0].sum() * shares / sizes
         variances = (squares + pseudo_count * expected) / (determined + pseudo_count)
-        variances = variances.where(variances * curvatures > 1e-4, 0).minimum(limits)
+        is_needed = (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
+        variances = variances.where(is_needed, 0).minimum(limits)
 
         unexplained = (whitening @ (evidence.target - evidence.curvature @ mean)).square().sum()
         dispersion = max(float(unexplained) / max(len(whitening) - float(slow_determined.sum()), 1), 1.0)

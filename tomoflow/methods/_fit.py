@@ -174,10 +174,10 @@ def with_headroom(scan: Scan, length: float) -> Scan:
 
     Rays that meet material beyond the grid could otherwise be explained only by a false motion.
     """
-    if (
-        scan.grid.ndim == 2
-        or scan.projections[:, [0, -1]].mean((0, 2)).max() < 0.05 * scan.projections.mean()
-    ):
+    if scan.grid.ndim == 2:
+        return scan
+    rows = scan.share.everywhere(scan.projections.mean(2).cpu().double()).mean(0)
+    if rows[[0, -1]].max() < 0.05 * rows.mean():
         return scan
     depth, *plane = scan.grid.shape
     grid = Grid((depth + 2 * math.ceil(length / scan.grid.voxel_size[0]), *plane), scan.grid.voxel_size)

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import torch
 
-from tomoflow import checks
+from tomoflow import checkpoints, checks
+from tomoflow.grid import cropped
 from tomoflow.losses.model import Model
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.methods._descent import described
-from tomoflow.methods._fit import Fit, fit, plan
+from tomoflow.methods._fit import Fit, fit, plan, with_headroom
 from tomoflow.methods.tv import tv
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators.resampling import regridded
@@ -20,6 +21,7 @@ from tomoflow.scan import Scan
 from tomoflow.solvers import Descent
 
 UNEXPLAINED = 1.5  # A residual this many times the expected misfit is worth a note.
+HEADROOM = 0.08  # Of the grid's height, at each end.
 
 
 @torch.no_grad()
@@ -45,11 +47,25 @@ def joint(
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     model, history = Model.of(motion, scan, checks.positive(smoothness, "smoothness")), History(callback)
-    binning = plan(scan, model, binning)
-    found = fit(scan, model, binning, history, "motion", descent=descent)
-    result = finish(scan, found, model.motion(found.coefficients), history, strength, iterations)
+    roomy = _with_room_to_move(scan)
+    binning = plan(roomy, model, binning)
+    found = fit(roomy, model, binning, history, "motion", descent=descent)
+    result = finish(roomy, found, model.motion(found.coefficients), history, strength, iterations)
+    if roomy.grid != scan.grid:
+        result = replace(result, scan=scan, image=cropped(result.image, scan.grid.shape), extended=result.image)
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
     return replace(result, method="joint", settings=settings | described(descent))
+
+
+def _with_room_to_move(scan: Scan) -> Scan:
+    """On a taller grid, if the sample leaves the view along z.
+
+    Otherwise the image ends in a cliff, which its derivative does not show. The least step along z then
+    takes the outer rows out of the material, and the whole step is refused.
+    """
+    if scan.grid.ndim == 2 or scan.grid.shape[0] == 1 or checkpoints.is_format_1():
+        return scan
+    return with_headroom(scan, max(HEADROOM * scan.grid.extent[0], 2 * scan.grid.voxel_size[0]))
 
 
 def default_motion(scan: Scan) -> Motion:

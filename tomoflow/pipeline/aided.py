@@ -5,23 +5,20 @@ from dataclasses import replace
 
 from tomoflow.pipeline.correction import corrected
 from tomoflow.pipeline.estimate import QUICK, estimate
-from tomoflow.pipeline.survey import on_grid, survey
+from tomoflow.pipeline.survey import survey
 from tomoflow.pipeline.wording import scanner_in_words
 from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
 
 def aided(
-    scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], iterates: bool, callback: Callback
+    scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], callback: Callback
 ) -> Result:
-    """The faults are fitted beside a free motion, so that none of the sample's is taken for the scanner's.
-
-    A method that `iterates` gets a grid that holds the whole sample.
-    """
+    """The faults are fitted beside a free motion, so that none of the sample's is taken for the scanner's."""
     surveyed = survey(scan, faults)
     level, estimated = estimate(surveyed, faults, QUICK, History(callback))
     correction = corrected(level, estimated.unknowns)
-    result = surveyed.as_shown(method(correction.scan if iterates else on_grid(correction.scan, surveyed.shown)))
+    result = surveyed.as_shown(method(correction.scan))
     found = surveyed.found | correction.found
     notes = result.notes
     if words := scanner_in_words(found | {"axis_offset": 0, "axis_tilt_degrees": 0}, min(scan.grid.voxel_size)):

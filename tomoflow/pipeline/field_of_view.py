@@ -9,7 +9,7 @@ from torch import Tensor
 from tomoflow.estimation.axis import axis_shadow, is_tall
 from tomoflow.geometry import Geometry
 from tomoflow.grid import Grid
-from tomoflow.losses.noise import MODEL_ERROR
+from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
 from tomoflow.scan import Scan
 
 FAINT = 0.025  # Of the shadow's contrast: what rings and a sloping beam may give in air.
@@ -53,9 +53,20 @@ class Shadow:
 
     def air_level(self) -> float:
         """The line integral that air has, as where the beam was dimmer than for the flats. Mostly 0."""
-        levels = [end.level for end in self.ends if end.is_flat]
-        level = sum(levels) / max(len(levels), 1)
-        return level if abs(level) > MODEL_ERROR * float(self.profile.max() - self.profile.min()) else 0.0
+        contrast = float(self.profile.max() - self.profile.min())
+        levels = []
+        count = 0
+        for end, profile in zip(self.ends, (self.profile, self.profile.flip(0)), strict=True):
+            if end.is_flat:
+                # Only the outer half of the flat stretch, since the sample's shadow sets in softly.
+                width = int(((profile - end.level).abs() < FAINT * contrast).cumprod(0).sum()) // 2 + 1
+                levels.append(float(profile[:width].quantile(0.5)))
+                count += width
+        if not levels:
+            return 0.0
+        level = sum(levels) / len(levels)
+        by_chance = 3 * estimate_noise(self.profile, 4) / count**0.5
+        return level if abs(level) > max(by_chance, MODEL_ERROR * contrast) else 0.0
 
 
 @dataclass(frozen=True)

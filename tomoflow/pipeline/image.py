@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from tomoflow.checkpoints import State, remembered
-from tomoflow.grid import Grid, cropped, pooled
+from tomoflow.estimation.tuning import STRONGER
+from tomoflow.grid import Grid, pooled
 from tomoflow.methods.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
@@ -19,7 +20,6 @@ from tomoflow.result import Callback, Result
 from tomoflow.scan import Scan
 
 LEFT_OUT = 1 / 8  # Of the views.
-TRIAL_ITERATIONS = 15
 MOST_FINE_SAMPLES = 1e8  # Along all rays.
 OCTAVES = range(-5, 4)  # The strengths that may be tried, as powers of two.
 TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = 2e7, 4e8  # Along all rays: to which a volume is cut, and beyond any trial.
@@ -32,7 +32,7 @@ def final_image(scan: Scan, motion: Motion | None, start: Tensor, iterations: in
     """
     if iterations is None:
         iterations = round(min(max(7e8 / _samples(scan), 15), 80))
-    choose = partial(_best_strength, _central_rows(scan, motion), motion, start, callback)
+    choose = partial(_best_strength, _central_rows(scan, motion), motion, iterations // 2 + 1, callback)
     strength = remembered("strength", f"of {scan.fingerprint}", scan.checksum, [], choose)["strength"]
     grid = scan.grid
     if motion is None or _samples(scan) > MOST_FINE_SAMPLES:
@@ -58,21 +58,22 @@ def left_out_views(scan: Scan) -> Tensor:
     return (GOLDEN * rank + 0.5) % 1 < LEFT_OUT
 
 
-def _best_strength(scan: Scan, motion: Motion | None, start: Tensor, callback: Callback) -> State:
+def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback: Callback) -> State:
     """Walks by octaves to the least error, and interpolates between its neighbours."""
     left_out = left_out_views(scan)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
     seen, unseen = scan[~left_out], scan[left_out]
     projector = Projector(unseen.geometry, motion, times=unseen.times)
-    start = cropped(start, scan.grid.shape)
+    trial = partial(tv, seen, motion, iterations=max(iterations, 12), callback=callback)
+    start = trial(strength=0.5).image  # The fit's own image has seen the views that are left out.
 
     @cache
     def error(octave: int) -> float:
         """Each frequency counts as it does in the image: by the ramp of FBP."""
         if octave not in OCTAVES:
             return math.inf
-        image = tv(seen, motion, iterations=TRIAL_ITERATIONS, strength=2.0**octave, start=start, callback=callback).image
+        image = trial(strength=2.0**octave, start=start).image
         power = torch.fft.rfft(unseen.masked(unseen.projections - projector(image))).abs().double().square()
         return float((power * torch.arange(power.shape[-1], device=power.device)).mean())
 
@@ -82,7 +83,7 @@ def _best_strength(scan: Scan, motion: Motion | None, start: Tensor, callback: C
             best += direction
     below, above = error(best - 1) - error(best), error(best + 1) - error(best)
     between = (below - above) / (below + above) / 2 if 0 < below + above < math.inf else 0
-    return {"strength": float(f"{2.0 ** (best + between):.2g}")}
+    return {"strength": float(f"{STRONGER * 2.0 ** (best + between):.2g}")}
 
 
 def _central_rows(scan: Scan, motion: Motion | None) -> Scan:

@@ -31,8 +31,9 @@ class Survey:
         """A result that was made on the working grid. What lies beyond the shown one stays in `extended`."""
         if result.grid == self.shown:
             return result
+        whole = result.image if result.extended is None else result.extended
         scan = on_grid(result.scan, self.shown)
-        return replace(result, scan=scan, image=cropped(result.image, self.shown.shape), extended=result.image)
+        return replace(result, scan=scan, image=cropped(whole, self.shown.shape), extended=whole)
 
 
 def survey(scan: Scan, faults: frozenset[str]) -> Survey:

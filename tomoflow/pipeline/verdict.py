@@ -7,7 +7,7 @@ from tomoflow.catalogue import FAULTS, RESULT
 from tomoflow.estimation.axis import axis_shadow
 from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.level import Level
-from tomoflow.estimation.tuning import NEGLIGIBLE
+from tomoflow.estimation.tuning import SETTLED
 from tomoflow.pipeline import measures, wording
 from tomoflow.pipeline.field_of_view import is_whole_turn
 from tomoflow.pipeline.measures import Movement
@@ -21,7 +21,7 @@ def judged(result: Result, level: Level, estimate: Estimate) -> Result:
     problem = level.problem
     voxel = min(result.grid.voxel_size)
     is_flow = isinstance(result, SequenceResult)
-    is_settled = result.converged if is_flow else estimate.last_step < 5 * NEGLIGIBLE * level.voxel
+    is_settled = result.converged if is_flow else estimate.last_step < SETTLED * level.voxel
     numbers = {
         "noise": problem.noise,
         "misfit": float(result.residual.double().square().mean().sqrt()),

@@ -1,4 +1,4 @@
-"""`reconstruct` with no hints finds the model, and is honest about it."""
+"""`reconstruct` with no hints finds the motion and the scanner's faults, and is honest about it."""
 
 import math
 import shlex
@@ -9,18 +9,14 @@ import torch
 
 import tomoflow
 from tests.support import angles, blob
-from tomoflow import Geometry, Motion, Scan, methods, phantoms
+from tomoflow import Geometry, Grid, Motion, Scan, methods, phantoms
 from tomoflow.cli import main
 from tomoflow.io.arrays import write_arrays
-from tomoflow.losses import MotionART
-from tomoflow.methods import _axis
-from tomoflow.methods._discovery import rivals, uncertainty
-from tomoflow.methods._discovery.hypothesis import Hypothesis
-from tomoflow.methods._discovery.spaces import AFFINE, LADDER, Material
-from tomoflow.methods._level import Level
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
-from tomoflow.motion.named import Name
+from tomoflow.phantoms.faults import ATTENUATION, Faults
+from tomoflow.pipeline import flow
+from tomoflow.pipeline.image import final_image
 
 GEOMETRY = Geometry.parallel(angles(60), (40, 40), 48)
 TIMES = torch.tensor([0.2, 0.45, 0.7, 0.9])
@@ -43,10 +39,10 @@ def gap_closed(result, phantom):
 @pytest.mark.parametrize(
     ("law", "words"),
     [
-        (lambda t: t, "deforms evenly, steadily."),
-        (lambda t: (t > 0.36).double(), "deforms evenly, in a jump at t = 0.358."),
-        (lambda t: torch.sin(3.4 * math.pi * t) ** 2, "cycles, by 1 learned law."),
-        (lambda t: t**3, "smooth curve of 4 knots, by 1 learned law."),
+        (lambda t: t, "steadily."),
+        (lambda t: (t > 0.36).double(), "in a jump at t = 0.358."),
+        (lambda t: torch.sin(3.4 * math.pi * t) ** 2, "in about 3 cycles."),
+        (lambda t: t**3, "at a changing pace."),
     ],
     ids=["steady", "jump", "breathing", "accelerating"],
 )
@@ -92,7 +88,7 @@ def test_a_sample_that_keeps_its_mass_is_told_apart_in_any_unit():
         bases.Affine(), lambda t: t / 100, [[[0.2, 0, 0], [0, 0.05, 0]]], geometry, conserve_mass=True
     )
     result = tomoflow.reconstruct(phantom.scan(geometry, torch.arange(60) / 0.6, noise=0.01))
-    assert result.settings["flags"].startswith("--basis affine --law linear --conserve-mass")
+    assert "--conserve-mass" in result.settings["flags"]
     assert abs(result.diagnostics["mass_change"]) < 0.01
 
 
@@ -101,7 +97,7 @@ def test_a_volume_s_turn_is_found():
     geometry = Geometry.cone(angles(32), (16, 16, 16), (20, 22), source_distance=100, detector_distance=20)
     phantom = sample(bases.Rigid(), lambda t: t, [[1.5, 0, 0, 0.2, 0, 0]], geometry)
     result = tomoflow.reconstruct(phantom.scan(geometry, noise=0.005))
-    assert result.settings["model"] == "rigid × linear"
+    assert result.verdict.startswith("Model: the sample moves rigidly, steadily")
     assert result.diagnostics["turn_degrees"] == pytest.approx(-math.degrees(0.2 * 31 / 32), abs=1.5)
 
 
@@ -145,70 +141,90 @@ def test_an_empty_scan_is_refused():
 @pytest.mark.parametrize(("degrees", "count"), [(100, 0), (180, 1), (360, 2), (1080, 7)])
 def test_half_turns_are_counted(degrees, count):
     geometry = Geometry.parallel(angles(degrees // 5, degrees), (4, 4), 4)
-    assert rivals.half_turns(Scan(torch.zeros(geometry.projection_shape), geometry)) == count
+    assert flow.half_turns(Scan(torch.zeros(geometry.projection_shape), geometry)) == count
 
 
-def test_a_hypothesis_keeps_its_motion_as_it_is_recast():
-    scan, fields = (
-        Scan(torch.zeros(GEOMETRY.projection_shape).double(), GEOMETRY),
-        torch.randn(3, 6).double() / 10,
-    )
-    material = Material(blob(GEOMETRY.grid.points() / 20), scan.grid, scan.grid)
-    plain = Hypothesis(scan, AFFINE, (Name("linear"), Name("wave", 3.3)), fields=fields)
-    learned = plain.extended(Name("jump", 0.4)).modes(material)[0].truncated(3)
-    for other in (
-        learned.unlearned(),
-        learned.updated(learned.unknowns(learning=True)[1]),
-        learned.with_further_law(),
-        learned.renamed((Name("spline", 5), Name("wave", 3.3, 2))),
-        plain.extended(Name("wave", 5.0), torch.ones(2, 1).double()),
-        plain.in_space(LADDER[5], material),
-    ):
-        assert relative_error(other.motion(TIMES), plain.motion(TIMES)) < 1e-3
-    # A small step of the linear model moves the laws as it says.
-    learned = (
-        Hypothesis(scan, AFFINE)
-        .extended(Name("wave", 3.3), torch.ones(2, 1).double())
-        .extended(Name("linear"))
-    )
-    learned = replace(learned, fields=fields[:2])
-    model, values = learned.unknowns(learning=True)
-    stepped, image = values + 1e-4 * torch.randn_like(values) / model.stiffness, blob(scan.grid.points() / 20)
-    before, linear = (MotionART(scan, model).marched(image, point) for point in (values, stepped))
-    exact = tomoflow.Projector(GEOMETRY, learned.updated(stepped).motion)(image)
-    assert relative_error(exact - before, linear - before) < 0.02
+HEAD = phantoms.Phantom(phantoms.shepp_logan, 46)
+FOAM = phantoms.Phantom(lambda x: phantoms.ball(x) * ((9 * x[0] + 4 * x[1] ** 2).sin() * (11 * x[1]).cos() < 0.3), 46)
+FAULTY = Faults(axis=2.2, jitter=0.4, dimming=0.2, fading=0.1, flicker=0.02, rings=0.01, zingers=0.003)
 
 
-def test_the_draws_have_the_covariance_of_the_schur_complement(monkeypatch):
-    monkeypatch.setattr(uncertainty, "DRAWS", 60)
-    geometry = Geometry.parallel(angles(14), (8, 8), 10)
-    image = blob(geometry.grid.points() / 4)
-    scan = Scan(tomoflow.Projector(geometry)(image), geometry)
-    model, values = Hypothesis(scan, names=(Name("linear"),)).unknowns()
-    level = Level(scan, model, 0.02, 1.2, 0.25)
-    draws = uncertainty.deviations(level, image, values)
-    x = level.join(image, values)
-    curvature = level.quadratic(x, hold_motion=False).curvature
-    matrix = torch.stack([curvature(column) for column in torch.eye(len(x)).double()])
-    expected, held = (0.02 * m.inverse().diagonal()[-2:].sqrt() for m in (matrix, matrix[-2:, -2:]))
-    assert draws.square().mean(0)[0].sqrt().tolist() == pytest.approx(expected.tolist(), rel=0.25)
-    assert (expected > 1.5 * held).any()
+def test_a_still_sample_stays_still_on_a_faulty_scanner_whose_faults_are_sized():
+    phantom = replace(sample(bases.Affine(), lambda t: t, STRAIN), motion=None)
+    scan = FAULTY.scan(phantom, GEOMETRY, noise=0.005)
+    result = tomoflow.reconstruct(scan)
+    found, unit = result.diagnostics, float(phantom.scan(GEOMETRY).projections.max()) / ATTENUATION
+    assert found.get("motion_rms", 0) < 0.1
+    assert result.converged
+    assert found["axis_column"] == pytest.approx(23.5 + 2.2, abs=0.15)
+    assert found["jitter"] == pytest.approx(0.4, rel=0.2)
+    assert found["beam_level"] / unit == pytest.approx(-math.log(0.8 * 0.95), rel=0.1)
+    assert found["beam_fading"] / unit == pytest.approx(-math.log(0.9), rel=0.25)
+    assert found["beam_flicker"] / unit == pytest.approx(0.02, rel=0.25)
+    assert found["rings"] / unit == pytest.approx(0.01, rel=0.4)
+    assert "Scanner: the axis is at column 25." in result.verdict
+    assert relative_error(result.image, phantom.frame(result.grid)) < 0.08
 
 
-def test_the_axis_is_fitted_along_the_right_rays_of_a_few_views():
-    scan = Scan(torch.zeros(GEOMETRY.projection_shape), GEOMETRY)
-    model, views, offset = _axis.axis_model(scan), torch.tensor([3, 20, 41]), torch.ones(1, 1).double()
-    whole, some = (m.deformation(m.laws, offset).matrices for m in (model, model[views]))
-    assert torch.equal(some, whole[views])
+@pytest.mark.slow
+def test_a_deformation_is_found_beside_the_scanner_s_faults():
+    phantom = sample(bases.Affine(), lambda t: t, STRAIN)
+    result = tomoflow.reconstruct(FAULTY.scan(phantom, GEOMETRY, noise=0.005))
+    assert result.diagnostics["jitter"] == pytest.approx(0.4, rel=0.2)
+    assert relative_error(result.frame(0.5), phantom.frame(result.grid, 0.5)) < 0.1
 
 
-@pytest.mark.parametrize("text", ["linear", "spline:5", "cosine:2.35", "wave:3.5:2", "jump:0.413", "steps"])
-def test_names_print_as_they_parse_and_start_at_zero(text):
-    name, times = Name.parse(text), 0.25 + torch.arange(8).double() / 8
-    assert str(name) == text
-    assert text == "steps" or not name.law(times)(times[0]).any()
+@pytest.mark.slow
+def test_half_a_turn_is_improved_and_its_limit_is_said():
+    geometry = Geometry.parallel(angles(60, 180), (40, 40), 48)
+    phantom = sample(bases.Affine(), lambda t: t, STRAIN)
+    scan = phantom.scan(geometry, noise=0.005)
+    result = tomoflow.reconstruct(scan)
+    found, ignored = (relative_error(r.frame(0.5), phantom.frame(scan.grid, 0.5)) for r in (result, methods.tv(scan)))
+    assert found < 0.8 * ignored
+    assert "does not measure its rays twice" in result.verdict
 
 
-@pytest.mark.parametrize("text", ["", "wave", "wave:x", "linear:2", "spline:2.5", "wave:1:2:3", "sine:2"])
-def test_other_texts_are_no_names(text):
-    assert Name.parse(text) is None
+@pytest.mark.slow
+def test_the_drift_of_a_sample_wider_than_the_detector_is_found():
+    wide = Geometry.parallel(angles(80), (64, 64), 36)
+    phantom = sample(bases.Shift(), lambda t: t, [[1.5, -2.0]], wide)
+    result = tomoflow.reconstruct(Scan(phantom.scan(wide, noise=0.003).projections, replace(wide, grid=Grid((36, 36)))))
+    assert result.image.shape == (36, 36)
+    assert result.extended.shape[0] > 48
+    assert result.displacement(1.0)[:, 18, 18].tolist() == pytest.approx([1.5, -2.0], abs=0.4)
+
+
+@pytest.mark.parametrize("method", ["tv", pytest.param("joint", marks=pytest.mark.slow)])
+def test_a_named_method_gets_the_same_corrections_unless_they_are_ignored(method):
+    geometry = Geometry.parallel(angles(40), (24, 24), 32)
+    phantom = phantoms.Phantom(phantoms.ball, 18)
+    scan = Faults(dimming=0.2, flicker=0.03).scan(phantom, geometry, noise=0.005)
+    motion = Motion(scan.grid, bases.Shift(), laws.Linear()) if method == "joint" else None
+    fixed, raw = (tomoflow.reconstruct(scan, motion, method=method, ignore=names) for names in ((), ["beam"]))
+    clean = phantom.scan(geometry).projections
+    assert relative_error(fixed.scan.projections, clean) < 0.03
+    assert any("the beam flickers" in note for note in fixed.notes)
+    assert not any(name.startswith("beam") for name in raw.diagnostics)
+    assert relative_error(raw.scan.projections, clean) > 0.1
+
+
+def test_an_unknown_fault_is_refused_with_the_known_ones():
+    with pytest.raises(ValueError, match=r"ignore must be .*rings.*'ring'"):
+        tomoflow.reconstruct(Scan(torch.ones(GEOMETRY.projection_shape), GEOMETRY), ignore="ring")
+
+
+def test_discover_keeps_an_axis_that_is_known():
+    geometry = Geometry.parallel(angles(12), (12, 12), 16)
+    scan = Faults(axis=1).scan(phantoms.Phantom(blob, 10), geometry, noise=0.02)
+    known, free = (methods.discover.discover(scan, is_known, 3, None) for is_known in (True, False))
+    assert "axis_column" not in known.diagnostics
+    assert free.diagnostics["axis_column"] == pytest.approx(8.5, abs=0.2)
+
+
+@pytest.mark.parametrize(("views", "noise", "phantom"), [(14, 0.02, FOAM), (60, 0.01, HEAD)], ids=["foam", "head"])
+def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phantom):
+    geometry = Geometry.parallel(angles(views, 180), (48, 48), 56)
+    scan, truth = phantom.scan(geometry, noise=noise), phantom.frame(geometry.grid)
+    errors = [relative_error(methods.tv(scan, strength=2.0**k, iterations=80).image, truth) for k in range(-4, 3)]
+    assert relative_error(final_image(scan, None, torch.zeros(48, 48), None, None).image, truth) < 1.1 * min(errors)

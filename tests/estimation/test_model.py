@@ -1,0 +1,97 @@
+"""The fit's model of a scan: its derivatives, the elimination of the image, and the motion that it hands on."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.support import angles, blob
+from tomoflow import Geometry, Projector, Scan
+from tomoflow.catalogue import FAULTS
+from tomoflow.estimation import elimination
+from tomoflow.estimation.blocks import motion_blocks
+from tomoflow.estimation.image_system import ImagePrior, ImageSystem
+from tomoflow.estimation.level import Level
+from tomoflow.estimation.motion import as_motion, first_image
+from tomoflow.estimation.sensitivities import Sensitivities
+from tomoflow.estimation.start import planned_rounds, started
+from tomoflow.metrics import relative_error
+
+GEOMETRIES = {
+    "parallel": Geometry.parallel(angles(12), (32, 32), 36),
+    "fan": Geometry.fan(angles(12), (32, 32), 36, source_distance=120, detector_distance=0),
+    "cone": Geometry.cone(angles(12), (24, 24, 24), (24, 28), source_distance=120, detector_distance=0),
+}
+
+
+def still(geometry):
+    image = blob(geometry.grid.points() / (0.45 * geometry.grid.shape[-1])).float()
+    scan = Scan(Projector(geometry)(image), geometry)
+    problem, unknowns = started(scan, frozenset(FAULTS), 99, torch.zeros(4, geometry.views).double(), 1)
+    return Level(problem, 1), replace(unknowns, image=image)
+
+
+def changed(unknowns, table, row, values):
+    rows = getattr(unknowns.tables, table).clone()
+    rows[row] += values
+    return replace(unknowns, tables=unknowns.tables._replace(**{table: rows}))
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_the_sensitivities_are_the_derivatives_of_the_model(name):
+    level, unknowns = still(GEOMETRIES[name])
+    unknowns = changed(unknowns, "turn", 0, 5.0)
+    sensitivities = Sensitivities(level, unknowns, level.operator(unknowns))
+    rows = [("stage", row) for row in range(4 if name == "cone" else 2)]
+    for table, row in [*rows, ("turn", 0), ("amplitudes", 1), ("beam", 1), ("response", 1)]:
+        behind, ahead = (level.residual(changed(unknowns, table, row, step)) for step in (-0.4, 0.4))
+        assert relative_error(sensitivities.of_row(table, row), (behind - ahead) / 0.8) < 0.13, (table, row)
+
+
+@pytest.mark.parametrize("conserve_mass", [False, True])
+def test_the_gradient_by_the_fields_is_the_transpose_of_their_sensitivity(conserve_mass):
+    level, unknowns = still(GEOMETRIES["fan"])
+    unknowns = replace(unknowns, conserve_mass=conserve_mass)
+    sensitivities = Sensitivities(level, unknowns, level.operator(unknowns))
+    field, projections = torch.randn(1, level.space.size).double(), torch.randn(12, 36)
+    forward = (sensitivities.of_fields(field)[0] * unknowns.laws[1, :, None] * projections).sum()
+    assert float(sensitivities.field_gradients(projections)[1] @ field[0]) == pytest.approx(float(forward), rel=1e-3)
+
+
+def test_the_elimination_gives_the_schur_complement(monkeypatch):
+    monkeypatch.setattr(elimination, "ITERATIONS", 200)
+    level, unknowns = still(Geometry.parallel(angles(20), (10, 10), 14))
+    noise = level.noise(0.01 * torch.randn(20, 14))
+    blocks = [block for block in motion_blocks(level, unknowns) if block.name == "affine, law 0"]
+    found = elimination.eliminate(level, unknowns, blocks, noise).curvature
+
+    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(unknowns.image, level.scan.grid))
+    normal = system(torch.eye(100).view(-1, 10, 10)).flatten(1).double()
+    J = noise(Sensitivities(level, unknowns, system.operator).of_fields(blocks[0].basis) * unknowns.laws[0, :, None].float())
+    coupling, known_image = system.backward(J).flatten(1).double(), (J.flatten(1) @ J.flatten(1).T).double()
+    assert relative_error(found, known_image - coupling @ torch.linalg.solve(normal, coupling.T)) < 0.003
+    assert relative_error(found, known_image) > 0.05
+
+
+def test_the_motion_counts_from_the_first_time_and_gives_the_fit_s_projections():
+    level, unknowns = still(GEOMETRIES["parallel"])
+    space = level.space
+    unknowns = changed(unknowns, "fields", 0, 0.6 * space.affine[1] + 0.3 * space.bands[0][2])
+    unknowns = changed(changed(unknowns, "fields", 1, space.shifts[0]), "turn", 0, 3 * unknowns.laws[0])
+    motion = as_motion(level, unknowns)
+    assert motion(0.0).abs().max() < 1e-3
+    projections = Projector(level.scan.geometry, motion)(first_image(level, unknowns))
+    fitted = level.operator(unknowns)(unknowns.image)
+    assert relative_error(projections, fitted) < 0.1 * relative_error(level.scan.projections, fitted)
+
+
+def test_a_negligible_motion_is_none_and_a_shift_stays_a_shift():
+    level, unknowns = still(GEOMETRIES["parallel"])
+    assert as_motion(level, changed(unknowns, "fields", 0, 0.01 * level.space.shifts[0])) is None
+    assert as_motion(level, changed(unknowns, "fields", 0, level.space.shifts[0])).coefficients.shape == (1, 2)
+
+
+def test_a_larger_budget_reaches_finer_levels():
+    geometry = Geometry.parallel(angles(900), (1024, 1024), 1024)
+    assert list(planned_rounds(geometry, 0)) == [32]
+    assert min(planned_rounds(geometry, 1e12)) == 2
