@@ -98,7 +98,11 @@ def cell(path: Path, out: Path) -> None:
     result = unaided(scan, out)[0]
     listed = np.loadtxt(path.with_name("cell_angles.txt"))
     authors = Scan(scan.projections, Geometry.parallel(listed, scan.grid.shape, scan.geometry.detector))
-    rivals = {"even angles": (scan, None), "the authors'": (authors, None), "found": (result.scan.but(scan.projections), result.motion)}
+    rivals = {
+        "even angles": (scan, None),
+        "the authors'": (authors, None),
+        "found": (result.scan.but(scan.projections), result.motion),
+    }
     for name, (views, motion) in rivals.items():
         print(f"SIRT leaves {methods.sirt(views, motion).relative_residual:.4f} with {name}")
 

@@ -34,13 +34,24 @@ LAWS: dict[str, Callable[[Tensor, float], list[Tensor]]] = {
 
 # Each fault's largest size. A scan has it or not by the toss of a coin.
 LARGEST = Faults(
-    axis=3, jitter=0.7, angles=0.3, dimming=0.15, fading=0.08, flicker=0.02, slope=0.02, rings=0.01, hardening=0.3, zingers=0.002
+    axis=3,
+    jitter=0.7,
+    angles=0.3,
+    dimming=0.15,
+    fading=0.08,
+    flicker=0.02,
+    slope=0.02,
+    rings=0.01,
+    hardening=0.3,
+    zingers=0.002,
 )
 
 
 def random_faults(seed: int) -> Faults:
     generator = np.random.default_rng([seed, 1])
-    sizes = {name: size * generator.uniform(0.3, 1) * generator.integers(2) for name, size in vars(LARGEST).items()}
+    sizes = {
+        name: size * generator.uniform(0.3, 1) * generator.integers(2) for name, size in vars(LARGEST).items()
+    }
     return Faults(**sizes)
 
 
@@ -104,7 +115,9 @@ def main() -> None:
         seconds = time.perf_counter() - start
         frames = torch.stack([phantom.frame(scan.grid, t) for t in TIMES])
         twin = methods.tv(phantom.scan(scan.geometry, noise=0.01), phantom.motion)
-        found, uncorrected, known = (relative_error(other.frame(TIMES), frames) for other in (result, methods.tv(scan), twin))
+        found, uncorrected, known = (
+            relative_error(other.frame(TIMES), frames) for other in (result, methods.tv(scan), twin)
+        )
         share, reach, miss = coverage(result, phantom, frames)
         covered["half turn" if label.endswith("half turn") else "whole turn"].append(share)
         worse += found > 1.02 * uncorrected

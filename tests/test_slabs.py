@@ -6,8 +6,8 @@ import tomoflow
 from tests.support import angles
 from tomoflow import Geometry, Motion, Result, checkpointed, methods, slabs
 from tomoflow.cli import main
-from tomoflow.io import open_scan
 from tomoflow.estimation import axis
+from tomoflow.io import open_scan
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import Ellipsoids

@@ -5,7 +5,18 @@ FINDING_MOTION = ("joint", "dyntomo", "elastic")
 """In a basis and law of the user's choice."""
 METHODS = (*FINDING_MOTION, "align", "optical_flow", "dvc_sart", *KNOWING_MOTION)
 
-FAULTS = ("axis", "jitter", "angles", "beam", "rings", "hardening", "noise", "zingers", "blanks", "truncation")
+FAULTS = (
+    "axis",
+    "jitter",
+    "angles",
+    "beam",
+    "rings",
+    "hardening",
+    "noise",
+    "zingers",
+    "blanks",
+    "truncation",
+)
 """Of a scanner, which `reconstruct` models unless it is told to ignore them."""
 
 FLOWS = ("zero", "rigid", "steady", "smooth", "free")

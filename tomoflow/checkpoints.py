@@ -106,7 +106,9 @@ def is_format_1() -> bool:
     return journal is not None and any(key.startswith(UNNAMED) for key in journal.loops)
 
 
-def remembered(name: str, description: str, checksum: float, log: list[Any], compute: Callable[[], State]) -> State:
+def remembered(
+    name: str, description: str, checksum: float, log: list[Any], compute: Callable[[], State]
+) -> State:
     """What `compute` gives, and appends to `log`; or both from the checkpoint, with tensors on the CPU.
 
     `checksum` shows that it is the same work. Loops within are kept only until it ends.

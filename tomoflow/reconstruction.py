@@ -104,7 +104,12 @@ def _modelled_faults(ignore: Iterable[str]) -> frozenset[str]:
 
 
 def _by_method(
-    scan: Scan, motion: Motion | None, method: str, faults: frozenset[str], callback: Callback, options: dict[str, Any]
+    scan: Scan,
+    motion: Motion | None,
+    method: str,
+    faults: frozenset[str],
+    callback: Callback,
+    options: dict[str, Any],
 ) -> Result:
     options = dict(options)
     if motion is not None or method == "dyntomo":
@@ -128,7 +133,9 @@ def _by_method(
     return replace(result, diagnostics=of_axis | result.diagnostics)
 
 
-def _with_axis_found(scan: Scan, motion: Motion | None, method: str, callback: Callback) -> tuple[Scan, dict[str, float]]:
+def _with_axis_found(
+    scan: Scan, motion: Motion | None, method: str, callback: Callback
+) -> tuple[Scan, dict[str, float]]:
     """The scan with only its axis corrected, if that is misplaced, and where the axis is."""
     survey = Survey(scan, callback)
     if (place := survey.misplaced_axis()) is None:

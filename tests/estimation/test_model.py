@@ -55,7 +55,9 @@ def test_the_gradient_by_the_fields_is_the_transpose_of_their_sensitivity(conser
     sensitivities = Sensitivities(level, unknowns, level.operator(unknowns))
     field, projections = torch.randn(1, level.space.size).double(), torch.randn(12, 36)
     forward = (sensitivities.of_fields(field)[0] * unknowns.laws[1, :, None] * projections).sum()
-    assert float(sensitivities.field_gradients(projections)[1] @ field[0]) == pytest.approx(float(forward), rel=1e-3)
+    assert float(sensitivities.field_gradients(projections)[1] @ field[0]) == pytest.approx(
+        float(forward), rel=1e-3
+    )
 
 
 def test_the_elimination_gives_the_schur_complement(monkeypatch):
@@ -67,7 +69,10 @@ def test_the_elimination_gives_the_schur_complement(monkeypatch):
 
     system = ImageSystem(level.operator(unknowns), noise, ImagePrior(unknowns.image, level.scan.grid))
     normal = system(torch.eye(100).view(-1, 10, 10)).flatten(1).double()
-    J = noise(Sensitivities(level, unknowns, system.operator).of_fields(blocks[0].basis) * unknowns.laws[0, :, None].float())
+    J = noise(
+        Sensitivities(level, unknowns, system.operator).of_fields(blocks[0].basis)
+        * unknowns.laws[0, :, None].float()
+    )
     coupling, known_image = system.backward(J).flatten(1).double(), (J.flatten(1) @ J.flatten(1).T).double()
     assert relative_error(found, known_image - coupling @ torch.linalg.solve(normal, coupling.T)) < 0.003
     assert relative_error(found, known_image) > 0.05
@@ -88,7 +93,10 @@ def test_the_motion_counts_from_the_first_time_and_gives_the_fit_s_projections()
 def test_a_negligible_motion_is_none_and_a_shift_stays_a_shift():
     level, unknowns = still(GEOMETRIES["parallel"])
     assert as_motion(level, changed(unknowns, "fields", 0, 0.01 * level.space.shifts[0])) is None
-    assert as_motion(level, changed(unknowns, "fields", 0, level.space.shifts[0])).coefficients.shape == (1, 2)
+    assert as_motion(level, changed(unknowns, "fields", 0, level.space.shifts[0])).coefficients.shape == (
+        1,
+        2,
+    )
 
 
 def test_a_larger_budget_reaches_finer_levels():

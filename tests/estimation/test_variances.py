@@ -13,9 +13,17 @@ def variances_for(deviations, size, scatter=1.0):
     design = torch.randn(2 * count, count).double()
     values = torch.randn(count).double() * torch.tensor(deviations).repeat_interleave(size)
     measured = design @ values + scatter * torch.randn(2 * count)
-    blocks = [Block(str(index), "beam", 0, None, torch.zeros(size), size) for index in range(len(deviations))]
+    blocks = [
+        Block(str(index), "beam", 0, None, torch.zeros(size).double(), size)
+        for index in range(len(deviations))
+    ]
     no_fast_values = torch.zeros(len(blocks)).double()
-    return likeliest_variances(blocks, Evidence(design.T @ design, design.T @ measured, no_fast_values, no_fast_values))
+    curvature, target = design.T @ design, design.T @ measured
+    root = torch.linalg.cholesky(curvature)
+    evidence = Evidence(
+        curvature, target, no_fast_values, no_fast_values, root.T, torch.linalg.solve(root, target)
+    )
+    return likeliest_variances(blocks, evidence)
 
 
 def test_needed_blocks_get_their_variance_and_others_none():

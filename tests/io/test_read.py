@@ -96,7 +96,9 @@ def test_the_needle_opens_as_it_is_described(data):
     assert "-31886" in scan.notes[1]
 
 
-@pytest.mark.parametrize(("name", "good", "bad"), [("white", 5100, 100 + 5000 * np.exp(-INTEGRALS[0])), ("dark", 100, 5100)])
+@pytest.mark.parametrize(
+    ("name", "good", "bad"), [("white", 5100, 100 + 5000 * np.exp(-INTEGRALS[0])), ("dark", 100, 5100)]
+)
 def test_a_bad_flat_or_dark_is_left_out_with_a_note(name, good, bad, tmp_path):
     exchange(tmp_path / "s.h5")
     frames = good + np.random.default_rng(0).normal(0, 0.002 * good, (5, 22, 24))

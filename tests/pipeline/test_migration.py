@@ -16,14 +16,20 @@ from tomoflow.pipeline import estimate
 
 GEOMETRY = Geometry.parallel(angles(30), (24, 24), 30)
 DRIFT = torch.tensor([[1.0, -2.0]])
-PHANTOM = phantoms.Phantom(phantoms.shepp_logan, 20, Motion(GEOMETRY.grid, bases.Shift(), laws.Linear(), DRIFT))
+PHANTOM = phantoms.Phantom(
+    phantoms.shepp_logan, 20, Motion(GEOMETRY.grid, bases.Shift(), laws.Linear(), DRIFT)
+)
 SCAN = PHANTOM.scan(GEOMETRY, noise=0.01)
 
 
 def write_search(path, checksum):
     """As the search among models left it, after one trial."""
     value = {"values": {"$tensor": "0"}, "image": {"$tensor": "1"}, "stalled": True}
-    loop = {"description": "12 steps on (1, 2) and 0", "checksum": checksum, "state": {"value": value, "log": []}}
+    loop = {
+        "description": "12 steps on (1, 2) and 0",
+        "checksum": checksum,
+        "state": {"value": value, "log": []},
+    }
     with h5py.File(path, "w") as file:
         file.attrs.update(format="tomoflow checkpoint", format_version=1)
         file["loops"] = json.dumps({"0": loop})
@@ -63,4 +69,8 @@ def test_stages_resume_in_any_order(tmp_path):
     with pytest.raises(KeyboardInterrupt), checkpointed(tmp_path / "run.h5"):
         interrupted()
     with checkpointed(tmp_path / "run.h5"):
-        assert run(["added", "second", "first"], "new") == [{"added": "new"}, {"second": "old"}, {"first": "old"}]
+        assert run(["added", "second", "first"], "new") == [
+            {"added": "new"},
+            {"second": "old"},
+            {"first": "old"},
+        ]

@@ -17,7 +17,9 @@ HEAD = phantoms.Phantom(phantoms.shepp_logan, 56)
 
 
 @pytest.mark.parametrize("noise", [0, 0.002, 0.05])
-@pytest.mark.parametrize("phantom", [HEAD, phantoms.Phantom(phantoms.checkerboard, 36)], ids=["head", "board"])
+@pytest.mark.parametrize(
+    "phantom", [HEAD, phantoms.Phantom(phantoms.checkerboard, 36)], ids=["head", "board"]
+)
 def test_a_clean_scan_is_left_as_it_is(phantom, noise):
     scan = phantom.scan(GEOMETRY, noise=noise)
     surveyed = survey(scan, ALL)
@@ -49,7 +51,11 @@ def test_air_is_brought_to_zero(level):
 
 @pytest.mark.parametrize("width", [80, 120])
 def test_a_wide_sample_is_no_dim_beam_and_gets_a_grid_that_holds_it(width):
-    projections = phantoms.Phantom(phantoms.ball, width).scan(replace(GEOMETRY, grid=Grid((128, 128))), noise=0.005).projections
+    projections = (
+        phantoms.Phantom(phantoms.ball, width)
+        .scan(replace(GEOMETRY, grid=Grid((128, 128))), noise=0.005)
+        .projections
+    )
     surveyed = survey(Scan(projections, GEOMETRY), ALL - {"axis"})
     assert surveyed.found == {}
     assert surveyed.shown == GEOMETRY.grid
@@ -57,7 +63,9 @@ def test_a_wide_sample_is_no_dim_beam_and_gets_a_grid_that_holds_it(width):
 
 
 @pytest.mark.parametrize("offset", [-22, 20])
-@pytest.mark.parametrize("fan", [{}, {"source_distance": 150, "detector_distance": 0}], ids=["parallel", "fan"])
+@pytest.mark.parametrize(
+    "fan", [{}, {"source_distance": 150, "detector_distance": 0}], ids=["parallel", "fan"]
+)
 def test_an_axis_near_the_edge_is_found_and_widens_the_image(offset, fan):
     build = Geometry.fan if fan else Geometry.parallel
     true = build(angles(120), (100, 100), 64, detector_offset=offset, **fan)

@@ -145,7 +145,9 @@ def test_half_turns_are_counted(degrees, count):
 
 
 HEAD = phantoms.Phantom(phantoms.shepp_logan, 46)
-FOAM = phantoms.Phantom(lambda x: phantoms.ball(x) * ((9 * x[0] + 4 * x[1] ** 2).sin() * (11 * x[1]).cos() < 0.3), 46)
+FOAM = phantoms.Phantom(
+    lambda x: phantoms.ball(x) * ((9 * x[0] + 4 * x[1] ** 2).sin() * (11 * x[1]).cos() < 0.3), 46
+)
 FAULTY = Faults(axis=2.2, jitter=0.4, dimming=0.2, fading=0.1, flicker=0.02, rings=0.01, zingers=0.003)
 
 
@@ -180,7 +182,9 @@ def test_half_a_turn_is_improved_and_its_limit_is_said():
     phantom = sample(bases.Affine(), lambda t: t, STRAIN)
     scan = phantom.scan(geometry, noise=0.005)
     result = tomoflow.reconstruct(scan)
-    found, ignored = (relative_error(r.frame(0.5), phantom.frame(scan.grid, 0.5)) for r in (result, methods.tv(scan)))
+    found, ignored = (
+        relative_error(r.frame(0.5), phantom.frame(scan.grid, 0.5)) for r in (result, methods.tv(scan))
+    )
     assert found < 0.8 * ignored
     assert "does not measure its rays twice" in result.verdict
 
@@ -189,7 +193,9 @@ def test_half_a_turn_is_improved_and_its_limit_is_said():
 def test_the_drift_of_a_sample_wider_than_the_detector_is_found():
     wide = Geometry.parallel(angles(80), (64, 64), 36)
     phantom = sample(bases.Shift(), lambda t: t, [[1.5, -2.0]], wide)
-    result = tomoflow.reconstruct(Scan(phantom.scan(wide, noise=0.003).projections, replace(wide, grid=Grid((36, 36)))))
+    result = tomoflow.reconstruct(
+        Scan(phantom.scan(wide, noise=0.003).projections, replace(wide, grid=Grid((36, 36))))
+    )
     assert result.image.shape == (36, 36)
     assert result.extended.shape[0] > 48
     assert result.displacement(1.0)[:, 18, 18].tolist() == pytest.approx([1.5, -2.0], abs=0.4)
@@ -222,9 +228,15 @@ def test_discover_keeps_an_axis_that_is_known():
     assert free.diagnostics["axis_column"] == pytest.approx(8.5, abs=0.2)
 
 
-@pytest.mark.parametrize(("views", "noise", "phantom"), [(14, 0.02, FOAM), (60, 0.01, HEAD)], ids=["foam", "head"])
+@pytest.mark.parametrize(
+    ("views", "noise", "phantom"), [(14, 0.02, FOAM), (60, 0.01, HEAD)], ids=["foam", "head"]
+)
 def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phantom):
     geometry = Geometry.parallel(angles(views, 180), (48, 48), 56)
     scan, truth = phantom.scan(geometry, noise=noise), phantom.frame(geometry.grid)
-    errors = [relative_error(methods.tv(scan, strength=2.0**k, iterations=80).image, truth) for k in range(-4, 3)]
-    assert relative_error(final_image(scan, None, torch.zeros(48, 48), None, None).image, truth) < 1.1 * min(errors)
+    errors = [
+        relative_error(methods.tv(scan, strength=2.0**k, iterations=80).image, truth) for k in range(-4, 3)
+    ]
+    assert relative_error(final_image(scan, None, torch.zeros(48, 48), None, None).image, truth) < 1.1 * min(
+        errors
+    )

@@ -49,7 +49,9 @@ def parser() -> ArgumentParser:
     def command(name: str, summary: str) -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    demo = command("demo", "reconstruct a faulty scan of a moving phantom with no hints, and compare with the truth")
+    demo = command(
+        "demo", "reconstruct a faulty scan of a moving phantom with no hints, and compare with the truth"
+    )
     _output(demo, "demo.h5", "the result; its picture and page go beside it")
     _phantom(demo, "128", "200")
     _device(demo)

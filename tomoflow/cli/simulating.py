@@ -28,7 +28,9 @@ def demo(flags: Namespace) -> None:
     phantom, geometry = CASES["shepp_drift"](flags.size, flags.views)
     scan = DEMO_FAULTS.scan(phantom, geometry, noise=flags.noise, seed=flags.seed)
     print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
-    print("The axis is off centre, the stage jitters, the beam fades and flickers, and there are rings and zingers.")
+    print(
+        "The axis is off centre, the stage jitters, the beam fades and flickers, and there are rings and zingers."
+    )
     print("None of that is told to the reconstruction.")
     with progress_bar(quiet=False) as callback:
         result = reconstruct(scan.to(flags.device), callback=callback)

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from tomoflow.estimation import courses
+from tomoflow.estimation.courses import SLOW
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SETTLED, SHARES
 from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
-
-SLOW = 7  # Of the courses in time: the polynomials and the first octave.
 
 
 def scanner_blocks(level: Level) -> list[Block]:
@@ -28,6 +27,7 @@ def scanner_blocks(level: Level) -> list[Block]:
     if "jitter" in faults:
         for row in (SIDEWAYS, ROLL, VERTICAL) if is_tall else (SIDEWAYS,):
             blocks.append(_block(f"jitter {row}", "stage", row, changing, SLOW))
+        blocks += _octaves("drift", "stage", SIDEWAYS, level.problem.drift_courses)
     if "angles" in faults:
         blocks.append(_block("angles", "stage", ANGLE, changing, SLOW))
     if "beam" in faults:
@@ -59,7 +59,9 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
         scales = {"shift": (space.shifts, shift), "affine": (space.affine, affine)}
         scales |= {f"band {index}": (band, bending ** (index + 1)) for index, band in enumerate(bands)}
         for name, (basis, share) in scales.items():
-            blocks.append(replace(_block(f"{name}, law {law}", "fields", law, basis), share=share * LATER_LAWS**law))
+            blocks.append(
+                replace(_block(f"{name}, law {law}", "fields", law, basis), share=share * LATER_LAWS**law)
+            )
     for law, node in unknowns.bumps:
         blocks.append(_block(bump_name(law, node), "fields", law, space.bump(node)))
 
@@ -73,7 +75,11 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
 
 def only_fast_if_unused(block: Block) -> Block:
     """A slow value costs a solve. As a fast one it is found less readily, but once found it is slow again."""
-    if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt"):
+    if (
+        block.variance
+        or block.table in ("fields", "mass")
+        or block.name.startswith(("axis", "tilt", "drift"))
+    ):
         return block
     return replace(block, slow=0)
 
@@ -135,4 +141,7 @@ def _drift_and_flicker(name: str, row: int, functions: Tensor) -> list[Block]:
 
 def _octaves(name: str, table: str, row: int, functions: Tensor, first: int = 0) -> list[Block]:
     bands = courses.octaves(len(functions))[first:]
-    return [_block(f"{name}, order {band.start + 1}", table, row, functions[band], SLOW - band.start) for band in bands]
+    return [
+        _block(f"{name}, order {band.start + 1}", table, row, functions[band], SLOW - band.start)
+        for band in bands
+    ]

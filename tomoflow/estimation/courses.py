@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 POLYNOMIALS = 3
+SLOW = 7  # The courses that can pass for a change of the image: the polynomials and the first octave.
 
 
 def courses(times: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ The projector here keeps only the affine part of the motion, which makes it ten 
 
 from dataclasses import dataclass
 
-import os
 import torch
 from torch import Tensor
 
@@ -37,6 +36,8 @@ class Elimination:
     """(value, value)"""
     discount: Tensor
     """(value, value): from a gradient or the curvature, to the part of it that is believed."""
+    whitening: Tensor
+    """(direction, value): gives the noise in a gradient the variance 1."""
     images: Tensor
     """(value, voxel): the change of the image that looks most like each value."""
     fast_curvatures: list[float]
@@ -58,7 +59,13 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
         changes.append(alike)
     images = torch.cat(changes)
     curvature = _products(columns, columns) + _products(images, prior(images))
-    return Elimination(curvature, _discount(curvature, known_image), images.flatten(1), fast_curvatures)
+    return Elimination(
+        curvature,
+        _discount(curvature, known_image),
+        _whitening(curvature, known_image),
+        images.flatten(1),
+        fast_curvatures,
+    )
 
 
 def view_count(geometry: Geometry, is_tall: bool) -> int:
@@ -82,8 +89,16 @@ def _discount(curvature: Tensor, known_image: Tensor) -> Tensor:
     root = torch.linalg.cholesky(known_image + torch.diag(diagonal.where(is_seen, 1)))
     inverse = torch.linalg.inv(root)
     shares, directions = torch.linalg.eigh(inverse @ curvature @ inverse.T)
-    believed = shares**2 / (shares**2 + float(os.environ.get("FE", FALSE_EVIDENCE))**2)
+    believed = shares**2 / (shares**2 + FALSE_EVIDENCE**2)
     return root @ (directions * believed) @ directions.T @ inverse * is_seen * is_seen[:, None]
+
+
+def _whitening(curvature: Tensor, known_image: Tensor) -> Tensor:
+    """Without the directions whose curvature is no more than the discrete derivatives give by themselves."""
+    scale = known_image.diagonal().rsqrt().where(known_image.diagonal() > 0, 0)
+    strengths, directions = torch.linalg.eigh(scale[:, None] * curvature * scale)
+    is_seen = strengths > 1e-3
+    return (directions[:, is_seen] / strengths[is_seen].sqrt()).T * scale
 
 
 def _enough_views(level: Level) -> Tensor:

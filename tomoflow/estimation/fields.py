@@ -23,7 +23,9 @@ class FieldSpace:
         self.moving_axes = list(range(0 if is_tall else grid.ndim - 2, grid.ndim))
         self.basis = bases.BSpline(self._node_counts())
         counts = self.basis.counts(grid)
-        self.axes = [centred(n, length / max(n - 1, 1)) for n, length in zip(counts, grid.extent, strict=True)]
+        self.axes = [
+            centred(n, length / max(n - 1, 1)) for n, length in zip(counts, grid.extent, strict=True)
+        ]
         self.nodes = torch.cartesian_prod(*self.axes)
         self.cell = max(grid.extent[-1] / (counts[-1] - 1), grid.extent[-2] / (counts[-2] - 1))
         self.size = grid.ndim * len(self.nodes)
@@ -34,7 +36,9 @@ class FieldSpace:
         material = self.at_nodes((2 * density / typical.clamp(min=1e-30)).clamp(max=1)) + 1e-3
         self.weights = material / material.sum()
         self.centre = self.weights @ self.nodes
-        self.radius = float(self.weights @ (self.nodes - self.centre)[:, self.moving_axes].square().sum(1)) ** 0.5
+        self.radius = (
+            float(self.weights @ (self.nodes - self.centre)[:, self.moving_axes].square().sum(1)) ** 0.5
+        )
 
         self._design = torch.cat([self.nodes, torch.ones_like(self.nodes[:, :1])], 1)
         roots = self.weights.sqrt()[:, None]
@@ -136,7 +140,10 @@ class FieldSpace:
     def lattice(self, coefficients: Tensor, weights: Tensor, voxel: float) -> Lattice:
         """For the projector, with no more nodes than an image of such voxels can use."""
         step = max(self.cell / 2, 2 * voxel)
-        cells = [math.ceil(self.grid.extent[axis] / step) if axis in self.moving_axes else 1 for axis in range(self.grid.ndim)]
+        cells = [
+            math.ceil(self.grid.extent[axis] / step) if axis in self.moving_axes else 1
+            for axis in range(self.grid.ndim)
+        ]
         spacing = tuple(length / n for length, n in zip(self.grid.extent, cells, strict=True))
         axes = [centred(n + 1, size) for n, size in zip(cells, spacing, strict=True)]
         values = along(coefficients, self.basis.matrices(self.grid, axes))

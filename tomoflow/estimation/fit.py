@@ -113,25 +113,31 @@ def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> 
     solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
     # A fast fault that is left in the residual would mislead the first step.
     blocks = slow_step(level, solved, elimination, None, reach=0).blocks
-    if any(new.has_fast_values and new.variance and not old.variance for old, new in zip(solved.blocks, blocks, strict=True)):
-        solved = solve_image(level, solved.unknowns.with_blocks(blocks), noise, blocks, elimination.fast_curvatures)
+    if any(
+        new.has_fast_values and new.variance and not old.variance
+        for old, new in zip(solved.blocks, blocks, strict=True)
+    ):
+        solved = solve_image(
+            level, solved.unknowns.with_blocks(blocks), noise, blocks, elimination.fast_curvatures
+        )
     step, solved, distance = _descend(level, solved, elimination, report)
     variances = {block.name: block.variance for block in solved.blocks}
     errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
-    import os
-    if os.environ.get("DBG"): print("%.0fs"%__import__("time").process_time(), level.factor, len(step.change), "d %.3f disp %.1f" % (distance / level.voxel, step.dispersion), solved.unknowns.conserve_mass, {b.name: round(float(b.values.norm()), 3) for b in solved.blocks if b.variance and (not b.share or b.values.norm() > .1 * level.voxel)}, flush=True)
     return Estimate(solved.unknowns, variances, distance, errors).as_state()
 
 
-def _descend(level: Level, solved: Solved, elimination: Elimination, report: Report) -> tuple[Step, Solved, float]:
+def _descend(
+    level: Level, solved: Solved, elimination: Elimination, report: Report
+) -> tuple[Step, Solved, float]:
     """Steps until they are negligible. Gives the last one, the best point, and the last distance moved."""
     reach = level.voxel  # The linear model holds about so far.
     previous = None
     for _ in range(MOST_STEPS):
         step = slow_step(level, solved, elimination, previous, reach)
-        tried = solve_image(level, step.unknowns, solved.system.noise, step.blocks, elimination.fast_curvatures)
+        tried = solve_image(
+            level, step.unknowns, solved.system.noise, step.blocks, elimination.fast_curvatures
+        )
         distance = level.travel(solved.unknowns, tried.unknowns)
-        if __import__("os").environ.get("DBG") == "2": print("   d %.3f disp %.1f misfit %.4g -> %.4g" % (distance / level.voxel, step.dispersion, solved.misfit(), tried.misfit()), flush=True)
         # The priors may cost a little misfit. More shows that the step has overshot.
         if tried.misfit() < 1.1 * solved.misfit():
             solved = tried
@@ -154,6 +160,15 @@ def _on_level(level: Level, unknowns: Unknowns) -> Unknowns:
     return solve_image(level, unknowns, level.noise(level.residual(unknowns))).unknowns
 
 
-def _report(history: History, level: Level, fraction: float, unknowns: Unknowns, residual: Tensor, step: float) -> None:
+def _report(
+    history: History, level: Level, fraction: float, unknowns: Unknowns, residual: Tensor, step: float
+) -> None:
     relative = relative_norm(level.scan.masked(residual), level.scan.projections)
-    history.record("estimate", fraction, interim(level.scan, unknowns.image), binning=level.factor, residual=relative, step=step)
+    history.record(
+        "estimate",
+        fraction,
+        interim(level.scan, unknowns.image),
+        binning=level.factor,
+        residual=relative,
+        step=step,
+    )

@@ -30,7 +30,11 @@ class Solved:
 
 
 def solve_image(
-    level: Level, unknowns: Unknowns, noise: Noise, blocks: Sequence[Block] = (), curvatures: Sequence[float] = ()
+    level: Level,
+    unknowns: Unknowns,
+    noise: Noise,
+    blocks: Sequence[Block] = (),
+    curvatures: Sequence[float] = (),
 ) -> Solved:
     """Fits the image, and the fast values of any `blocks` that are in use, given each one's curvature."""
     image = unknowns.image * level.support
@@ -61,7 +65,9 @@ def solve_image(
         return torch.cat([ramp(by_image).flatten(), inverse * by_values])
 
     target = pulled_back(residual, -image, -fast.values)
-    step = conjugate_gradients(lambda x: pulled_back(predicted(x), *split(x)), target, precondition, ITERATIONS, 0)
+    step = conjugate_gradients(
+        lambda x: pulled_back(predicted(x), *split(x)), target, precondition, ITERATIONS, 0
+    )
     change, values = split(step)
     blocks = list(blocks)
     for index, block in zip(free, fast.advanced(values), strict=True):
@@ -82,7 +88,9 @@ class _FastValues:
         self.sizes = [len(block.values) - block.slow for block in blocks]
         self.values = self._joined([block.values[block.slow :] for block in blocks])
         self.shape = sensitivities.level.scan.projections.shape
-        self.bases = [None if block.basis is None else block.basis[block.slow :].to(self.like) for block in blocks]
+        self.bases = [
+            None if block.basis is None else block.basis[block.slow :].to(self.like) for block in blocks
+        ]
         rows = {(block.table, block.row) for block in blocks if block.basis is not None}
         self.changes = {row: sensitivities.of_row(*row).flatten(1) for row in sorted(rows)}
 
@@ -90,7 +98,9 @@ class _FastValues:
         return torch.cat([self.like.new_zeros(0), *(part.to(self.like) for part in parts)])
 
     def spread(self, per_block: list[float]) -> Tensor:
-        return self._joined([torch.full((size,), value) for size, value in zip(self.sizes, per_block, strict=True)])
+        return self._joined(
+            [torch.full((size,), value) for size, value in zip(self.sizes, per_block, strict=True)]
+        )
 
     def __call__(self, values: Tensor) -> Tensor:
         total = self.like.new_zeros(self.shape).flatten(1)
@@ -104,11 +114,16 @@ class _FastValues:
     def T(self, projections: Tensor) -> Tensor:
         flat = projections.flatten(1)
         per_view = {row: (change * flat).sum(1) for row, change in self.changes.items()}
-        return self._joined([
-            flat.sum(0) if basis is None else basis @ per_view[block.table, block.row]
-            for block, basis in zip(self.blocks, self.bases, strict=True)
-        ])
+        return self._joined(
+            [
+                flat.sum(0) if basis is None else basis @ per_view[block.table, block.row]
+                for block, basis in zip(self.blocks, self.bases, strict=True)
+            ]
+        )
 
     def advanced(self, step: Tensor) -> list[Block]:
         parts = (self.values + step).cpu().double().split(self.sizes)
-        return [replace(block, values=torch.cat([block.values[: block.slow], part])) for block, part in zip(self.blocks, parts, strict=True)]
+        return [
+            replace(block, values=torch.cat([block.values[: block.slow], part]))
+            for block, part in zip(self.blocks, parts, strict=True)
+        ]

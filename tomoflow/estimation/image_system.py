@@ -10,7 +10,6 @@ from tomoflow.losses.variation import magnitude
 from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
 
-
 ITERATIONS = 10  # Of conjugate gradients. With the preconditioner, more change no estimate.
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow.estimation import courses
-from tomoflow.estimation.axis import axis_shadow
+from tomoflow.estimation.axis import axis_shadow, sideways
 from tomoflow.estimation.fields import FieldSpace
 from tomoflow.estimation.noise import Noise
 from tomoflow.estimation.stage import Stage
 from tomoflow.estimation.tuning import MODEL_ERROR, NEGLIGIBLE
 from tomoflow.estimation.unknowns import Tables, Unknowns
-from tomoflow.grid import centred
+from tomoflow.grid import Grid, centred
 from tomoflow.losses.noise import estimate_noise
 from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Deformation, Displaced, Matrices
@@ -50,6 +50,13 @@ class Problem:
         return courses.view_courses(self.scan.times)
 
     @cached_property
+    def drift_courses(self) -> Tensor:
+        """Of the axis across the detector: the slow courses, less what a shift of the image would give."""
+        slow = self.view_courses[: courses.SLOW]
+        orbits = torch.cat([slow.new_ones(1, slow.shape[1]), sideways(self.scan.geometry)[:, -2:].T])
+        return courses.orthonormal(torch.cat([orbits, slow]))[len(orbits) :]
+
+    @cached_property
     def noise(self) -> float:
         """The standard deviation of one pixel."""
         return estimate_noise(self.scan.projections, 4)
@@ -63,6 +70,12 @@ class Problem:
         return roughness**2 if roughness > 2 * by_noise else 0.0
 
 
+def within(grid: Grid, radius: float) -> Tensor:
+    """(y, x): the voxels of each slice that lie within `radius` of the axis."""
+    y, x = grid.axes()[-2:]
+    return torch.hypot(y[:, None], x) < radius
+
+
 class Level:
     """The scan binned by `factor`, with all that turns the unknowns into its projections."""
 
@@ -74,7 +87,7 @@ class Level:
         self.pooling = self.scan.projections.numel() / problem.scan.projections.numel()
         self.rays = Rays(self.scan.geometry)
         self.voxel = min(self.scan.grid.voxel_size[-2:])
-        self.support = (self.scan.grid.points()[-2:].norm(dim=0) < problem.radius).to(self.scan.projections)
+        self.support = within(self.scan.grid, problem.radius).to(self.scan.projections)
 
         geometry = self.scan.geometry
         magnification = geometry.pixel_size[-1] / float(axis_shadow(geometry)[1].mean())
@@ -86,7 +99,9 @@ class Level:
         stage = self.problem.stage
         weights, fields = unknowns.displacements()
         affine, rest = self.space.split(fields)
-        matrices = Matrices((weights @ affine.flatten(1)).unflatten(1, affine.shape[1:]), unknowns.conserve_mass)
+        matrices = Matrices(
+            (weights @ affine.flatten(1)).unflatten(1, affine.shape[1:]), unknowns.conserve_mass
+        )
         deformation: Deformation = matrices
         if bent:
             used = weights.any(0) & rest.flatten(1).any(1)

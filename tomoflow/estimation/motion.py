@@ -86,14 +86,19 @@ def _mapped(level: Level, unknowns: Unknowns, views: Tensor, points: Tensor) -> 
     return points + grid_sample(per_view, places, padding_mode="border", align_corners=True).flatten(2).mT
 
 
-def _plainest(space: FieldSpace, fields: Tensor, courses: Tensor, tolerance: float) -> tuple[bases.Basis, Tensor]:
+def _plainest(
+    space: FieldSpace, fields: Tensor, courses: Tensor, tolerance: float
+) -> tuple[bases.Basis, Tensor]:
     """A basis and its coefficients, for `fields` (law, component · node) under `courses` (time, law)."""
     grid = space.grid
     values = fields.unflatten(1, (grid.ndim, -1))
     roots = space.weights.sqrt()
     amplitudes = courses.square().mean(0).sqrt()[:, None, None]
     ones = torch.ones_like(space.nodes[:, :1])
-    designs: dict[bases.Basis, Tensor] = {bases.Shift(): ones, bases.Affine(): torch.cat([space.nodes, ones], 1)}
+    designs: dict[bases.Basis, Tensor] = {
+        bases.Shift(): ones,
+        bases.Affine(): torch.cat([space.nodes, ones], 1),
+    }
     finest = space.basis.counts(grid)
     for most in (5, 7, 9, 13, max(finest)):
         spline = bases.BSpline(tuple(min(count, most) for count in finest))

@@ -33,7 +33,9 @@ class Noise:
         spectra = along(scan.masked(residual), transforms)
         if is_white:
             deviation = max(float(spectra.square().mean()) ** 0.5, floor)
-            return cls(scan.masked(torch.ones_like(residual)), transforms, torch.ones_like(spectra[0]) / deviation)
+            return cls(
+                scan.masked(torch.ones_like(residual)), transforms, torch.ones_like(spectra[0]) / deviation
+            )
         squares = along(spectra, [matrix.T for matrix in transforms]).square()
         weights = _count_weights(squares, blurred(scan.projections, axes, 1.0))
         weights = scan.masked(weights * _view_weights(squares * weights.square()))

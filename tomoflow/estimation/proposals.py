@@ -37,7 +37,9 @@ def _in_principal_components(level: Level, unknowns: Unknowns, proposed: Tensor)
     per_view = unknowns.per_view()
     polynomials = level.problem.courses[: courses.POLYNOMIALS]
     deforming = per_view - unknowns.tables.amplitudes[:shifts].T @ space.shifts
-    learned = _principal_courses(courses.without(space.weighted(deforming).T, polynomials).T, float(space.rms(per_view).norm()))
+    learned = _principal_courses(
+        courses.without(space.weighted(deforming).T, polynomials).T, float(space.rms(per_view).norm())
+    )
     laws = torch.cat([polynomials, learned])
     # Largest first. A tiny diagonal keeps laws that have no field in their order.
     sizes = space.weighted(laws @ per_view / views)

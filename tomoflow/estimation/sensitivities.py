@@ -18,7 +18,9 @@ from tomoflow.operators.projection import Projection
 class Sensitivities:
     """About `unknowns`, for the `views` that `operator` projects."""
 
-    def __init__(self, level: Level, unknowns: Unknowns, operator: Projection, views: Tensor | slice = slice(None)) -> None:
+    def __init__(
+        self, level: Level, unknowns: Unknowns, operator: Projection, views: Tensor | slice = slice(None)
+    ) -> None:
         self.level = level
         self.unknowns = unknowns
         self.operator = operator
@@ -101,7 +103,9 @@ class Sensitivities:
     @cached_property
     def _image_gradient(self) -> Tensor:
         sizes = self.level.scan.grid.voxel_size
-        return torch.stack([_derivative(self.unknowns.image, axis) / sizes[axis] for axis in range(-len(sizes), 0)])
+        return torch.stack(
+            [_derivative(self.unknowns.image, axis) / sizes[axis] for axis in range(-len(sizes), 0)]
+        )
 
 
 def _derivative(values: Tensor, axis: int) -> Tensor:

@@ -26,7 +26,9 @@ class Step:
     dispersion: float
 
 
-def slow_step(level: Level, solved: Solved, elimination: Elimination, previous: Step | None, reach: float) -> Step:
+def slow_step(
+    level: Level, solved: Solved, elimination: Elimination, previous: Step | None, reach: float
+) -> Step:
     """The sample and the stage move by no more than `reach`."""
     unknowns = solved.unknowns
     before = torch.cat([block.values[: block.slow] for block in solved.blocks])
@@ -75,12 +77,15 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
         (gradient + curvature * block.values)[block.slow :].square().sum()
         for (block, gradient), curvature in zip(pairs, elimination.fast_curvatures, strict=True)
     ]
+    target = slow_gradient + elimination.curvature @ slow_values
     curvature = elimination.discount @ elimination.curvature
     return Evidence(
         (curvature + curvature.T) / 2,
-        elimination.discount @ slow_gradient + curvature @ slow_values,
+        elimination.discount @ target,
         torch.tensor(elimination.fast_curvatures, dtype=torch.float64),
         torch.stack(fast_squares),
+        elimination.whitening @ elimination.curvature,
+        elimination.whitening @ target,
     )
 
 

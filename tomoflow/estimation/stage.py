@@ -27,7 +27,9 @@ class Stage:
         """Of the beam, the detector's columns and its rows. It says which way a roll turns the shadow."""
         if self.is_tall:
             self.patterns[ROLL] = of_axis[:, 1] / self.lever
-            self.patterns[VERTICAL] = pad(-normalize(geometry.steps[:, 0].detach(), dim=-1, eps=1e-300), (0, 3))
+            self.patterns[VERTICAL] = pad(
+                -normalize(geometry.steps[:, 0].detach(), dim=-1, eps=1e-300), (0, 3)
+            )
             axes = torch.cat([geometry.direction[:1], geometry.steps[0]]).detach()
             self.handedness = float(torch.linalg.det(axes).sign())
 

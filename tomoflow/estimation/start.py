@@ -9,7 +9,7 @@ from tomoflow.estimation import courses
 from tomoflow.estimation.axis import is_tall
 from tomoflow.estimation.elimination import view_count
 from tomoflow.estimation.fields import FieldSpace
-from tomoflow.estimation.level import Problem
+from tomoflow.estimation.level import Problem, within
 from tomoflow.estimation.stage import Stage
 from tomoflow.estimation.unknowns import Tables, Unknowns
 from tomoflow.geometry import Geometry
@@ -52,12 +52,14 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
     return rounds
 
 
-def started(scan: Scan, faults: frozenset[str], radius: float, stage_table: Tensor, factor: float) -> tuple[Problem, Unknowns]:
+def started(
+    scan: Scan, faults: frozenset[str], radius: float, stage_table: Tensor, factor: float
+) -> tuple[Problem, Unknowns]:
     """The problem, and a still sample on a stage at `stage_table`, with its image binned by `factor`."""
     stage = Stage(scan.geometry)
     coarse = binned(scan, factor)
     A = Rays.of(coarse).through(Matrices(stage.matrices(stage_table)), coarse.projections)
-    support = (coarse.grid.points()[-2:].norm(dim=0) < radius).to(coarse.projections)
+    support = within(coarse.grid, radius).to(coarse.projections)
     image = conjugate_gradients(lambda f: A.T(A(f)), A.T(coarse.projections), lambda f: f * support, 8, 0)
 
     space = FieldSpace(scan.grid, image, stage.is_tall)

@@ -41,3 +41,10 @@ OUTLYING = 6.0
 STRONGER = 1.5
 """The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
 through linear interpolation, but harms the image."""
+
+HIDDEN_SHIFT = 0.3
+"""In voxels of the finest level: the shift that the intervals allow for wherever the scan cannot see it."""
+
+HALF_TURN_ERRORS = 2.5
+"""The true errors over the posterior's, where no ray is measured twice. The fit can then settle on a
+wrong motion, which the curvature about it does not show."""

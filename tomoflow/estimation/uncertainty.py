@@ -9,7 +9,8 @@ from tomoflow.estimation.image_step import Solved
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.motion import first_views
 from tomoflow.estimation.slow_step import Step
-from tomoflow.estimation.tuning import NEGLIGIBLE
+from tomoflow.estimation.tuning import HIDDEN_SHIFT, NEGLIGIBLE
+from tomoflow.estimation.unknowns import Block
 from tomoflow.estimation.variances import owners
 from tomoflow.grid import Grid
 from tomoflow.motion import Motion
@@ -26,14 +27,11 @@ def sampled_views(times: Tensor) -> Tensor:
 def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
     """(draw, sampled view, field entry): equally likely errors of the displacement since the first time.
 
-    They are drawn from the posterior of the believed evidence. A scale of the motion that has shrunk to
-    nothing may only be hidden, so here each has a generous share of the whole motion, or of a tenth of a
-    voxel: the square root of its usual share.
+    They are drawn from the posterior of the believed evidence, under generous priors.
     """
     blocks = solved.blocks
     whole = float(level.space.rms(solved.unknowns.per_view()).square().mean())
-    expected = whole + (0.1 * level.voxel) ** 2
-    variances = [max(block.variance, expected * block.share**0.5 / len(block.values)) for block in blocks]
+    variances = [_generous_variance(block, whole, level.voxel) for block in blocks]
     per_value = torch.tensor(variances, dtype=torch.float64)[owners(blocks)]
     covariance = step.evidence.posterior(per_value, step.dispersion)[1]
     scale = covariance.diagonal().clamp(min=1e-300).sqrt()
@@ -58,6 +56,20 @@ def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
     return (stacked - stacked[:, :1]).float()
 
 
+def _generous_variance(block: Block, whole: float, voxel: float) -> float:
+    """A block that has shrunk to nothing may only be hidden. `whole` is the motion's mean square.
+
+    So each scale of the motion gets the square root of its usual share. Shifts and the axis hide best,
+    since they can stand in for each other.
+    """
+    mean_square = whole * block.share**0.5
+    if block.name.startswith(("axis", "shift")):
+        mean_square += (HIDDEN_SHIFT * voxel) ** 2
+    elif block.share:
+        mean_square += (HIDDEN_SHIFT * voxel) ** 2 * block.share
+    return max(block.variance, mean_square / len(block.values))
+
+
 def spread(level: Level, errors: Tensor, motion: Motion | None, grid: Grid) -> tuple[Tensor, Tensor]:
     """Some times, and the displacement's standard deviation then, (time, component, *coarse shape of `grid`).
 
@@ -65,7 +77,9 @@ def spread(level: Level, errors: Tensor, motion: Motion | None, grid: Grid) -> t
     """
     space = level.space
     times = level.scan.times[sampled_views(level.scan.times)].detach()
-    coarse = grid.divided([min(size, count) for size, count in zip(grid.shape, space.basis.counts(space.grid), strict=True)])
+    coarse = grid.divided(
+        [min(size, count) for size, count in zip(grid.shape, space.basis.counts(space.grid), strict=True)]
+    )
     fields = space.basis.displacement(errors.unflatten(-1, space.basis.shape(space.grid)), space.grid, coarse)
     variance = fields.square().mean(0) + (NEGLIGIBLE * level.voxel) ** 2
     if motion is not None:

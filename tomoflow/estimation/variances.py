@@ -23,6 +23,9 @@ class Evidence:
     """(block,): by each fast value of a block."""
     fast_squares: Tensor
     """(block,): the sum of the squares of a block's fast targets."""
+    whitened_curvature: Tensor
+    """(direction, slow value): with the next, the same before any discount, where its noise is white."""
+    whitened_target: Tensor
 
     def posterior(self, variances: Tensor, dispersion: float) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of the slow values, under a prior variance for each."""
@@ -59,12 +62,13 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
     curvatures = (per_block(evidence.curvature.diagonal()) + fast_counts * evidence.fast_curvatures) / sizes
     targets = (per_block(evidence.target.square()) + evidence.fast_squares) / sizes
     variances = (targets / curvatures**2 + 10 / curvatures).where(curvatures > 0, 0)
-    whitening = _whitening(evidence.curvature)
+    present = torch.cat([block.values[: block.slow] for block in blocks])
+    unexplained_now = float((evidence.whitened_target - evidence.whitened_curvature @ present).square().sum())
     dispersion = 1.0
     for update in range(1, UPDATES + 1):
         mean, covariance = evidence.posterior(variances[owner], dispersion)
         slow_determined = (1 - covariance.diagonal() / variances[owner]).nan_to_num(0)
-        fast_gains = variances / (1 + variances * evidence.fast_curvatures)
+        fast_gains = variances / (dispersion + variances * evidence.fast_curvatures)
         determined = per_block(slow_determined) + fast_counts * evidence.fast_curvatures * fast_gains
         squares = per_block(mean.square()) + evidence.fast_squares * fast_gains**2
 
@@ -75,14 +79,8 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
         is_needed = (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
         variances = variances.where(is_needed, 0).minimum(limits)
 
-        unexplained = (whitening @ (evidence.target - evidence.curvature @ mean)).square().sum()
-        dispersion = max(float(unexplained) / max(len(whitening) - float(slow_determined.sum()), 1), 1.0)
+        # What the present values explain stays explained, or dropping a block could make its own case.
+        unexplained = (evidence.whitened_target - evidence.whitened_curvature @ mean).square().sum()
+        freedoms = max(len(evidence.whitened_target) - float(slow_determined.sum()), 1)
+        dispersion = max(min(float(unexplained), unexplained_now) / freedoms, 1.0)
     return variances, dispersion
-
-
-def _whitening(curvature: Tensor) -> Tensor:
-    """(direction, value): what gives the noise in a target the variance 1, in the directions that it has."""
-    scale = curvature.diagonal().rsqrt().where(curvature.diagonal() > 0, 0)
-    strengths, directions = torch.linalg.eigh(scale[:, None] * curvature * scale)
-    seen = strengths > 1e-6
-    return (directions[:, seen] / strengths[seen].sqrt()).T * scale

@@ -98,7 +98,11 @@ def fit(
     for index, factor in enumerate(binning):
         description = f"{stated} at binning {factor}"
         found = remembered(
-            f"{stage}, level {index}", description, scan.checksum, history.entries, partial(on_level, index, factor, done)
+            f"{stage}, level {index}",
+            description,
+            scan.checksum,
+            history.entries,
+            partial(on_level, index, factor, done),
         )
         grid, last = scan.grid if factor == 1 else scan.grid.binned(factor), history.entries[-1]
         settled = not found["stuck"] and last["step"] < 5 * TOLERANCE * min(grid.voxel_size)

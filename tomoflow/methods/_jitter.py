@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomoflow.estimation import axis
 from tomoflow.losses.model import LOCKED, Model
 from tomoflow.losses.smoothness import Smoothness
-from tomoflow.estimation import axis
 from tomoflow.methods._fit import with_headroom
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.motion.deformation import Matrices

@@ -52,7 +52,9 @@ def joint(
     found = fit(roomy, model, binning, history, "motion", descent=descent)
     result = finish(roomy, found, model.motion(found.coefficients), history, strength, iterations)
     if roomy.grid != scan.grid:
-        result = replace(result, scan=scan, image=cropped(result.image, scan.grid.shape), extended=result.image)
+        result = replace(
+            result, scan=scan, image=cropped(result.image, scan.grid.shape), extended=result.image
+        )
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
     return replace(result, method="joint", settings=settings | described(descent))
 

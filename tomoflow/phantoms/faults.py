@@ -48,7 +48,9 @@ class Faults:
 
         across = torch.nn.functional.normalize(geometry.steps[:, -1], dim=1)
         rigid = torch.zeros(views, 3 * ndim - 3, dtype=torch.float64)
-        rigid[:, :ndim] = -across * (self.axis + self.jitter * random(views, 1)) * min(geometry.grid.voxel_size)
+        rigid[:, :ndim] = (
+            -across * (self.axis + self.jitter * random(views, 1)) * min(geometry.grid.voxel_size)
+        )
         rigid[:, ndim] = math.radians(self.angles) * random(views)
         clean = phantom.scan(geometry.displaced(bases.Rigid().matrix(rigid))).projections.double()
 

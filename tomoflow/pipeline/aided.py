@@ -11,16 +11,16 @@ from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
 
-def aided(
-    scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], callback: Callback
-) -> Result:
+def aided(scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], callback: Callback) -> Result:
     """The faults are fitted beside a free motion, so that none of the sample's is taken for the scanner's."""
     surveyed = survey(scan, faults)
     level, estimated = estimate(surveyed, faults, QUICK, History(callback))
-    correction = corrected(level, estimated.unknowns)
+    correction = corrected(level, estimated)
     result = surveyed.as_shown(method(correction.scan))
     found = surveyed.found | correction.found
     notes = result.notes
-    if words := scanner_in_words(found | {"axis_offset": 0, "axis_tilt_degrees": 0}, min(scan.grid.voxel_size)):
+    if words := scanner_in_words(
+        found | {"axis_offset": 0, "axis_tilt_degrees": 0}, min(scan.grid.voxel_size)
+    ):
         notes = (*notes, f"corrected for the scanner: {words}")
     return replace(result, diagnostics=found | result.diagnostics, notes=notes)

@@ -90,13 +90,15 @@ def field_of_view(scan: Scan, geometry: Geometry) -> FieldOfView:
     filled = shadow.profile > FAINT * shadow.profile.max()
     material = float(distances.abs().where(filled, 0).max())
     # Over a whole turn the far side of the detector sees all that the near side misses.
-    for side in [far] if is_whole_turn(geometry) else [0, 1]:
+    for side in [far] if _is_whole_turn(geometry) else [0, 1]:
         end = shadow.ends[side]
         if not end.in_air:
             outer = ROOM**2 * _cylinder_radius(reaches[side], end.level, end.slope / pitch)
             material = max(material, min(outer, WIDEST * reaches[far]))
     radius = max(material, reaches[far] + pitch)
-    if material > reaches[far]:  # The image must fall to zero within the grid, or a shift would seem to add mass.
+    if (
+        material > reaches[far]
+    ):  # The image must fall to zero within the grid, or a shift would seem to add mass.
         material *= 1.1
     if geometry.beam != "parallel":  # The grid's corners must stay clear of the source.
         material = min(material, 0.65 * float(geometry.emitter[:, -2:].norm(dim=1).min()))
@@ -105,14 +107,14 @@ def field_of_view(scan: Scan, geometry: Geometry) -> FieldOfView:
     shown = scan.grid
     is_default = math.isclose(max(shown.extent[-2:]), sum(reaches), rel_tol=0.1)
     is_offset = reaches[far] > 1.5 * reaches[1 - far] and not shadow.ends[1 - far].in_air
-    if is_default and is_offset and is_whole_turn(geometry):
+    if is_default and is_offset and _is_whole_turn(geometry):
         shown = _grown(shown, min(reaches[far], ROOM * material), 0)
     working = _grown(shown, material, _height(scan, geometry, material))
     # Where views are missing, material can lie far out and still cast its shadow on the detector.
     return FieldOfView(shown, working, radius if _span(geometry) > 0.9 * math.pi else math.inf)
 
 
-def is_whole_turn(geometry: Geometry) -> bool:
+def _is_whole_turn(geometry: Geometry) -> bool:
     """Whether most rays are measured twice, from opposite sides."""
     return _span(geometry) > 1.5 * math.pi
 

@@ -19,7 +19,9 @@ from tomoflow.scan import Scan, time_steps
 WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
 FEWEST_HALF_TURNS, MOST_FRAMES = 3, 40
 TRIAL_SLICE, TRIAL_VOLUME = 64, 32  # Voxels across the binned scan on which the two are compared.
-HANDICAP = 1.5  # A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.
+HANDICAP = (
+    1.5  # A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.
+)
 
 
 def half_turns(scan: Scan) -> int:
@@ -51,7 +53,9 @@ def is_unexplained(level: Level, unknowns: Unknowns) -> bool:
     return float(level.scan.masked(level.residual(unknowns)).double().square().mean()) > HANDICAP * expected
 
 
-def flow_predicts_better(plain: Scan, times: Tensor, corrected: Scan, motion: Motion | None, callback: Callback) -> bool:
+def flow_predicts_better(
+    plain: Scan, times: Tensor, corrected: Scan, motion: Motion | None, callback: Callback
+) -> bool:
     """Compares a flow through the `plain` scan with one image and its `motion` in the `corrected` one."""
     size = TRIAL_SLICE if plain.grid.ndim == 2 else TRIAL_VOLUME
     factor = max(max(plain.grid.shape) / size, 1)
@@ -65,8 +69,11 @@ def flow_predicts_better(plain: Scan, times: Tensor, corrected: Scan, motion: Mo
 
     of_frames = Projector(plain.geometry, times=plain.times, frame_times=times)
     flows = (
-        optical_flow(plain[~left_out], times, flow=kind, iterations=100, callback=callback) for kind in ("zero", "steady")
+        optical_flow(plain[~left_out], times, flow=kind, iterations=100, callback=callback)
+        for kind in ("zero", "steady")
     )
     flow_error = min(error(plain, of_frames(flow.frames)) for flow in flows)
     image = tv(corrected[~left_out], motion, strength=0.25, callback=callback).image
-    return HANDICAP * flow_error < error(corrected, Projector(corrected.geometry, motion, times=corrected.times)(image))
+    return HANDICAP * flow_error < error(
+        corrected, Projector(corrected.geometry, motion, times=corrected.times)(image)
+    )

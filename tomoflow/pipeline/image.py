@@ -22,10 +22,15 @@ from tomoflow.scan import Scan
 LEFT_OUT = 1 / 8  # Of the views.
 MOST_FINE_SAMPLES = 1e8  # Along all rays.
 OCTAVES = range(-5, 4)  # The strengths that may be tried, as powers of two.
-TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = 2e7, 4e8  # Along all rays: to which a volume is cut, and beyond any trial.
+TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = (
+    2e7,
+    4e8,
+)  # Along all rays: to which a volume is cut, and beyond any trial.
 
 
-def final_image(scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback) -> Result:
+def final_image(
+    scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback
+) -> Result:
     """From the image `start`. Without `iterations` it takes 80, and down to 15 where the scan is large.
 
     A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
@@ -49,7 +54,9 @@ def final_image(scan: Scan, motion: Motion | None, start: Tensor, iterations: in
         callback=callback,
     )
     settings = result.settings | {"strength": strength}
-    return replace(result, scan=scan, image=pooled(result.image, grid.shape), fine=result.image, settings=settings)
+    return replace(
+        result, scan=scan, image=pooled(result.image, grid.shape), fine=result.image, settings=settings
+    )
 
 
 def left_out_views(scan: Scan) -> Tensor:
@@ -96,8 +103,13 @@ def _central_rows(scan: Scan, motion: Motion | None) -> Scan:
         return scan
     kept = slice(dropped, rows - dropped)
     geometry = scan.geometry.cropped(kept, slice(None))
-    coarse = Grid((scan.grid.shape[0], 8, 8), (scan.grid.voxel_size[0], *(length / 8 for length in scan.grid.extent[1:])))
-    met = Projector(replace(geometry, grid=coarse), motion, times=scan.times).T(scan.projections.new_ones(geometry.projection_shape))
+    coarse = Grid(
+        (scan.grid.shape[0], 8, 8),
+        (scan.grid.voxel_size[0], *(length / 8 for length in scan.grid.extent[1:])),
+    )
+    met = Projector(replace(geometry, grid=coarse), motion, times=scan.times).T(
+        scan.projections.new_ones(geometry.projection_shape)
+    )
     is_met = met.flatten(1).any(1)
     spare = min(int((is_met | is_met.flip(0)).int().argmax()), (len(is_met) - 1) // 2)
     grid = Grid((len(is_met) - 2 * spare, *scan.grid.shape[1:]), scan.grid.voxel_size)

@@ -23,7 +23,9 @@ def structure(result: Result, noise: float) -> float:
     Noise does not last, however the detector blurs it.
     """
     scan = result.scan
-    in_time = blurred(result.residual, len(scan.geometry.detector), STRUCTURE_BLUR)[scan.times.argsort(stable=True)]
+    in_time = blurred(result.residual, len(scan.geometry.detector), STRUCTURE_BLUR)[
+        scan.times.argsort(stable=True)
+    ]
     lasting = float((in_time[1:] * in_time[:-1]).sum(dtype=torch.float64)) / in_time.numel()
     allowed = math.hypot(0.3 * noise, MODEL_ERROR * float(scan.projections.abs().max()))
     return math.sqrt(max(lasting, 0)) / (allowed or 1)
@@ -52,7 +54,9 @@ class Movement:
         return -math.degrees(math.atan2(xy - yx, 2 + yy + xx))
 
     def mass_change(self) -> float:
-        first, last = (float(self.result.frame(time).sum(dtype=torch.float64)) for time in self.times[[0, -1]])
+        first, last = (
+            float(self.result.frame(time).sum(dtype=torch.float64)) for time in self.times[[0, -1]]
+        )
         return last / first - 1 if first > 0 else 0.0
 
     def uncertainty(self) -> float:
@@ -69,7 +73,9 @@ class Movement:
 
     def _at_nodes(self, field: Callable[[Tensor], Tensor]) -> Tensor:
         """(time, component · node)"""
-        return torch.stack([torch.cat([self.space.at_nodes(part) for part in field(time)]) for time in self.times])
+        return torch.stack(
+            [torch.cat([self.space.at_nodes(part) for part in field(time)]) for time in self.times]
+        )
 
 
 def least_seen(space: FieldSpace, errors: Tensor) -> tuple[str, float]:

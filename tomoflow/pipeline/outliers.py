@@ -42,7 +42,9 @@ def zingers(scan: Scan) -> Tensor:
     floor = MODEL_ERROR * float(projections.flatten(1).amax(1).median())
     sinograms = projections.reshape(views, -1, columns)
     height = max(PIXELS_AT_ONCE // (views * columns), 1)
-    for rows, marks in zip(sinograms.split(height, 1), found.view(sinograms.shape).split(height, 1), strict=True):
+    for rows, marks in zip(
+        sinograms.split(height, 1), found.view(sinograms.shape).split(height, 1), strict=True
+    ):
         marks[order] = _dips(rows[order].transpose(0, 1), floor).transpose(0, 1)
     return found
 

@@ -8,6 +8,7 @@ from tomoflow.estimation import axis
 from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.motion import as_motion, first_image
+from tomoflow.estimation.tuning import HALF_TURN_ERRORS
 from tomoflow.estimation.uncertainty import spread
 from tomoflow.methods.optical_flow import optical_flow
 from tomoflow.motion import Motion
@@ -31,7 +32,9 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
     history = History(callback)
     surveyed = survey(scan, faults)
     level, estimated = estimate(surveyed, faults, THOROUGH, history, migration.last_trial(scan))
-    correction = corrected(level, estimated.unknowns)
+    if estimated.errors is not None and flow.half_turns(scan) < 2:
+        estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
+    correction = corrected(level, estimated)
     motion = as_motion(level, estimated.unknowns)
 
     result = _as_flow(surveyed, level, estimated, correction, motion, iterations, callback)

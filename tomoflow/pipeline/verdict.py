@@ -9,7 +9,7 @@ from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.tuning import SETTLED
 from tomoflow.pipeline import measures, wording
-from tomoflow.pipeline.field_of_view import is_whole_turn
+from tomoflow.pipeline.flow import half_turns
 from tomoflow.pipeline.measures import Movement
 from tomoflow.result import Result, SequenceResult
 
@@ -133,7 +133,7 @@ def _unseen(result: Result, level: Level, estimate: Estimate) -> str:
         unseen = ["any motion"]
     else:
         unseen = ["motion along the rays", "motion within even material, which is interpolated"]
-        if not is_whole_turn(result.scan.geometry):
+        if half_turns(result.scan) < 2:
             unseen.append("part of any slow motion, since the scan does not measure its rays twice")
     if result.grid.ndim == 3 and not level.problem.stage.is_tall:
         unseen.append("motion out of the slices' plane")

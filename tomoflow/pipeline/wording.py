@@ -20,6 +20,7 @@ def scanner_in_words(found: dict[str, float], voxel: float) -> str:
     phrases = {
         "axis_offset": f"the axis is at column {size('axis_column'):.2f}",
         "axis_tilt_degrees": f"the axis tilts by {size('axis_tilt_degrees'):.2g}°",
+        "axis_drift": f"the axis wanders over {size('axis_drift') / voxel:.2g} voxels",
         "jitter": f"the stage jitters by {size('jitter') / voxel:.2g} voxels",
         "roll_degrees": f"the views roll by {size('roll_degrees'):.2g}°",
         "angle_error_degrees": f"the angles err by {size('angle_error_degrees'):.2g}°",

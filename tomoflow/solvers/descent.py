@@ -92,7 +92,10 @@ class Descent:
         """
         run, log = _Run(self, loss, blocks, samples, self.steps or steps), [] if log is None else log
         shapes = [[tuple(parameter.shape) for parameter in block.parameters] for block in blocks]
-        loop, logged = Loop("descent", f"{self.settings()} for {run.steps} steps on {shapes}", run.first_loss), len(log)
+        loop, logged = (
+            Loop("descent", f"{self.settings()} for {run.steps} steps on {shapes}", run.first_loss),
+            len(log),
+        )
         if loop.saved:
             run.restore(loop.saved)
             yield run.done / run.steps
