@@ -59,7 +59,7 @@ def shifted(values: Tensor, shifts: Tensor, axis: int) -> Tensor:
 
 
 def tooth(path: Path, out: Path) -> None:
-    """A drift along a parabola is added along the rows. The slices are compared at their best relative shift."""
+    """A drift along a parabola is added along the rows. The slices are compared at their best shift."""
     scan = tomoflow.read(path)
     drift = DRIFT * scan.times.float() ** 2
     wide = pad(scan.projections, (4 * DRIFT,) * 2, "replicate")

@@ -1,4 +1,4 @@
-"""The fit's model of a scan: its derivatives, the elimination of the image, and the motion that it hands on."""
+"""The fit's derivatives, the elimination of the image, and the motion that it hands on."""
 
 from dataclasses import replace
 

@@ -29,7 +29,8 @@ def demo(flags: Namespace) -> None:
     scan = DEMO_FAULTS.scan(phantom, geometry, noise=flags.noise, seed=flags.seed)
     print(f"A head phantom is strained by up to 27% during one turn of {flags.views} views.")
     print(
-        "The axis is off centre, the stage jitters, the beam fades and flickers, and there are rings and zingers."
+        "The axis is off centre, the stage jitters, the beam fades and flickers, "
+        "and there are rings and zingers."
     )
     print("None of that is told to the reconstruction.")
     with progress_bar(quiet=False) as callback:

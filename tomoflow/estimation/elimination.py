@@ -23,7 +23,8 @@ from tomoflow.geometry import Geometry
 from tomoflow.protocols import GOLDEN
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
-# Views for each voxel across the grid, which sample the passband over a whole turn. A volume's prior is stronger.
+# Views for each voxel across the grid, which sample the passband over a whole turn.
+# A volume needs fewer, since its prior also joins the slices.
 VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = 3, 1.5
 VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
 

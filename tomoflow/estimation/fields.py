@@ -102,7 +102,7 @@ class FieldSpace:
         return along(image.cpu().double(), means).flatten()
 
     def split(self, fields: Tensor) -> tuple[Tensor, Tensor]:
-        """The affine part as matrices (field, component, ndim + 1), and the rest as (field, component, *nodes)."""
+        """The affine part (field, component, ndim + 1), and the rest (field, component, *nodes)."""
         values = fields.unflatten(-1, (self.grid.ndim, -1))
         rest = self._without_affine(values).unflatten(-1, self.basis.counts(self.grid))
         return values @ self._to_affine.T, rest
@@ -118,7 +118,7 @@ class FieldSpace:
     def divergence(self, fields: Tensor, grid: Grid) -> Tensor:
         """(field, *shape)"""
         components = fields.unflatten(-1, self.basis.shape(self.grid)).unbind(1)
-        return sum(map(along, components, self._functions(grid.shape)[1:]))
+        return torch.stack([*map(along, components, self._functions(grid.shape)[1:])]).sum(0)
 
     def divergence_transposed(self, values: Tensor) -> Tensor:
         per_axis = self._functions(values.shape[1:])[1:]
@@ -147,6 +147,6 @@ class FieldSpace:
         spacing = tuple(length / n for length, n in zip(self.grid.extent, cells, strict=True))
         axes = [centred(n + 1, size) for n, size in zip(cells, spacing, strict=True)]
         values = along(coefficients, self.basis.matrices(self.grid, axes))
-        # The projector follows a bend in about three straight pieces, so these are a cell long, or four voxels.
+        # The projector follows a bend in three straight pieces. Let each be a cell long, or four voxels.
         bend = (3.2 * max(self.cell, 4 * voxel),) * self.grid.ndim
         return Lattice(values, weights, spacing, bend, (1,) * self.grid.ndim)

@@ -63,7 +63,7 @@ class Estimate:
             stored["conserve_mass"],
             tuple((law, node) for law, node in stored["bumps"]),
         )
-        return cls(**state | {"unknowns": unknowns})
+        return cls(unknowns, state["variances"], state["last_step"], state["errors"])
 
 
 def fit(
@@ -113,13 +113,10 @@ def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> 
     solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
     # A fast fault that is left in the residual would mislead the first step.
     blocks = slow_step(level, solved, elimination, None, reach=0).blocks
-    if any(
-        new.has_fast_values and new.variance and not old.variance
-        for old, new in zip(solved.blocks, blocks, strict=True)
-    ):
-        solved = solve_image(
-            level, solved.unknowns.with_blocks(blocks), noise, blocks, elimination.fast_curvatures
-        )
+    woken = [new for old, new in zip(solved.blocks, blocks, strict=True) if new.variance and not old.variance]
+    if any(block.has_fast_values for block in woken):
+        unknowns = solved.unknowns.with_blocks(blocks)
+        solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
     step, solved, distance = _descend(level, solved, elimination, report)
     variances = {block.name: block.variance for block in solved.blocks}
     errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
@@ -152,7 +149,7 @@ def _descend(
 
 
 def _on_level(level: Level, unknowns: Unknowns) -> Unknowns:
-    """From any other level, and with the image sharpened. Against a blurred one the motion would go astray."""
+    """From any other level, with the image sharpened. Against a blurred one the motion would go astray."""
     grid = level.scan.grid
     image = resampled(unknowns.image, grid.divided(unknowns.image.shape), grid)
     rings = unknowns.tables.rings.new_zeros(1, level.scan.projections[0].numel())

@@ -107,7 +107,8 @@ def _plainest(
             design = torch.kron(design, functions.contiguous())
         designs[spline] = design
 
-    for basis, design in designs.items():
+    for basis in designs:
+        design = designs[basis]
         scales = design.abs().amax(0).clamp(min=1e-300)
         coefficients = (values * roots) @ torch.linalg.pinv(roots[:, None] * design / scales).T / scales
         if (amplitudes * (coefficients @ design.T - values) * roots).norm() < tolerance:

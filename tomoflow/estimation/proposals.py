@@ -63,7 +63,7 @@ def _in_principal_components(level: Level, unknowns: Unknowns, proposed: Tensor)
 
 
 def _principal_courses(per_view: Tensor, whole: float) -> Tensor:
-    """(course, view): of a table (view, entry), those that hold more than a trace of a motion of norm `whole`."""
+    """(course, view): of a table (view, entry), those that hold a notable part of the norm `whole`."""
     vectors, sizes, _ = torch.linalg.svd(per_view, full_matrices=False)
     return vectors.T[:LEARNED][sizes[:LEARNED] > NOTABLE * whole] * len(per_view) ** 0.5
 

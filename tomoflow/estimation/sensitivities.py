@@ -72,7 +72,7 @@ class Sensitivities:
         return -change if unknowns.conserve_mass else change
 
     def _of_stage(self, row: int) -> Tensor:
-        """The stage's shifts go the same way as the sample's, so that where the two look alike they are alike."""
+        """By way of the sample's shifts, so that where the two look alike their derivatives are equal."""
         stage = self.level.problem.stage
         if row != ROLL:
             linear = self.level.affine_part(self.unknowns)[self.views, :, :-1]

@@ -42,7 +42,7 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
     factors = halvings(size, COARSEST_VOLUME if is_tall(geometry) else COARSEST_SLICE)
     if size > 128:  # There a motion is found to a tenth of a voxel from the scan binned twofold.
         factors = factors[:-1]
-    rounds = {}
+    rounds: dict[float, int] = {}
     for factor in factors:
         if rounds and cost(factor) > budget:
             if cost(factor * 2**0.5) <= budget:

@@ -13,7 +13,7 @@ standard deviations of evidence. Without it, a third of the blocks that a scan d
 
 FALSE_EVIDENCE = 0.05
 """Voxels cannot mimic a motion exactly, even where a continuous image could. So where the image leaves less
-than this share of a motion's effect unexplained, the rest is not believed."""
+than this share of a motion's squared effect unexplained, the rest is not believed."""
 
 SHARES = (0.3, 0.5, 0.2)
 """Of a motion's mean square, what is expected of the shift, the affine part and the smoothest bending. A

@@ -20,9 +20,9 @@ class Tables(NamedTuple):
     turn: Tensor
     """(1, view): of the sample about the axis."""
     stage: Tensor
-    """(4, view): the sideways shift, the error of the angle, the roll about the beam, and the vertical shift."""
+    """(4, view): the sideways shift, the error of the angle, the roll about the beam, and the rise."""
     beam: Tensor
-    """(1 + detector axes, view): what the beam adds to the line integrals, as a level and a slope per axis."""
+    """(1 + detector axes, view): what the beam adds to the line integrals: a level, and its slopes."""
     response: Tensor
     """(2, view): the quadratic and the cubic term of beam hardening, alike in all views."""
     mass: Tensor

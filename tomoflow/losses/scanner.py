@@ -28,7 +28,7 @@ class Detector:
     def added(self, measured: Tensor, beam: Tensor, response: Tensor, rings: Tensor) -> Tensor:
         """The part of `measured` (view, *detector) that is not the sample's.
 
-        `beam` is (view, 1 + detector axes): a level, and the rise from the centre to the edge along each axis.
+        `beam` is (view, 1 + detector axes): a level, and the rise from centre to edge along each axis.
         `response` holds the two terms of `hardening`, and `rings` has the detector's shape.
         """
         lit = torch.tensordot(beam.to(measured), self.beam_profiles(measured), 1)

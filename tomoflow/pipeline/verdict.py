@@ -92,7 +92,8 @@ def _residual(numbers: dict[str, float], is_settled: bool) -> str:
     if numbers["structure"] < 1:
         text += ", with no notable structure."
     else:
-        text += ". Structure remains in it, from a change or a fault that the model lacks, so this has not converged."
+        text += ". Structure remains in it, from a change or a fault that the model lacks,"
+        text += " so this has not converged."
     if not is_settled:
         text += " The fit was still changing at its last step."
     return text

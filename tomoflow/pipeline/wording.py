@@ -17,6 +17,7 @@ def scanner_in_words(found: dict[str, float], voxel: float) -> str:
     def size(name: str) -> float:
         return found.get(name, 0.0)
 
+    trend = "fades" if size("beam_fading") > 0 else "grows"
     phrases = {
         "axis_offset": f"the axis is at column {size('axis_column'):.2f}",
         "axis_tilt_degrees": f"the axis tilts by {size('axis_tilt_degrees'):.2g}°",
@@ -25,7 +26,7 @@ def scanner_in_words(found: dict[str, float], voxel: float) -> str:
         "roll_degrees": f"the views roll by {size('roll_degrees'):.2g}°",
         "angle_error_degrees": f"the angles err by {size('angle_error_degrees'):.2g}°",
         "beam_level": f"air reads {size('beam_level'):.2g}",
-        "beam_fading": f"the beam {'fades' if size('beam_fading') > 0 else 'grows'} by {abs(size('beam_fading')):.2g}",
+        "beam_fading": f"the beam {trend} by {abs(size('beam_fading')):.2g}",
         "beam_flicker": f"the beam flickers by {size('beam_flicker'):.2g}",
         "beam_slope": f"the beam slopes by {size('beam_slope'):.2g} from centre to edge",
         "rings": f"pixels differ by {size('rings'):.2g}, which makes rings",
