@@ -45,7 +45,7 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
     phantom = Phantom(lopsided, 48)
     scan = Scan(phantom.scan(shifted, noise=0.01).projections, nominal)
     result = tomoflow.reconstruct(scan)
-    assert result.method == "tv"
+    assert result.diagnostics.get("motion_rms", 0) < 0.15
     assert result.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.2)
     told = tomoflow.reconstruct(scan, method="tv", axis_column=39.5 - 3.3)
     assert told.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.01)

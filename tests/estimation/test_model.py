@@ -67,7 +67,7 @@ def test_the_elimination_gives_the_schur_complement(monkeypatch):
     blocks = [block for block in motion_blocks(level, unknowns) if block.name == "affine, law 0"]
     found = elimination.eliminate(level, unknowns, blocks, noise).curvature
 
-    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(unknowns.image, level.scan.grid))
+    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(unknowns.image, level))
     normal = system(torch.eye(100).view(-1, 10, 10)).flatten(1).double()
     J = noise(
         Sensitivities(level, unknowns, system.operator).of_fields(blocks[0].basis)

@@ -50,6 +50,13 @@ def axis_shadow(geometry: Geometry) -> tuple[Tensor, Tensor]:
     return shadow[:, -1] / shadow[:, 0], geometry.steps[:, -1].detach().norm(dim=-1) * shadow[:, 0]
 
 
+def in_view(geometry: Geometry) -> list[int]:
+    """(y, x): the voxels of a slice that span the detector's width at the axis."""
+    width = geometry.detector[-1] * float(axis_shadow(geometry)[1].mean())
+    sizes = zip(geometry.grid.shape[-2:], geometry.grid.voxel_size[-2:], strict=True)
+    return [min(max(round(width / voxel), 1), count) for count, voxel in sizes]
+
+
 def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:
     """The constant and the point of the sample whose orbit together best explain a position per view."""
     design = pad(sideways(geometry)[:, -2:], (1, 0), value=1)

@@ -52,7 +52,8 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     space = level.space
     functions = level.problem.courses
     blocks = _octaves("turn", "turn", 0, functions[:SLOW])
-    blocks.append(_block("mass", "mass", 0, functions.new_ones(1, functions.shape[1])))
+    constant = functions.new_ones(1, functions.shape[1])
+    blocks.append(replace(_block("mass", "mass", 0, constant), largest_variance=1.0))
     for law, field in enumerate(unknowns.tables.fields):
         bands = space.bands[: _bands_offered(level, law, field)]
         shift, affine, bending = SHARES

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from tomoflow.estimation.courses import SLOW
 from tomoflow.estimation.image_system import ITERATIONS, ImagePrior, ImageSystem, Preconditioner
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.noise import Noise
@@ -47,7 +49,7 @@ class Elimination:
 
 def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise) -> Elimination:
     views = _enough_views(level)
-    prior = ImagePrior(unknowns.image, level.scan.grid)
+    prior = ImagePrior(unknowns.image, level)
     system = ImageSystem(level.operator(unknowns, straight=True)[views], noise.of_views(views), prior)
     precondition = Preconditioner(system, level.support)
     columns, fast_curvatures = _columns(level, unknowns, blocks, system, views)
@@ -59,6 +61,11 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
         batch.sub_(system.forward(alike))
         changes.append(alike)
     images = torch.cat(changes)
+    sensitivities = Sensitivities(level, unknowns, system.operator, views)
+    for block in blocks:
+        if block.variance and block.is_white:
+            change = system.noise(sensitivities.of_row(block.table, block.row))
+            _let_views_answer(columns, change, level.problem.view_courses[:SLOW, views], block)
     curvature = _products(columns, columns) + _products(images, prior(images))
     return Elimination(
         curvature,
@@ -73,6 +80,22 @@ def view_count(geometry: Geometry, is_tall: bool) -> int:
     """How many of a level's views stand in for all."""
     per_voxel = VIEWS_PER_VOXEL_IN_VOLUME if is_tall else VIEWS_PER_VOXEL_IN_SLICE
     return min(round(per_voxel * max(*geometry.grid.shape[-2:], 24)), geometry.views)
+
+
+def _let_views_answer(columns: Tensor, change: Tensor, slow_courses: Tensor, block: Block) -> None:
+    """Takes from the `columns` what the fast values of a white block could explain in their place.
+
+    `change` is the whitened change of each view by its own entry of that block's row.
+    """
+    change = change.flatten(1)
+    lengths = change.norm(dim=1).clamp(min=1e-30)
+    directions = change / lengths[:, None]
+    amounts = torch.einsum("pvm,vm->pv", columns.flatten(2), directions)
+    slow = torch.linalg.qr((pad(slow_courses, (0, 0, 1, 0), value=1).to(change) * lengths).T).Q
+    amounts -= amounts @ slow @ slow.T
+    # The block's prior keeps a share of each.
+    kept = (1 + block.variance * len(block.values) * lengths**2).rsqrt()
+    columns.flatten(2).addcmul_((amounts * (1 - kept))[..., None], directions, value=-1)
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:

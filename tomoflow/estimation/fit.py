@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from tomoflow.checkpoints import State, remembered
@@ -27,6 +28,7 @@ from tomoflow.estimation.slow_step import Step, slow_step
 from tomoflow.estimation.tuning import NEGLIGIBLE, SETTLED
 from tomoflow.estimation.uncertainty import drawn_errors
 from tomoflow.estimation.unknowns import Tables, Unknowns
+from tomoflow.estimation.variances import CLEAR, complexity
 from tomoflow.operators.resampling import resampled
 from tomoflow.result import History, interim
 from tomoflow.result.result import relative_norm
@@ -46,6 +48,8 @@ class Estimate:
     """Of each block, by its name. It is empty before the first round."""
     last_step: float = 0.0
     """By how far it moved the sample and the stage."""
+    complexity: float = 0.0
+    """From `variances.complexity`."""
     errors: Tensor | None = None
     """From `uncertainty.drawn_errors`."""
 
@@ -63,35 +67,65 @@ class Estimate:
             stored["conserve_mass"],
             tuple((law, node) for law, node in stored["bumps"]),
         )
-        return cls(unknowns, state["variances"], state["last_step"], state["errors"])
+        return cls(unknowns, state["variances"], state["last_step"], state["complexity"], state["errors"])
 
 
 def fit(
     problem: Problem, start: Unknowns, rounds: dict[float, int], history: History
 ) -> tuple[Level, Estimate]:
     """The last level, and the estimate on it. `rounds` gives the most rounds for each factor of binning."""
-    scan = problem.scan
     estimate = Estimate(start, {})
     for index, (factor, most_rounds) in enumerate(rounds.items()):
         level = Level(problem, factor)
         for number in range(most_rounds):
             before = estimate
             report = partial(_report, history, level, (index + number / most_rounds) / len(rounds))
-            state = remembered(
-                f"estimate at binning {factor:g}, round {number}",
-                f"{sorted(problem.faults)} on {scan.fingerprint}",
-                scan.checksum,
-                history.entries,
-                partial(_round, level, before, number == 0, report),
+            estimate = _kept(
+                level, f"round {number}", history, partial(_round, level, before, number == 0, report)
             )
-            estimate = Estimate.of_state(state, scan.projections)
             travel = level.travel(before.unknowns, estimate.unknowns)
             if before.variances and travel < SETTLED * level.voxel:
                 break
+        if index == 0 and estimate.variances.get("affine, law 0"):
+            estimate = _kept(level, "mass", history, partial(_likelier_about_mass, level, estimate, report))
     return level, estimate
 
 
-def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> State:
+def _kept(level: Level, name: str, history: History, work: Callable[[], Estimate]) -> Estimate:
+    """What the `work` gives, or what a checkpoint holds of it."""
+    scan = level.problem.scan
+    state = remembered(
+        f"estimate at binning {level.factor:g}, {name}",
+        f"{sorted(level.problem.faults)} on {scan.fingerprint}",
+        scan.checksum,
+        history.entries,
+        lambda: work().as_state(),
+    )
+    return Estimate.of_state(state, scan.projections)
+
+
+def _likelier_about_mass(level: Level, estimate: Estimate, report: Report) -> Estimate:
+    """The estimate, or one in which the sample keeps its mass in place of its density, or the reverse.
+
+    A stretch along the rays can stand in for the difference, and then no small step leads to the other.
+    """
+    flipped = replace(estimate.unknowns, conserve_mass=not estimate.unknowns.conserve_mass)
+    other = replace(estimate, unknowns=flipped)
+    # The first round takes what the flip has spoiled for noise.
+    for _ in range(2):
+        other = _round(level, other, False, report)
+        if other.unknowns.conserve_mass != flipped.conserve_mass:
+            return estimate
+    noise = level.noise(level.residual(estimate.unknowns))
+
+    def cost(candidate: Estimate) -> float:
+        misfit = solve_image(level, _on_level(level, candidate.unknowns), noise).misfit()
+        return misfit + candidate.complexity + CLEAR * candidate.unknowns.conserve_mass
+
+    return min(estimate, other, key=cost)
+
+
+def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> Estimate:
     unknowns = _on_level(level, estimate.unknowns) if is_first else estimate.unknowns
     solved = solve_image(level, unknowns, level.noise(level.residual(unknowns)))
     noise = level.noise(solved.residual)
@@ -107,7 +141,7 @@ def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> 
     unknowns = unknowns.with_blocks(blocks)
     if not any(block.slow for block in blocks):
         report(unknowns, solved.residual, 0.0)
-        return Estimate(unknowns, {}).as_state()
+        return Estimate(unknowns, {})
     elimination = eliminate(level, unknowns, blocks, noise)
 
     solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
@@ -120,7 +154,7 @@ def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> 
     step, solved, distance = _descend(level, solved, elimination, report)
     variances = {block.name: block.variance for block in solved.blocks}
     errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
-    return Estimate(solved.unknowns, variances, distance, errors).as_state()
+    return Estimate(solved.unknowns, variances, distance, complexity(solved.blocks, step.evidence), errors)
 
 
 def _descend(
@@ -128,6 +162,7 @@ def _descend(
 ) -> tuple[Step, Solved, float]:
     """Steps until they are negligible. Gives the last one, the best point, and the last distance moved."""
     reach = level.voxel  # The linear model holds about so far.
+    conserve_mass = solved.unknowns.conserve_mass
     previous = None
     for _ in range(MOST_STEPS):
         step = slow_step(level, solved, elimination, previous, reach)
@@ -143,7 +178,8 @@ def _descend(
             reach = min(reach, distance) / 4
             previous = None
         report(solved.unknowns, solved.residual, distance)
-        if distance < NEGLIGIBLE * level.voxel / 2:
+        # The elimination holds only for the treatment of mass under which it was made.
+        if distance < NEGLIGIBLE * level.voxel / 2 or solved.unknowns.conserve_mass != conserve_mass:
             break
     return step, solved, distance
 
@@ -152,9 +188,13 @@ def _on_level(level: Level, unknowns: Unknowns) -> Unknowns:
     """From any other level, with the image sharpened. Against a blurred one the motion would go astray."""
     grid = level.scan.grid
     image = resampled(unknowns.image, grid.divided(unknowns.image.shape), grid)
-    rings = unknowns.tables.rings.new_zeros(1, level.scan.projections[0].numel())
+    rings = unknowns.tables.rings
+    if rings.numel() != level.scan.projections[0].numel():
+        rings = rings.new_zeros(1, level.scan.projections[0].numel())
     unknowns = replace(unknowns, image=image, tables=unknowns.tables._replace(rings=rings))
-    return solve_image(level, unknowns, level.noise(level.residual(unknowns))).unknowns
+    # The residual still holds the detail that this level adds, which must not be taken for noise.
+    pure_noise = level.noise(torch.zeros_like(level.scan.projections))
+    return solve_image(level, unknowns, pure_noise).unknowns
 
 
 def _report(

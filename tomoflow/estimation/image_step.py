@@ -38,7 +38,7 @@ def solve_image(
 ) -> Solved:
     """Fits the image, and the fast values of any `blocks` that are in use, given each one's curvature."""
     image = unknowns.image * level.support
-    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(image, level.scan.grid))
+    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(image, level))
     straight = ImageSystem(level.operator(unknowns, straight=True), noise, system.prior)
     ramp = Preconditioner(straight, level.support)
     residual = level.scan.projections - system.operator(image) - level.added(unknowns.tables)

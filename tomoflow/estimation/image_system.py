@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from tomoflow.estimation.level import Level
 from tomoflow.estimation.noise import Noise
 from tomoflow.estimation.tuning import EDGE_SOFTNESS
-from tomoflow.grid import Grid
+from tomoflow.grid import cropped
 from tomoflow.losses.variation import magnitude
 from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
@@ -20,10 +21,11 @@ class ImagePrior:
     so the fit gains little by shrinking or blurring the sample. It has no weight to choose.
     """
 
-    def __init__(self, image: Tensor, grid: Grid) -> None:
-        self.differences = Differences(grid)
+    def __init__(self, image: Tensor, level: Level) -> None:
+        self.differences = Differences(level.scan.grid)
         gradient = self.differences(image)
-        mean = float(magnitude(gradient).mean()) or 1.0
+        # What lies beyond the detector is smooth only for want of data.
+        mean = float(cropped(magnitude(gradient), level.in_view).mean()) or 1.0
         self.weights = 1 / magnitude(gradient, EDGE_SOFTNESS * mean).square()
 
     def __call__(self, images: Tensor) -> Tensor:

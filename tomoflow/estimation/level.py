@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow.estimation import courses
-from tomoflow.estimation.axis import axis_shadow, sideways
+from tomoflow.estimation.axis import axis_shadow, in_view, sideways
 from tomoflow.estimation.fields import FieldSpace
 from tomoflow.estimation.noise import Noise
 from tomoflow.estimation.stage import Stage
@@ -92,6 +92,7 @@ class Level:
         geometry = self.scan.geometry
         magnification = geometry.pixel_size[-1] / float(axis_shadow(geometry)[1].mean())
         self.pixel_at_axis = [size / magnification for size in geometry.pixel_size]
+        self.in_view = in_view(geometry)
         self.pixels_from_axis = list(map(centred, geometry.detector, self.pixel_at_axis))
 
     def deformation(self, unknowns: Unknowns, bent: bool) -> Deformation:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.estimation import courses
-from tomoflow.estimation.axis import is_tall
+from tomoflow.estimation.axis import in_view, is_tall
 from tomoflow.estimation.elimination import view_count
 from tomoflow.estimation.fields import FieldSpace
 from tomoflow.estimation.level import Problem, within
@@ -22,7 +22,7 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.
 BEAM_COSTS = {"parallel": 1, "fan": 2, "cone": 5}  # Of a sample along a ray, as measured.
-MOST_ROUNDS = 5
+MOST_FIRST_ROUNDS, MOST_ROUNDS = 8, 5  # The first level also has to learn the laws of time.
 FEWEST_VIEWS = 10  # An image alone explains fewer, however the sample moves.
 
 
@@ -38,7 +38,7 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
         views = (view_count(coarse, is_tall(geometry)) + coarse.views / 3) * 3 / 4
         return views * math.prod(coarse.detector) * max(coarse.grid.shape[-2:]) * BEAM_COSTS[coarse.beam]
 
-    size = max(geometry.grid.shape[-2:])
+    size = max(in_view(geometry))
     factors = halvings(size, COARSEST_VOLUME if is_tall(geometry) else COARSEST_SLICE)
     if size > 128:  # There a motion is found to a tenth of a voxel from the scan binned twofold.
         factors = factors[:-1]
@@ -48,7 +48,9 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
             if cost(factor * 2**0.5) <= budget:
                 rounds[factor * 2**0.5] = 1
             break
-        rounds[factor] = min(max(round((budget / cost(factor) / 2) ** 0.5), 1 if rounds else 3), MOST_ROUNDS)
+        affordable = round((budget / cost(factor) / 2) ** 0.5)
+        fewest, most = (1, MOST_ROUNDS) if rounds else (3, MOST_FIRST_ROUNDS)
+        rounds[factor] = min(max(affordable, fewest), most)
     return rounds
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from tomoflow.estimation.courses import SLOW
+
 SIDEWAYS, ANGLE, ROLL, VERTICAL = range(4)  # The rows of `Tables.stage`.
 
 
@@ -54,6 +56,11 @@ class Block:
     @property
     def has_fast_values(self) -> bool:
         return self.slow < len(self.values)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether it gives each view a value of its own, as jitter and flicker do."""
+        return self.table in ("stage", "beam") and len(self.values) > SLOW
 
     def expanded(self, values: Tensor) -> Tensor:
         """The row that these values give."""

@@ -9,6 +9,7 @@ from tomoflow.estimation.tuning import SPARSITY
 from tomoflow.estimation.unknowns import Block
 
 UPDATES = 30
+CLEAR = 8 * SPARSITY  # In −2 log of the likelihood: the evidence that one value needs, to stay.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,23 @@ def owners(blocks: list[Block]) -> Tensor:
 def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor, float]:
     """A variance for each block, and the factor by which the slow values scatter more than noise would.
 
-    All blocks start free. Each update then sets a variance to the block's sum of squares, over the number
+    The motion's scales keep each other's variances up. So a sample without any of them is tried as well,
+    and is preferred unless the evidence against it is clear.
+    """
+    is_scale = torch.tensor([block.share > 0 for block in blocks])
+    variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_scale))
+    if variances[is_scale].any():
+        still, _ = _updated(blocks, evidence, ~is_scale)
+        costs = [_cost(blocks, evidence, candidate, dispersion) for candidate in (still, variances)]
+        if costs[0] < costs[1] + CLEAR:
+            return still, dispersion
+    return variances, dispersion
+
+
+def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tuple[Tensor, float]:
+    """The variances at which the updates come to rest, and the dispersion.
+
+    All allowed blocks start free. Each update then sets a variance to the block's sum of squares, over the number
     of its values that the data determine. A block that the scan does not need shrinks to zero.
     """
     owner = owners(blocks)
@@ -61,7 +78,7 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
 
     curvatures = (per_block(evidence.curvature.diagonal()) + fast_counts * evidence.fast_curvatures) / sizes
     targets = (per_block(evidence.target.square()) + evidence.fast_squares) / sizes
-    variances = (targets / curvatures**2 + 10 / curvatures).where(curvatures > 0, 0)
+    variances = (targets / curvatures**2 + 10 / curvatures).where(is_allowed & (curvatures > 0), 0)
     present = torch.cat([block.values[: block.slow] for block in blocks])
     unexplained_now = float((evidence.whitened_target - evidence.whitened_curvature @ present).square().sum())
     dispersion = 1.0
@@ -76,7 +93,7 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
         pseudo_count = 2 * SPARSITY * min(2 * update / UPDATES, 1)
         expected = squares[shares > 0].sum() * shares / sizes
         variances = (squares + pseudo_count * expected) / (determined + pseudo_count)
-        is_needed = (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
+        is_needed = is_allowed & (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
         variances = variances.where(is_needed, 0).minimum(limits)
 
         # What the present values explain stays explained, or dropping a block could make its own case.
@@ -84,3 +101,27 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
         freedoms = max(len(evidence.whitened_target) - float(slow_determined.sum()), 1)
         dispersion = max(min(float(unexplained), unexplained_now) / freedoms, 1.0)
     return variances, dispersion
+
+
+def _cost(blocks: list[Block], evidence: Evidence, variances: Tensor, dispersion: float) -> float:
+    """−2 log of the marginal likelihood, less a constant."""
+    mean, _ = evidence.posterior(variances[owners(blocks)], dispersion)
+    fast_gains = variances / (dispersion + variances * evidence.fast_curvatures)
+    explained = evidence.target @ mean + (evidence.fast_squares * fast_gains).sum()
+    return _log_determinant(blocks, evidence, variances / dispersion) - float(explained) / dispersion
+
+
+def complexity(blocks: list[Block], evidence: Evidence) -> float:
+    """What the blocks in use add to −2 log of the marginal likelihood, beside the misfit."""
+    variances = torch.tensor([block.variance for block in blocks], dtype=torch.float64)
+    of_values = sum(float(block.values.square().sum()) / block.variance for block in blocks if block.variance)
+    return _log_determinant(blocks, evidence, variances) + of_values
+
+
+def _log_determinant(blocks: list[Block], evidence: Evidence, variances: Tensor) -> float:
+    """Of the prior's covariance over the posterior's."""
+    deviations = variances[owners(blocks)].sqrt()
+    scaled = deviations[:, None] * evidence.curvature * deviations
+    fast_counts = torch.tensor([len(block.values) - block.slow for block in blocks])
+    of_fast = (fast_counts * torch.log1p(variances * evidence.fast_curvatures)).sum()
+    return float(torch.logdet(scaled + torch.eye(len(scaled))) + of_fast)

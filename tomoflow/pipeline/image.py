@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from tomoflow.checkpoints import State, remembered
+from tomoflow.estimation.axis import in_view
 from tomoflow.estimation.tuning import STRONGER
-from tomoflow.grid import Grid, pooled
+from tomoflow.grid import Grid, cropped, pooled
 from tomoflow.methods.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import resampled
+from tomoflow.pipeline.field_of_view import ROOM
 from tomoflow.pipeline.survey import on_grid
 from tomoflow.protocols import GOLDEN
 from tomoflow.result import Callback, Result
@@ -29,9 +31,39 @@ TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = (
 
 
 def final_image(
+    scan: Scan, shown: Grid, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback
+) -> Result:
+    """From the image `start`, which stays as it is far beyond the detector and the `shown` grid.
+
+    Too few rays pass there to improve it, and the iterations would be spent on it.
+    """
+    grid = scan.grid
+    wanted = map(max, shown.shape[-2:], in_view(scan.geometry))
+    plane = [
+        size - 2 * max(int(size - ROOM * least) // 2, 0)
+        for size, least in zip(grid.shape[-2:], wanted, strict=True)
+    ]
+    inner = Grid((*grid.shape[:-2], *plane), grid.voxel_size)
+    if inner == grid:
+        return _solved(scan, motion, start, iterations, callback)
+
+    whole = start.clone()
+    cropped(whole, inner.shape).zero_()
+    outside = Projector(scan.geometry, motion, times=scan.times)(whole)
+    inside = on_grid(scan.but(scan.projections - outside), inner)
+    result = _solved(inside, motion, cropped(start, inner.shape), iterations, callback)
+    cropped(whole, inner.shape).copy_(result.image)
+    fine = None
+    if result.fine is not None:
+        fine = whole.repeat_interleave(2, -2).repeat_interleave(2, -1)
+        cropped(fine, result.fine.shape).copy_(result.fine)
+    return replace(result, scan=scan, image=whole, fine=fine)
+
+
+def _solved(
     scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback
 ) -> Result:
-    """From the image `start`. Without `iterations` it takes 80, and down to 15 where the scan is large.
+    """Without `iterations` it takes 80, and down to 15 where the scan is large.
 
     A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
     """

@@ -54,8 +54,8 @@ def _as_image(
     callback: Callback,
 ) -> Result:
     scan = correction.scan
-    start = resampled(first_image(level, estimated.unknowns), level.scan.grid, scan.grid).clamp(min=0)
-    result = surveyed.as_shown(final_image(scan, motion, start, iterations, callback))
+    start = resampled(first_image(level, estimated.unknowns), level.scan.grid, scan.grid)
+    result = surveyed.as_shown(final_image(scan, surveyed.shown, motion, start, iterations, callback))
     if estimated.errors is not None:
         times, deviations = spread(level, estimated.errors, motion, result.grid)
         result = replace(result, spread_times=times, displacement_spread=deviations)

@@ -67,7 +67,7 @@ def _in_time(motion: Motion, times: Tensor) -> str:
         return "steadily"
     before = torch.arange(1, len(times), dtype=torch.float64)
     like_jumps = course.cumsum(0)[:-1].abs() / (before * (1 - before / len(times))).sqrt()
-    if like_jumps.max() > ALIKE:
+    if like_jumps.max() > ALIKE**3:
         index = int(like_jumps.argmax())
         return f"in a jump at t = {float(times[index : index + 2].mean()):.3g}"
     sides = course[course.abs() > 0.5 / math.sqrt(len(times))].sign()
