@@ -38,7 +38,7 @@ MODEL_ERROR = 3e-4
 OUTLYING = 6.0
 """Standard deviations beyond which a pixel or a view is a fault. Noise gets there once in 10⁷ pixels."""
 
-STRONGER = 1.5
+STRONGER = 2.25
 """The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
 through linear interpolation, but harms the image."""
 

@@ -68,7 +68,8 @@ def _solved(
     A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
     """
     if iterations is None:
-        iterations = round(min(max(7e8 / _samples(scan), 15), 80))
+        budget = 2e9 if motion is None else 7e8  # Samples along all rays, which a motion makes dearer.
+        iterations = round(min(max(budget / _samples(scan), 15), 80))
     choose = partial(_best_strength, _central_rows(scan, motion), motion, iterations // 2 + 1, callback)
     strength = remembered("strength", f"of {scan.fingerprint}", scan.checksum, [], choose)["strength"]
     grid = scan.grid
