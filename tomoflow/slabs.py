@@ -108,6 +108,8 @@ def write(
         return
 
     note = f"the image is by fbp, and all else is of the scan binned {float(growth[-1]):.3g}-fold"
+    if found.diagnostics.keys() & {"beam_level", "beam_fading", "beam_flicker", "rings", "hardening"}:
+        note += "; the faults of the beam and the detector are not corrected in the image"
     full = replace(
         found,
         scan=found.scan.but(geometry=replace(coarse, grid=whole.grid)),

@@ -61,13 +61,6 @@ class Name:
         waves = laws.Waves(start, period, checks.count(self.harmonics, "harmonics"))
         return waves if self.kind == "wave" else laws.Mixed([waves], torch.eye(2, 1, dtype=torch.float64))
 
-    def words(self) -> str:
-        return {
-            "linear": "steadily",
-            "spline": f"along a smooth curve of {self.value:g} knots",
-            "jump": f"in a jump at t = {self.value!r}",
-        }.get(self.kind, f"in {self.value:.4g} cycles")
-
 
 def span(times: Tensor) -> tuple[float, float]:
     """A scan's start and duration. It lasts until one step after its last view, as with the default times."""

@@ -1,6 +1,7 @@
 """The main job: from a scan, with no hint of its motion, to a result and a verdict."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -24,6 +25,17 @@ from tomoflow.result import Callback, History, Result
 from tomoflow.scan import Scan
 
 
+@dataclass(frozen=True)
+class Found:
+    """What the stages before the image hand on."""
+
+    survey: Survey
+    level: Level
+    estimate: Estimate
+    correction: Correction
+    motion: Motion | None
+
+
 @torch.no_grad()
 def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback: Callback) -> Result:
     """Models the scanner's `faults`, as `catalogue.FAULTS` names them. `iterations` are the image's."""
@@ -34,56 +46,43 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
     level, estimated = estimate(surveyed, faults, THOROUGH, history, migration.last_trial(scan))
     if estimated.errors is not None and flow.half_turns(scan) < 2:
         estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
-    correction = corrected(level, estimated)
-    motion = as_motion(level, estimated.unknowns)
+    found = Found(
+        surveyed, level, estimated, corrected(level, estimated), as_motion(level, estimated.unknowns)
+    )
 
-    result = _as_flow(surveyed, level, estimated, correction, motion, iterations, callback)
+    result = _as_flow(found, iterations, callback)
     if result is None:
-        result = _as_image(surveyed, level, estimated, correction, motion, iterations, callback)
+        result = _as_image(found, iterations, callback)
         result = replace(result, history=history.entries + result.history)
     return judged(result, level, estimated)
 
 
-def _as_image(
-    surveyed: Survey,
-    level: Level,
-    estimated: Estimate,
-    correction: Correction,
-    motion: Motion | None,
-    iterations: int | None,
-    callback: Callback,
-) -> Result:
-    scan = correction.scan
-    start = resampled(first_image(level, estimated.unknowns), level.scan.grid, scan.grid)
-    result = surveyed.as_shown(final_image(scan, surveyed.shown, motion, start, iterations, callback))
-    if estimated.errors is not None:
-        times, deviations = spread(level, estimated.errors, motion, result.grid)
+def _as_image(found: Found, iterations: int | None, callback: Callback) -> Result:
+    scan = found.correction.scan
+    level = found.level
+    start = resampled(first_image(level, found.estimate.unknowns), level.scan.grid, scan.grid)
+    result = final_image(scan, found.survey.shown, found.motion, start, iterations, callback)
+    result = found.survey.as_shown(result)
+    if found.estimate.errors is not None:
+        times, deviations = spread(level, found.estimate.errors, found.motion, result.grid)
         result = replace(result, spread_times=times, displacement_spread=deviations)
     return replace(
         result,
-        method="tv" if motion is None else "joint",
+        method="tv" if found.motion is None else "joint",
         settings=result.settings | {"binning": [level.factor]},
-        diagnostics=surveyed.found | correction.found,
-        notes=(*scan.notes, *fold_notes(motion, scan.times)),
+        diagnostics=found.survey.found | found.correction.found,
+        notes=(*scan.notes, *fold_notes(found.motion, scan.times)),
     )
 
 
-def _as_flow(
-    surveyed: Survey,
-    level: Level,
-    estimated: Estimate,
-    correction: Correction,
-    motion: Motion | None,
-    iterations: int | None,
-    callback: Callback,
-) -> Result | None:
+def _as_flow(found: Found, iterations: int | None, callback: Callback) -> Result | None:
     """A sequence of frames, where that explains the scan better. Of the fit it takes only the axis."""
-    times = flow.frame_times(surveyed.scan)
-    if times is None or not flow.is_unexplained(level, estimated.unknowns):
+    times = flow.frame_times(found.survey.scan)
+    if times is None or not flow.is_unexplained(found.level, found.estimate.unknowns):
         return None
-    plain, of_axis = axis.corrected(surveyed.scan, correction.axis)
-    if not flow.flow_predicts_better(plain, times, correction.scan, motion, callback):
+    plain, of_axis = axis.corrected(found.survey.scan, found.correction.axis)
+    if not flow.flow_predicts_better(plain, times, found.correction.scan, found.motion, callback):
         return None
-    options = {} if iterations is None else {"iterations": iterations}
-    result = optical_flow(on_grid(plain, surveyed.shown), times, callback=callback, **options)  # type: ignore[arg-type]
-    return replace(result, diagnostics=surveyed.found | of_axis | result.diagnostics)
+    options: dict[str, Any] = {} if iterations is None else {"iterations": iterations}
+    result = optical_flow(on_grid(plain, found.survey.shown), times, callback=callback, **options)
+    return replace(result, diagnostics=found.survey.found | of_axis | result.diagnostics)

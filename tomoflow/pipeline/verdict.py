@@ -42,6 +42,7 @@ def judged(result: Result, level: Level, estimate: Estimate) -> Result:
     elif estimate.errors is not None:
         numbers["uncertainty"] = (movement or Movement(result, problem.stage.is_tall)).uncertainty()
         part, deviation = measures.least_seen(level.space, estimate.errors)
+        deviation = min(deviation, numbers["uncertainty"])  # It also counts material beyond the image.
         lines["Uncertainty"] = (
             f"±{_rounded(2 * numbers['uncertainty'] / voxel)} voxels at 95%. "
             f"The scan sees {part} least, to ±{_rounded(2 * deviation / voxel)}."

@@ -102,7 +102,7 @@ class Result:
         """The standard deviation of each entry of `displacement(time)`. Twice it spans a 95% interval."""
         if (spread := self.displacement_spread) is None or self.spread_times is None:
             raise ValueError(
-                "this result has no uncertainty; reconstruct gives one for a motion that it finds unaided"
+                "this result has no uncertainty; reconstruct gives one where it is given no motion or method"
             )
         time = checks.as_precise(time, "time")
         left, part = locate(self.spread_times, time.reshape(-1))
