@@ -1,6 +1,7 @@
 """Judges the alignment of a tilt series: the residual of 100 non-negative SIRT iterations on some slices.
 
-Usage: needle.py RESULT.h5, after `tomoflow reconstruct HAADF.mrc --method align`.
+Usage: needle.py HAADF.mrc RESULT.h5,
+after `tomoflow reconstruct HAADF.mrc`, with or without `--method align`.
 """
 
 import sys
@@ -17,17 +18,18 @@ from tomoflow.motion import bases
 ROWS, ITERATIONS = slice(30, 221, 19), 100
 
 
-def straightened(result: Result, interpolation: str) -> Tensor:
-    """The projections, each shifted and rolled in its own plane. Turns out of that plane are left out."""
-    assert result.motion is not None
+def straightened(result: Result, nominal: Geometry, interpolation: str) -> Tensor:
+    """The projections, each shifted and rolled in its own plane to the `nominal` geometry.
+
+    Turns out of that plane, and any bending, are left out.
+    """
     geometry = result.scan.geometry
-    matrices = bases.Rigid().matrix(
-        result.motion.law(result.scan.times) @ result.motion.coefficients.double()
-    )
-    steps = geometry.steps / geometry.steps.square().sum(-1, keepdim=True)
+    if result.motion is not None and isinstance(result.motion.basis, bases.Global):
+        geometry = geometry.displaced(result.motion.matrices(result.scan.times))
+    steps = nominal.steps / nominal.steps.square().sum(-1, keepdim=True)
     # A detector position d shows what the reference image has at `linear @ d + shift`.
-    linear = torch.eye(2) + steps @ matrices[..., :3] @ geometry.steps.mT
-    shift = (steps @ matrices[..., 3:])[:, None, None, :, 0]
+    linear = steps @ geometry.steps.mT
+    shift = (steps @ (geometry.centre - nominal.centre)[..., None])[:, None, None, :, 0]
     pixels = torch.stack(torch.meshgrid(*map(centred, geometry.detector), indexing="ij"), -1)
     source = torch.einsum("vij,vrcj->vrci", torch.linalg.inv(linear), pixels - shift)
     where = (2 * source / torch.tensor(geometry.detector)).flip(-1).float()
@@ -44,13 +46,13 @@ def slice_residual(projections: Tensor, angles: Tensor) -> float:
 
 @torch.no_grad()
 def main() -> None:
-    result = tomoflow.load(sys.argv[1])
-    scan = result.scan
+    scan = tomoflow.read(sys.argv[1])
+    result = tomoflow.load(sys.argv[2])
     for interpolation in ("bicubic", "bilinear"):
-        residual = slice_residual(straightened(result, interpolation), scan.geometry.angles)
+        residual = slice_residual(straightened(result, scan.geometry, interpolation), scan.geometry.angles)
         print(f"projections aligned, {interpolation}: {residual:.4f}", flush=True)
     print(f"unaligned: {slice_residual(scan.projections, scan.geometry.angles):.4f}", flush=True)
-    misfit = methods.sirt(scan, result.motion, iterations=ITERATIONS).residual
+    misfit = methods.sirt(result.scan, result.motion, iterations=ITERATIONS).residual
     print(
         f"whole volume, through the motion: {misfit[:, ROWS].norm() / scan.projections[:, ROWS].norm():.4f}"
     )

@@ -80,16 +80,8 @@ def tooth(path: Path, out: Path) -> None:
     print(f"the slice differs from the undisturbed one by {error.item():.2%}")
 
 
-def gel(path: Path, out: Path) -> None:
+def described(path: Path, out: Path) -> None:
     unaided(tomoflow.read(path), out)
-
-
-def needle(path: Path, out: Path) -> None:
-    """By the residual of SIRT through what was found, on every 19th row."""
-    result = unaided(tomoflow.read(path), out)[0]
-    rows = slice(30, 221, 19)
-    misfit = methods.sirt(result.scan, result.motion, iterations=100).residual
-    print(f"SIRT leaves {misfit[:, rows].norm() / result.scan.projections[:, rows].norm():.4f}")
 
 
 def cell(path: Path, out: Path) -> None:
@@ -118,8 +110,8 @@ def walnut(path: Path, out: Path) -> None:
 
 MEASURED = {
     "cell": (cell, "cell.npz"),
-    "gel": (gel, "gel.npz"),
-    "needle": (needle, "needle/HAADF.mrc"),
+    "gel": (described, "gel.npz"),
+    "needle": (described, "needle/HAADF.mrc"),
     "tooth": (tooth, "tooth.h5"),
     "walnut": (walnut, "walnut.npz"),
 }

@@ -21,7 +21,7 @@ from tomoflow.scan import Scan
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.
-BEAM_COSTS = {"parallel": 1, "fan": 2, "cone": 5}  # Of a sample along a ray, as measured.
+FAN_COST, VOLUME_COST = 2, 5  # Of a sample along a ray, over one in a parallel slice, as measured.
 MOST_FIRST_ROUNDS, MOST_ROUNDS = 8, 5  # The first level also has to learn the laws of time.
 FEWEST_VIEWS = 10  # An image alone explains fewer, however the sample moves.
 
@@ -31,12 +31,15 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
 
     No level after the first costs more than `budget`.
     """
+    per_sample = 1 if geometry.beam == "parallel" else FAN_COST
+    if is_tall(geometry):
+        per_sample = VOLUME_COST
 
     def cost(factor: float) -> float:
         coarse = geometry.binned(factor)
         # The elimination takes only some views, and about as long as the steps, which take all.
         views = (view_count(coarse, is_tall(geometry)) + coarse.views / 3) * 3 / 4
-        return views * math.prod(coarse.detector) * max(coarse.grid.shape[-2:]) * BEAM_COSTS[coarse.beam]
+        return views * math.prod(coarse.detector) * max(coarse.grid.shape[-2:]) * per_sample
 
     size = max(in_view(geometry))
     factors = halvings(size, COARSEST_VOLUME if is_tall(geometry) else COARSEST_SLICE)

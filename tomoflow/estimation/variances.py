@@ -63,8 +63,8 @@ def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor
 def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tuple[Tensor, float]:
     """The variances at which the updates come to rest, and the dispersion.
 
-    All allowed blocks start free. Each update then sets a variance to the block's sum of squares, over the number
-    of its values that the data determine. A block that the scan does not need shrinks to zero.
+    All allowed blocks start free. Each update then sets a variance to the block's sum of squares, over the
+    number of its values that the data determine. A block that the scan does not need shrinks to zero.
     """
     owner = owners(blocks)
     sizes = torch.tensor([len(block.values) for block in blocks])
