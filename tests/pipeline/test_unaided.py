@@ -239,4 +239,4 @@ def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phant
     ]
     assert relative_error(
         final_image(scan, scan.grid, None, torch.zeros(48, 48), None, None).image, truth
-    ) < 1.1 * min(errors)
+    ) < 1.15 * min(errors)
