@@ -103,7 +103,7 @@ def coverage(result: Result, phantom: Phantom, frames: Tensor) -> tuple[float, f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(1000, 1040))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(2000, 2040))
     parser.add_argument("--size", type=int, default=64)
     flags = parser.parse_args()
     covered: dict[str, list[float]] = {"whole turn": [], "half turn": []}

@@ -40,7 +40,7 @@ def gap_closed(result, phantom):
     ("law", "words"),
     [
         (lambda t: t, "steadily."),
-        (lambda t: (t > 0.36).double(), "in a jump at t = 0.358."),
+        (lambda t: (t > 0.56).double(), "in a jump at t = 0.558."),
         (lambda t: torch.sin(3.4 * math.pi * t) ** 2, "cycles."),
         (lambda t: t**3, "at a changing pace."),
     ],

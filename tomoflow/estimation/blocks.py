@@ -27,7 +27,6 @@ def scanner_blocks(level: Level) -> list[Block]:
     if "jitter" in faults:
         for row in (SIDEWAYS, ROLL, VERTICAL) if is_tall else (SIDEWAYS,):
             blocks.append(_block(f"jitter {row}", "stage", row, changing, SLOW))
-        blocks += _octaves("drift", "stage", SIDEWAYS, level.problem.drift_courses)
     if "angles" in faults:
         blocks.append(_block("angles", "stage", ANGLE, changing, SLOW))
     if "beam" in faults:
@@ -76,11 +75,7 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
 
 def only_fast_if_unused(block: Block) -> Block:
     """A slow value costs a solve. As a fast one it is found less readily, but once found it is slow again."""
-    if (
-        block.variance
-        or block.table in ("fields", "mass")
-        or block.name.startswith(("axis", "tilt", "drift"))
-    ):
+    if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt"):
         return block
     return replace(block, slow=0)
 

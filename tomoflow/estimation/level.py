@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow.estimation import courses
-from tomoflow.estimation.axis import axis_shadow, in_view, sideways
+from tomoflow.estimation.axis import axis_shadow, in_view
 from tomoflow.estimation.fields import FieldSpace
 from tomoflow.estimation.noise import Noise
 from tomoflow.estimation.stage import Stage
@@ -48,13 +48,6 @@ class Problem:
     @cached_property
     def view_courses(self) -> Tensor:
         return courses.view_courses(self.scan.times)
-
-    @cached_property
-    def drift_courses(self) -> Tensor:
-        """Of the axis across the detector: the slow courses, less what a shift of the image would give."""
-        slow = self.view_courses[: courses.SLOW]
-        orbits = torch.cat([slow.new_ones(1, slow.shape[1]), sideways(self.scan.geometry)[:, -2:].T])
-        return courses.orthonormal(torch.cat([orbits, slow]))[len(orbits) :]
 
     @cached_property
     def noise(self) -> float:

@@ -47,13 +47,13 @@ def owners(blocks: list[Block]) -> Tensor:
 def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor, float]:
     """A variance for each block, and the factor by which the slow values scatter more than noise would.
 
-    The motion's scales keep each other's variances up. So a sample without any of them is tried as well,
+    The motion's scales keep each other's variances up. So a sample without any field is tried as well,
     and is preferred unless the evidence against it is clear.
     """
-    is_scale = torch.tensor([block.share > 0 for block in blocks])
-    variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_scale))
-    if variances[is_scale].any():
-        still, _ = _updated(blocks, evidence, ~is_scale)
+    is_field = torch.tensor([block.table == "fields" for block in blocks])
+    variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_field))
+    if variances[is_field].any():
+        still, _ = _updated(blocks, evidence, ~is_field)
         costs = [_cost(blocks, evidence, candidate, dispersion) for candidate in (still, variances)]
         if costs[0] < costs[1] + CLEAR:
             return still, dispersion

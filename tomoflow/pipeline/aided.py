@@ -15,7 +15,7 @@ def aided(scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], 
     """The faults are fitted beside a free motion, so that none of the sample's is taken for the scanner's."""
     surveyed = survey(scan, faults)
     level, estimated = estimate(surveyed, faults, QUICK, History(callback))
-    correction = corrected(level, estimated)
+    correction = corrected(level, estimated.unknowns)
     result = surveyed.as_shown(method(correction.scan))
     found = surveyed.found | correction.found
     notes = result.notes

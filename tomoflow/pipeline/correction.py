@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from tomoflow.estimation import axis, courses
-from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Tables, Unknowns
 from tomoflow.grid import Grid
@@ -24,17 +23,14 @@ class Correction:
     """The size of each fault, by its name in a result's diagnostics."""
 
 
-def corrected(level: Level, estimate: Estimate) -> Correction:
-    unknowns = estimate.unknowns
+def corrected(level: Level, unknowns: Unknowns) -> Correction:
     problem = level.problem
     scan = problem.scan
     tables = unknowns.tables
     rings = _rings(level, unknowns)
     added = problem.detector.added(scan.projections, tables.beam.T, tables.response[:, 0], rings)
     geometry = scan.geometry.displaced(problem.stage.matrices(tables.stage))
-    found = (
-        _of_stage(level, tables.stage, estimate.variances) | _of_beam(level, tables) | {"rings": _rms(rings)}
-    )
+    found = _of_stage(level, tables.stage) | _of_beam(level, tables) | {"rings": _rms(rings)}
     found = {name: size for name, size in found.items() if size}
     offset = tables.stage[SIDEWAYS].mean()
     tilt = tables.stage[ROLL].mean() / problem.stage.lever
@@ -68,17 +64,11 @@ def _rings(level: Level, unknowns: Unknowns) -> Tensor:
     return rings + believed * means.clamp(-3 * deviation, 3 * deviation)
 
 
-def _of_stage(level: Level, table: Tensor, variances: dict[str, float]) -> dict[str, float]:
+def _of_stage(level: Level, table: Tensor) -> dict[str, float]:
     changes = table - table.mean(1, keepdim=True)
     changes = changes.where(changes.abs() > 1e-4 * level.voxel, 0)
     degrees = (changes / level.problem.stage.lever).rad2deg()
-    drift = torch.zeros_like(changes[SIDEWAYS])
-    if any(variance for name, variance in variances.items() if name.startswith("drift")):
-        drift = changes[SIDEWAYS] - courses.without(changes[SIDEWAYS][None], level.problem.drift_courses)[0]
-        changes[SIDEWAYS] -= drift
-        changes = changes.where(changes.abs() > 1e-4 * level.voxel, 0)
     return {
-        "axis_drift": float(drift.max() - drift.min()),
         "jitter": _rms(changes[[SIDEWAYS, VERTICAL]].norm(dim=0)),
         "roll_degrees": _rms(degrees[ROLL]),
         "angle_error_degrees": _rms(degrees[ANGLE]),

@@ -47,7 +47,7 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
     if estimated.errors is not None and flow.half_turns(scan) < 2:
         estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
     found = Found(
-        surveyed, level, estimated, corrected(level, estimated), as_motion(level, estimated.unknowns)
+        surveyed, level, estimated, corrected(level, estimated.unknowns), as_motion(level, estimated.unknowns)
     )
 
     result = _as_flow(found, iterations, callback)

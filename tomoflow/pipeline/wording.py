@@ -21,7 +21,6 @@ def scanner_in_words(found: dict[str, float], voxel: float) -> str:
     phrases = {
         "axis_offset": f"the axis is at column {size('axis_column'):.2f}",
         "axis_tilt_degrees": f"the axis tilts by {size('axis_tilt_degrees'):.2g}°",
-        "axis_drift": f"the axis wanders over {size('axis_drift') / voxel:.2g} voxels",
         "jitter": f"the stage jitters by {size('jitter') / voxel:.2g} voxels",
         "roll_degrees": f"the views roll by {size('roll_degrees'):.2g}°",
         "angle_error_degrees": f"the angles err by {size('angle_error_degrees'):.2g}°",
@@ -67,7 +66,7 @@ def _in_time(motion: Motion, times: Tensor) -> str:
         return "steadily"
     before = torch.arange(1, len(times), dtype=torch.float64)
     like_jumps = course.cumsum(0)[:-1].abs() / (before * (1 - before / len(times))).sqrt()
-    if like_jumps.max() > ALIKE**3:
+    if like_jumps.max() > max(abs(course @ _standardised(times)), ALIKE**5):
         index = int(like_jumps.argmax())
         return f"in a jump at t = {float(times[index : index + 2].mean()):.3g}"
     sides = course[course.abs() > 0.5 / math.sqrt(len(times))].sign()
