@@ -8,7 +8,8 @@ from torch import Tensor
 from tomoflow.motion import Motion, bases
 from tomoflow.pipeline.measures import Movement
 
-ALIKE = 0.99  # The correlation from which a course in time bears the name of a plain one.
+# The correlations from which a course in time is called steady, or a jump. The fit rounds a jump off.
+ALIKE, ALIKE_JUMP = 0.99, 0.95
 
 
 def scanner_in_words(found: dict[str, float], voxel: float) -> str:
@@ -62,11 +63,12 @@ def _in_space(motion: Motion, movement: Movement) -> str:
 def _in_time(motion: Motion, times: Tensor) -> str:
     """Of the first law, which holds most of the motion."""
     course = _standardised(motion.law(times)[:, 0])
-    if abs(course @ _standardised(times)) > ALIKE:
+    like_steady = abs(float(course @ _standardised(times)))
+    if like_steady > ALIKE:
         return "steadily"
     before = torch.arange(1, len(times), dtype=torch.float64)
     like_jumps = course.cumsum(0)[:-1].abs() / (before * (1 - before / len(times))).sqrt()
-    if like_jumps.max() > max(abs(course @ _standardised(times)), ALIKE**5):
+    if like_jumps.max() > max(like_steady, ALIKE_JUMP):
         index = int(like_jumps.argmax())
         return f"in a jump at t = {float(times[index : index + 2].mean()):.3g}"
     sides = course[course.abs() > 0.5 / math.sqrt(len(times))].sign()
