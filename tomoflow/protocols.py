@@ -90,3 +90,8 @@ def golden(steps: int, views: int = 1, *, span: float = math.pi) -> Protocol:
 def _times(steps: int, views: int) -> Tensor:
     steps, views = checks.count(steps, "steps"), checks.count(views, "views")
     return torch.arange(steps, dtype=torch.float64).repeat_interleave(views)
+
+
+def spread_views(views: int, most: int) -> Tensor:
+    """In golden-ratio order, so that no period of the angles or of the motion is met."""
+    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[:most].sort().values

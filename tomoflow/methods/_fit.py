@@ -19,7 +19,7 @@ from tomoflow.methods._level import Level
 from tomoflow.methods.sart import sweeps
 from tomoflow.motion.deformation import Displaced, Matrices
 from tomoflow.operators.resampling import binned, halvings, regridded, smoothed
-from tomoflow.protocols import GOLDEN
+from tomoflow.protocols import spread_views
 from tomoflow.result import History, interim
 from tomoflow.result.result import relative_norm
 from tomoflow.scan import Scan
@@ -144,11 +144,6 @@ def thinned_views(scan: Scan, model: Model, factor: float) -> Tensor:
     if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
         return torch.arange(views)
     return spread_views(views, int(enough))
-
-
-def spread_views(views: int, most: int) -> Tensor:
-    """In golden-ratio order, so that no period of the angles or of the motion is met."""
-    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[:most].sort().values
 
 
 def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> list[float]:

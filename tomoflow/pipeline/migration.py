@@ -16,7 +16,7 @@ from tomoflow.grid import Grid
 from tomoflow.motion import bases
 from tomoflow.operators import Warp
 from tomoflow.operators.resampling import binned, halvings, resampled
-from tomoflow.protocols import GOLDEN
+from tomoflow.protocols import spread_views
 from tomoflow.scan import Scan
 
 
@@ -70,6 +70,5 @@ def _basis(values: Tensor, grid: Grid) -> bases.Basis | None:
 def _first_level(scan: Scan) -> Scan:
     """The views and the binning on which that search began."""
     most_views, coarsest = (100, 16) if is_tall(scan.geometry) else (360, 22)
-    ranks = GOLDEN * torch.arange(scan.geometry.views, dtype=torch.float64) % 1
-    views = ranks.argsort()[:most_views].sort().values
+    views = spread_views(scan.geometry.views, most_views)
     return binned(scan[views], halvings(max(scan.grid.shape[-2:]), coarsest)[0])
