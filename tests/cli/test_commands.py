@@ -35,7 +35,7 @@ def test_the_flags_offer_what_exists():
 def test_the_demo_draws_a_picture(capsys):
     assert run("demo --size 48 --views 40") == 0
     printed = capsys.readouterr()
-    assert "error of the motion" in printed.out
+    assert "error of the image" in printed.out
     assert "%|" in printed.err  # The progress bar.
     assert imread("demo.png").std() > 0.1
 
