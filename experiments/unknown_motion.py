@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import ndimage, optimize
 from torch import Tensor
 
 import tomoflow
@@ -101,13 +102,25 @@ def coverage(result: Result, phantom: Phantom, frames: Tensor) -> tuple[float, f
     return float((miss <= reach).float().mean()), float(reach.median()), float(miss.square().mean().sqrt())
 
 
+def shifted_error(result: Result, frames: Tensor) -> float:
+    """After the best shift of all frames. Half a turn cannot tell that from a misplaced axis."""
+    found = result.frame(TIMES).numpy()
+
+    def error(shift: np.ndarray) -> float:
+        return relative_error(ndimage.shift(found, (0, *shift)), frames)
+
+    simplex = [[0, 0], [0.5, 0], [0, 0.5]]
+    return optimize.minimize(error, [0, 0], method="Nelder-Mead", options={"initial_simplex": simplex}).fun
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(2000, 2040))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(3000, 3040))
     parser.add_argument("--size", type=int, default=64)
     flags = parser.parse_args()
     covered: dict[str, list[float]] = {"whole turn": [], "half turn": []}
     worse = 0
+    worse_when_shifted = 0
     for seed in flags.seeds:
         label, phantom, scan = case(seed, flags.size)
         start = time.perf_counter()
@@ -115,19 +128,23 @@ def main() -> None:
         seconds = time.perf_counter() - start
         frames = torch.stack([phantom.frame(scan.grid, t) for t in TIMES])
         twin = methods.tv(phantom.scan(scan.geometry, noise=0.01), phantom.motion)
+        plain = methods.tv(scan)
         found, uncorrected, known = (
-            relative_error(other.frame(TIMES), frames) for other in (result, methods.tv(scan), twin)
+            relative_error(other.frame(TIMES), frames) for other in (result, plain, twin)
         )
+        shifted_ratio = shifted_error(result, frames) / shifted_error(plain, frames)
         share, reach, miss = coverage(result, phantom, frames)
         covered["half turn" if label.endswith("half turn") else "whole turn"].append(share)
         worse += found > 1.02 * uncorrected
+        worse_when_shifted += shifted_ratio > 1.02
         print(
             f"{seed} {label}: error {found:.3f} (uncorrected {uncorrected:.3f}, ideal {known:.3f}); "
+            f"{shifted_ratio:.2f} of uncorrected after the best shift; "
             f"off by {miss:.2f} px, ±{reach:.2f} covers {share:.0%}; {seconds:.0f} s; "
             f"converged {result.converged}; {result.settings['model']}",
             flush=True,
         )
-    print(f"more than 2% worse than uncorrected: {worse}")
+    print(f"more than 2% worse than uncorrected: {worse}, and after the best shift {worse_when_shifted}")
     for name, shares in covered.items():
         print(f"covered over a {name}: {sum(shares) / max(len(shares), 1):.1%} in {len(shares)} scans")
 

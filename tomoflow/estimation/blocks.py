@@ -21,7 +21,8 @@ def scanner_blocks(level: Level) -> list[Block]:
     constant = changing.new_ones(1, changing.shape[1])
     blocks = []
     if "axis" in faults:
-        blocks.append(_block("axis", "stage", SIDEWAYS, constant))
+        # A sample that circles in step with the stage looks the same, but is far rarer.
+        blocks.append(replace(_block("axis", "stage", SIDEWAYS, constant), is_lasting=True))
         if is_tall:
             blocks.append(_block("tilt", "stage", ROLL, constant))
     if "jitter" in faults:
@@ -50,7 +51,12 @@ def scanner_blocks(level: Level) -> list[Block]:
 def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     space = level.space
     functions = level.problem.courses
-    blocks = _octaves("turn", "turn", 0, functions[:SLOW])
+    # One variance serves all orders of an uneven turn. Each alone may be too faint to be believed.
+    uneven = functions[1:SLOW]
+    orders = 2 + torch.arange(len(uneven))[:, None]
+    blocks = [_block("steady turn", "turn", 0, functions[:1])]
+    if len(uneven):
+        blocks.append(_block("uneven turn", "turn", 0, uneven * 2 / orders))
     constant = functions.new_ones(1, functions.shape[1])
     blocks.append(replace(_block("mass", "mass", 0, constant), largest_variance=1.0))
     for law, field in enumerate(unknowns.tables.fields):
@@ -70,7 +76,27 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     for row in range(len(unknowns.carriers)):
         free = beyond_laws[:SLOW] if row < len(space.shifts) else beyond_laws
         blocks += _octaves(f"carrier {row}", "amplitudes", row, free, courses.POLYNOMIALS)
+        if row >= len(space.shifts) and len(unknowns.laws) > courses.POLYNOMIALS:
+            blocks += _variations_of_law(level, unknowns, row)
     return blocks
+
+
+def _variations_of_law(level: Level, unknowns: Unknowns, row: int) -> list[Block]:
+    """The law that a carrier follows most may come early or late, run fast or slow, and differ in shape."""
+    space = level.space
+    fields = unknowns.tables.fields
+    overlaps = (space.weighted(fields) @ space.weighted(unknowns.carriers[row])).square()
+    law = unknowns.laws[overlaps.argmax()]
+    share = float(overlaps.max() / space.rms(fields).square().sum())
+
+    slope = courses.slopes(law, level.scan.times)
+    linear = level.problem.courses[0]
+    timing = courses.beyond(torch.stack([slope, slope * linear]), unknowns.laws)
+    shape = courses.beyond(torch.stack([law**2, law**3]), unknowns.laws)
+    return [
+        replace(_block(f"carrier {row}, timing", "amplitudes", row, timing), share=LATER_LAWS * share),
+        _block(f"carrier {row}, shape", "amplitudes", row, shape),
+    ]
 
 
 def only_fast_if_unused(block: Block) -> Block:

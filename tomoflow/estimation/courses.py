@@ -5,6 +5,8 @@ from torch import Tensor
 
 POLYNOMIALS = 3
 SLOW = 7  # The courses that can pass for a change of the image: the polynomials and the first octave.
+MOST_CYCLES = 40  # Of a wave during the scan. A faster one is left to the octaves.
+CYCLES_STEP = 0.02
 
 
 def courses(times: Tensor) -> Tensor:
@@ -43,3 +45,45 @@ def octaves(count: int) -> list[slice]:
         starts.append(start)
         start = 2 * start + 1
     return [slice(first, last) for first, last in zip(starts, [*starts[1:], count], strict=False)]
+
+
+def beyond(rows: Tensor, laws: Tensor) -> Tensor:
+    """What `rows` hold besides a constant and the `orthonormal` rows `laws`, at an RMS of 1 or else zero."""
+    rest = without(rows - rows.mean(1, keepdim=True), laws)
+    sizes = rest.square().mean(1, keepdim=True).sqrt()
+    return (rest / sizes).where(sizes > 1e-6 * rows.abs().max(), 0)
+
+
+def slopes(course: Tensor, times: Tensor) -> Tensor:
+    """(view,): the derivative of a course by time."""
+    distinct, rank = times.unique(return_inverse=True)
+    values = course.new_zeros(len(distinct)).scatter_(0, rank, course)
+    return torch.gradient(values, spacing=[distinct])[0][rank]
+
+
+def nearest_wave_or_jump(course: Tensor, times: Tensor, polynomials: Tensor) -> tuple[Tensor, float]:
+    """The sine wave or the jump that is most like a course, and the share of its square that this explains.
+
+    The `polynomials` are left out of the comparison, and the course must hold none of them.
+    """
+    distinct = times.unique()
+    progress = (times - distinct[0]) / (distinct[-1] - distinct[0])
+    most_cycles = min(len(distinct) / 4, MOST_CYCLES)
+    cycles = torch.arange(1, most_cycles + CYCLES_STEP, CYCLES_STEP, dtype=torch.float64)
+    phases = 2 * torch.pi * cycles[:, None] * progress
+    waves = torch.stack([phases.cos(), phases.sin()], 1)
+    jumps = (times >= distinct[1:, None, None]).double()
+    matches = [_best_match(course, family, polynomials) for family in (waves, jumps)]
+    return max(matches, key=lambda match: match[1])
+
+
+def _best_match(course: Tensor, family: Tensor, polynomials: Tensor) -> tuple[Tensor, float]:
+    """Each member of the `family` (member, function, view) may combine its functions freely."""
+    family = family - family.mean(2, keepdim=True)
+    rests = family - family @ polynomials.T @ polynomials / len(course)
+    overlaps = rests @ course
+    weights = (torch.linalg.pinv(rests @ rests.mT) @ overlaps[..., None])[..., 0]
+    shares = (weights * overlaps).sum(1) / course.square().sum()
+    best = shares.argmax()
+    law = weights[best] @ family[best]
+    return law / law.square().mean().sqrt(), float(shares[best])

@@ -45,6 +45,8 @@ class Elimination:
     """(value, voxel): the change of the image that looks most like each value."""
     fast_curvatures: list[float]
     """For each block, by one of its fast values."""
+    unknowns: Unknowns
+    """About which it was made."""
 
 
 def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise) -> Elimination:
@@ -73,6 +75,7 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
         _whitening(curvature, known_image),
         images.flatten(1),
         fast_curvatures,
+        unknowns,
     )
 
 

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from tomoflow.estimation import courses
 from tomoflow.estimation.blocks import bump_name
+from tomoflow.estimation.fields import FieldSpace
 from tomoflow.estimation.image_step import Solved
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.sensitivities import Sensitivities
+from tomoflow.estimation.tuning import PLAIN_LAW
 from tomoflow.estimation.unknowns import Unknowns
 
 LEARNED = 2  # At most, of laws beyond the polynomials and of carriers beyond the shifts.
@@ -19,53 +21,78 @@ NOTABLE = 0.05  # Of the whole motion, which each must hold.
 def with_proposals(level: Level, solved: Solved, variances: dict[str, float]) -> Unknowns:
     """About the same motion, with room for what the residual asks, and without the bumps that are unused."""
     proposed = _field_in_residual(level, solved) if variances else level.space.shifts[:0]
-    unknowns = _in_principal_components(level, solved.unknowns, proposed)
+    unknowns = _regrouped(level, solved.unknowns, proposed)
     bumps = {bump for bump in unknowns.bumps if variances.get(bump_name(*bump))}
     bumps.add(_most_pulled_node(level, replace(solved, unknowns=unknowns)))
     return replace(unknowns, bumps=tuple(sorted(bump for bump in bumps if bump[0] < len(unknowns.laws))))
 
 
-def _in_principal_components(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:
-    """About the same motion, with its principal components as the first laws and as the carriers.
+def _regrouped(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:
+    """About the same motion, with its main courses in time as laws and its main fields as carriers.
 
-    So a course in time that a carrier has found becomes a law, whose field is then free; and a field that
-    a law has found becomes a carrier, whose course is then free. `proposed` fields join the carriers.
+    So a course that a carrier has found becomes a law, whose field is then free; and a field that a law has
+    found becomes a carrier, whose course is then free. `proposed` fields join the carriers.
     """
     space = level.space
-    shifts = len(space.shifts)
-    views = level.scan.geometry.views
     per_view = unknowns.per_view()
-    polynomials = level.problem.courses[: courses.POLYNOMIALS]
-    deforming = per_view - unknowns.tables.amplitudes[:shifts].T @ space.shifts
-    learned = _principal_courses(
-        courses.without(space.weighted(deforming).T, polynomials).T, float(space.rms(per_view).norm())
-    )
-    laws = torch.cat([polynomials, learned])
-    # Largest first. A tiny diagonal keeps laws that have no field in their order.
-    sizes = space.weighted(laws @ per_view / views)
-    moments = sizes @ sizes.T
-    order = torch.diag(torch.arange(len(laws), 0, -1)) * (1e-9 * float(moments.trace()) or 1)
-    laws = torch.linalg.eigh(moments + order).eigenvectors.flip(1).T @ laws
-    principal = laws @ per_view / views
-    sizes = space.rms(principal)
-    notable = principal[:LEARNED][sizes[:LEARNED] > NOTABLE * sizes.max()]
-    # A slow motion keeps the plain polynomials. Mixed anew in each round, they would escape their priors.
-    laws = laws if len(learned) else polynomials
+    views = len(per_view)
+    least = NOTABLE * float(space.rms(per_view).square().mean().sqrt())
+    deforming = per_view - unknowns.tables.amplitudes[: len(space.shifts)].T @ space.shifts
+    laws = _laws(level, per_view, deforming, least)
     fields = laws @ per_view / views
+    rest = per_view - laws.T @ fields
 
-    others = torch.cat([notable, proposed])
-    carriers = torch.cat([space.shifts, others / space.rms(others)[:, None]])
-    rest = space.weighted(per_view - laws.T @ fields)
-    amplitudes = torch.zeros(len(carriers), views, dtype=torch.float64)
-    amplitudes[:shifts] = space.weighted(space.shifts) @ rest.T
-    tables = unknowns.tables._replace(fields=fields, amplitudes=amplitudes)
-    return replace(unknowns, laws=laws, carriers=carriers, tables=tables)
+    # The polynomials often share one field, which is then the one to carry.
+    leading = laws if len(laws) > courses.POLYNOMIALS else _principal_laws(space, laws, per_view)
+    main = leading[:LEARNED] @ per_view / views
+    main = main[space.rms(main) > least]
+    known = torch.cat([space.shifts, main])
+    uncarried = rest - _amplitudes(space, rest, known).T @ known
+    further = _principal_courses(space.weighted(uncarried), least)[:1] @ uncarried / views
+    carriers = torch.cat([main, further, proposed])
+    carriers = carriers / space.rms(carriers)[:, None]
+
+    of_carriers = _amplitudes(space, courses.without(deforming.T, laws).T, carriers)
+    of_shifts = _amplitudes(space, rest - of_carriers.T @ carriers, space.shifts)
+    tables = unknowns.tables._replace(fields=fields, amplitudes=torch.cat([of_shifts, of_carriers]))
+    return replace(unknowns, laws=laws, carriers=torch.cat([space.shifts, carriers]), tables=tables)
 
 
-def _principal_courses(per_view: Tensor, whole: float) -> Tensor:
-    """(course, view): of a table (view, entry), those that hold a notable part of the norm `whole`."""
-    vectors, sizes, _ = torch.linalg.svd(per_view, full_matrices=False)
-    return vectors.T[:LEARNED][sizes[:LEARNED] > NOTABLE * whole] * len(per_view) ** 0.5
+def _laws(level: Level, per_view: Tensor, deforming: Tensor, least: float) -> Tensor:
+    """(law, view): the polynomials, and what the `deforming` part of the motion holds beyond them."""
+    space = level.space
+    polynomials = level.problem.courses[: courses.POLYNOMIALS]
+    learned = _principal_courses(courses.without(space.weighted(deforming).T, polynomials).T, least)
+    # A slow motion keeps the plain polynomials. Mixed anew in each round, they would escape their priors.
+    if not len(learned):
+        return polynomials
+    # The scan cannot see some parts of a course. A free law keeps its errors there, and a plain one has none.
+    plain, share = courses.nearest_wave_or_jump(learned[0], level.scan.times, polynomials)
+    if share < PLAIN_LAW:
+        return _principal_laws(space, torch.cat([polynomials, learned]), per_view)
+    sizes = space.rms(torch.linalg.pinv(torch.cat([plain[None], polynomials]).T, rtol=1e-3) @ per_view)
+    place = int((sizes[1:] > sizes[0]).sum())
+    return courses.orthonormal(torch.cat([polynomials[:place], plain[None], polynomials[place:]]))
+
+
+def _principal_laws(space: FieldSpace, laws: Tensor, per_view: Tensor) -> Tensor:
+    """The mixtures of `laws` whose fields are orthogonal, the largest first."""
+    fields = space.weighted(laws @ per_view / len(per_view))
+    moments = fields @ fields.T
+    # A tiny diagonal keeps laws that have no field in their order.
+    order = torch.diag(torch.arange(len(laws), 0, -1)) * (1e-9 * float(moments.trace()) or 1)
+    return torch.linalg.eigh(moments + order).eigenvectors.flip(1).T @ laws
+
+
+def _principal_courses(per_view: Tensor, least: float) -> Tensor:
+    """(course, view): of a table (view, entry), those whose part of it has an RMS above `least`."""
+    vectors, sizes, _ = torch.linalg.svd(per_view / len(per_view) ** 0.5, full_matrices=False)
+    return vectors.T[:LEARNED][sizes[:LEARNED] > least] * len(per_view) ** 0.5
+
+
+def _amplitudes(space: FieldSpace, per_view: Tensor, carriers: Tensor) -> Tensor:
+    """(carrier, view): by least squares. Carriers that are nearly alike share theirs."""
+    return (space.weighted(per_view) @ torch.linalg.pinv(space.weighted(carriers), rtol=0.03)).T
 
 
 def _field_in_residual(level: Level, solved: Solved) -> Tensor:

@@ -1,5 +1,6 @@
 """The second half of a Gauss-Newton step: the variances, and then the slow values."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -33,7 +34,9 @@ def slow_step(
     unknowns = solved.unknowns
     before = torch.cat([block.values[: block.slow] for block in solved.blocks])
     evidence = _evidence(level, solved, elimination, before)
-    variances, dispersion = likeliest_variances(solved.blocks, evidence)
+    # What the last step has shrunk away must not count as scatter, or it would be shrunk further.
+    largest_dispersion = math.inf if previous is None else previous.dispersion
+    variances, dispersion = likeliest_variances(solved.blocks, evidence, largest_dispersion)
     per_value = variances[owners(solved.blocks)]
     change = evidence.posterior(per_value, dispersion)[0] - before
     if previous is not None and change @ evidence.curvature @ previous.change > 0:
@@ -67,7 +70,7 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
     """The part of it that is believed."""
     system = solved.system
     weighted = system.noise.T(system.noise(solved.residual))
-    pairs = list(zip(solved.blocks, _gradients(level, solved, weighted), strict=True))
+    pairs = list(zip(solved.blocks, _gradients(level, solved, elimination, weighted), strict=True))
     slow_gradient = torch.cat([gradient[: block.slow] for block, gradient in pairs])
     # What the image has still to gain is not the values' to explain.
     by_image = system.operator.T(weighted) - system.prior(solved.unknowns.image)
@@ -89,7 +92,7 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
     )
 
 
-def _gradients(level: Level, solved: Solved, weighted: Tensor) -> list[Tensor]:
+def _gradients(level: Level, solved: Solved, elimination: Elimination, weighted: Tensor) -> list[Tensor]:
     """Of the log likelihood by each block's values, from the residual `weighted` by the noise's precision."""
     sensitivities = Sensitivities(level, solved.unknowns, solved.system.operator)
     by_fields = sensitivities.field_gradients(weighted)
@@ -99,6 +102,11 @@ def _gradients(level: Level, solved: Solved, weighted: Tensor) -> list[Tensor]:
             row = by_fields[block.row]
         elif block.table == "rings":
             row = weighted.sum(0).flatten()
+        elif block.table == "mass":
+            # Its effect grows with the motion, so it is taken for the motion that gave its curvature.
+            earlier = replace(elimination.unknowns, image=solved.unknowns.image)
+            change = Sensitivities(level, earlier, solved.system.operator).of_row("mass", 0)
+            row = (change * weighted).flatten(1).sum(1)
         else:
             row = (sensitivities.of_row(block.table, block.row) * weighted).flatten(1).sum(1)
         gradients.append(block.contracted(row.cpu().double()))

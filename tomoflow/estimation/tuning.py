@@ -22,6 +22,10 @@ sample that moves at all seldom moves in one way only. Each finer band gets the 
 LATER_LAWS = 0.05
 """The mean square that is expected of each further law of time, over that of the law before."""
 
+PLAIN_LAW = 0.8
+"""A learned course in time is taken for a wave or a jump if that explains this share of it. Breathing with
+rests reaches 0.9. At 0.6 a single swell is taken for a wave, and comes out worse."""
+
 MOMENTUM = 0.7
 """The share of the last step that is repeated. Steps fall short in what the scan barely sees."""
 

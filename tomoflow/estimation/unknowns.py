@@ -49,6 +49,8 @@ class Block:
     """Of the whole motion's mean square, that the block is expected to hold before the data are seen."""
     is_positive: bool = False
     """Whether it is dropped where the data would make it negative."""
+    is_lasting: bool = False
+    """Whether it is expected to keep its variance, once the scan has needed it."""
     largest_variance: float = math.inf
     variance: float = 0.0
     """Of the Gaussian prior on each value. It is zero where the scan does not need the block."""

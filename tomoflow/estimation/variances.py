@@ -1,5 +1,6 @@
 """Each block's prior variance, from the marginal likelihood (MacKay, 1992)."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -44,23 +45,27 @@ def owners(blocks: list[Block]) -> Tensor:
     return torch.repeat_interleave(torch.tensor([block.slow for block in blocks]))
 
 
-def likeliest_variances(blocks: list[Block], evidence: Evidence) -> tuple[Tensor, float]:
+def likeliest_variances(
+    blocks: list[Block], evidence: Evidence, largest_dispersion: float = math.inf
+) -> tuple[Tensor, float]:
     """A variance for each block, and the factor by which the slow values scatter more than noise would.
 
     The motion's scales keep each other's variances up. So a sample without any field is tried as well,
     and is preferred unless the evidence against it is clear.
     """
-    is_field = torch.tensor([block.table == "fields" for block in blocks])
-    variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_field))
+    is_field = torch.tensor([block.table == "fields" or block.share > 0 for block in blocks])
+    variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_field), largest_dispersion)
     if variances[is_field].any():
-        still, _ = _updated(blocks, evidence, ~is_field)
+        still, _ = _updated(blocks, evidence, ~is_field, largest_dispersion)
         costs = [_cost(blocks, evidence, candidate, dispersion) for candidate in (still, variances)]
         if costs[0] < costs[1] + CLEAR:
             return still, dispersion
     return variances, dispersion
 
 
-def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tuple[Tensor, float]:
+def _updated(
+    blocks: list[Block], evidence: Evidence, is_allowed: Tensor, largest_dispersion: float
+) -> tuple[Tensor, float]:
     """The variances at which the updates come to rest, and the dispersion.
 
     All allowed blocks start free. Each update then sets a variance to the block's sum of squares, over the
@@ -72,6 +77,7 @@ def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tup
     shares = torch.tensor([block.share for block in blocks], dtype=torch.float64)
     limits = torch.tensor([block.largest_variance for block in blocks], dtype=torch.float64)
     is_positive = torch.tensor([block.is_positive for block in blocks])
+    lasting = torch.tensor([block.variance if block.is_lasting else 0.0 for block in blocks])
 
     def per_block(values: Tensor) -> Tensor:
         return torch.zeros_like(shares).index_add_(0, owner, values)
@@ -91,7 +97,7 @@ def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tup
 
         # Brought in gradually, so that blocks which explain the same can first settle which of them stays.
         pseudo_count = 2 * SPARSITY * min(2 * update / UPDATES, 1)
-        expected = squares[shares > 0].sum() * shares / sizes
+        expected = squares[shares > 0].sum() * shares / sizes + lasting
         variances = (squares + pseudo_count * expected) / (determined + pseudo_count)
         is_needed = is_allowed & (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
         variances = variances.where(is_needed, 0).minimum(limits)
@@ -100,6 +106,7 @@ def _updated(blocks: list[Block], evidence: Evidence, is_allowed: Tensor) -> tup
         unexplained = (evidence.whitened_target - evidence.whitened_curvature @ mean).square().sum()
         freedoms = max(len(evidence.whitened_target) - float(slow_determined.sum()), 1)
         dispersion = max(min(float(unexplained), unexplained_now) / freedoms, 1.0)
+        dispersion = min(dispersion, largest_dispersion)
     return variances, dispersion
 
 
