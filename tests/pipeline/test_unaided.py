@@ -186,6 +186,21 @@ def test_a_deformation_is_found_beside_the_scanner_s_faults():
 
 
 @pytest.mark.slow
+def test_errors_of_the_angles_are_found_and_not_taken_for_motion():
+    still = phantoms.MovingPhantoms(GEOMETRY, 1, seed=3).phantom(0)
+    result = tomoflow.reconstruct(Faults(angles=1.5).scan(replace(still, motion=None), GEOMETRY, noise=0.005))
+    assert result.diagnostics["angle_error_degrees"] == pytest.approx(1.5, rel=0.3)
+    assert result.motion is None
+
+
+@pytest.mark.slow
+def test_an_uneven_roll_of_tens_of_degrees_is_followed():
+    phantom = sample(bases.Rigid(), lambda t: 1 - torch.cos(2 * math.pi * t), [[0, 0, 0.4]])
+    result = tomoflow.reconstruct(phantom.scan(GEOMETRY, noise=0.005))
+    assert gap_closed(result, phantom) > 0.8
+
+
+@pytest.mark.slow
 def test_half_a_turn_is_improved_and_its_limit_is_said():
     geometry = Geometry.parallel(angles(60, 180), (40, 40), 48)
     phantom = sample(bases.Affine(), lambda t: t, STRAIN)

@@ -11,7 +11,7 @@ from tomoflow.estimation.image_step import Solved
 from tomoflow.estimation.level import Level
 from tomoflow.estimation.sensitivities import Sensitivities
 from tomoflow.estimation.tuning import MOMENTUM
-from tomoflow.estimation.unknowns import Block, Unknowns
+from tomoflow.estimation.unknowns import ANGLE, Block, Unknowns
 from tomoflow.estimation.variances import Evidence, likeliest_variances, owners
 
 
@@ -77,7 +77,7 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
     slow_gradient -= (elimination.images @ by_image.flatten()).cpu().double()
 
     fast_squares = [
-        (gradient + curvature * block.values)[block.slow :].square().sum()
+        _fast_squares(block, gradient + curvature * block.values)
         for (block, gradient), curvature in zip(pairs, elimination.fast_curvatures, strict=True)
     ]
     target = slow_gradient + elimination.curvature @ slow_values
@@ -90,6 +90,18 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
         elimination.whitening @ elimination.curvature,
         elimination.whitening @ target,
     )
+
+
+def _fast_squares(block: Block, targets: Tensor) -> Tensor:
+    """The sum of the squares of a block's fast targets.
+
+    Smooth errors of the angles can lessen the contrast that the image needs, which its prior favours. True
+    errors are white, so the faster half of their values stands for all.
+    """
+    squares = targets[block.slow :].square()
+    if (block.table, block.row) == ("stage", ANGLE) and len(squares):
+        return squares[len(squares) // 2 :].mean() * len(squares)
+    return squares.sum()
 
 
 def _gradients(level: Level, solved: Solved, elimination: Elimination, weighted: Tensor) -> list[Tensor]:
