@@ -46,9 +46,9 @@ STRONGER = 2.25
 """The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
 through linear interpolation, but harms the image."""
 
-HIDDEN_SHIFT = 0.3
+HIDDEN_SHIFT = 0.17
 """In voxels of the finest level: the shift that the intervals allow for wherever the scan cannot see it."""
 
-HALF_TURN_ERRORS = 2.5
+HALF_TURN_ERRORS = 2.0
 """The true errors over the posterior's, where no ray is measured twice. The fit can then settle on a
 wrong motion, which the curvature about it does not show."""
