@@ -201,6 +201,13 @@ def test_an_uneven_roll_of_tens_of_degrees_is_followed():
 
 
 @pytest.mark.slow
+def test_a_wide_sample_s_steady_drift_is_not_taken_for_a_wandering_one(data):
+    result = tomoflow.reconstruct(tomoflow.read(data / "faults/wide_drift.h5"))
+    drift = -result.displacement(1.0).flatten(1).mean(1)
+    assert torch.dist(drift, torch.tensor([0, 2.0, -3.0])) < 0.4
+
+
+@pytest.mark.slow
 def test_half_a_turn_is_improved_and_its_limit_is_said():
     geometry = Geometry.parallel(angles(60, 180), (40, 40), 48)
     phantom = sample(bases.Affine(), lambda t: t, STRAIN)

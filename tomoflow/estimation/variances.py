@@ -58,7 +58,10 @@ def likeliest_variances(
     if variances[is_field].any():
         still, _ = _updated(blocks, evidence, ~is_field, largest_dispersion)
         costs = [_cost(blocks, evidence, candidate, dispersion) for candidate in (still, variances)]
-        if costs[0] < costs[1] + CLEAR:
+        # A shift that wanders in place of a steady one is no plainer, and gets no such credit.
+        is_carried = torch.tensor([block.table == "amplitudes" for block in blocks])
+        credit = 0 if still[is_carried].any() else CLEAR
+        if costs[0] < costs[1] + credit:
             return still, dispersion
     return variances, dispersion
 
