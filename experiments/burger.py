@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import tomoflow
-from tomoflow import Geometry, Projector, Scan, methods, phantoms, protocols, report
+from tomoflow import Geometry, Projector, Scan, methods, phantoms, report
+from tomoflow.data import protocols
 from tomoflow.metrics import relative_error, ssim
 from tomoflow.result import Progress, SequenceResult
 

@@ -18,9 +18,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import tomoflow
 from models.neural_field import NeuralScene
-from tomoflow import Geometry, Result, Scan, distributed, losses, methods, report
+from tomoflow import Geometry, Result, Scan, losses, methods, report
 from tomoflow.phantoms import MovingPhantoms
 from tomoflow.result import Callback, Progress, interim
+from tomoflow.runtime import distributed
 from tomoflow.solvers import Block, Descent
 
 FRAME_TIMES = (0.25, 0.5, 0.75)

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 
 import tomoflow
-from tomoflow import Geometry, Motion, cli, methods, phantoms, slabs
-from tomoflow.io.arrays import write_arrays
+from tomoflow import Geometry, Motion, cli, methods, phantoms
+from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.operators.resampling import binned, resampled
+from tomoflow.pipeline import slabs
 
 from footprint import in_new_process, peak
 

@@ -12,7 +12,7 @@ from torch.nn.functional import grid_sample
 
 import tomoflow
 from tomoflow import Geometry, Result, Scan, methods
-from tomoflow.grid import centred
+from tomoflow.data.grid import centred
 from tomoflow.motion import bases
 
 ROWS, ITERATIONS = slice(30, 221, 19), 100

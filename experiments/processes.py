@@ -7,7 +7,8 @@ import sys
 import time
 from itertools import pairwise
 
-from tomoflow import Scan, distributed, methods
+from tomoflow import Scan, methods
+from tomoflow.runtime import distributed
 
 from workloads import Workload
 

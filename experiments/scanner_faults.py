@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import tomoflow
-from tomoflow.grid import cropped
+from tomoflow.data.grid import cropped
 
 CASES = [
     "control",

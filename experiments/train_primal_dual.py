@@ -20,9 +20,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import tomoflow
 from models.primal_dual import PrimalDual
-from tomoflow import Geometry, Projector, distributed, methods, report
+from tomoflow import Geometry, Projector, methods, report
 from tomoflow.phantoms import MovingPhantoms
 from tomoflow.result import Progress, interim
+from tomoflow.runtime import distributed
 from tomoflow.solvers import Block, Descent
 
 STRENGTHS = (0.5, 0.7, 0.85, 1.0, 1.4, 2.0)

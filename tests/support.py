@@ -4,8 +4,9 @@ import math
 
 import torch
 
-from tomoflow import Geometry, Motion, checks
+from tomoflow import Geometry, Motion
 from tomoflow.motion import bases, laws
+from tomoflow.runtime import checks
 
 CUDA, DEVICE = False, torch.device("cpu")  # As `--cuda` sets them.
 

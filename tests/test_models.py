@@ -9,8 +9,9 @@ import torch
 import tomoflow
 from models.primal_dual import PrimalDual
 from tests.support import angles
-from tomoflow import Geometry, Projector, checkpoints
+from tomoflow import Geometry, Projector
 from tomoflow.phantoms import MovingPhantoms
+from tomoflow.runtime import checkpoints
 
 
 @pytest.mark.parametrize(("shape", "detector"), [((24, 24), 24), ((8, 12, 12), (8, 12))])

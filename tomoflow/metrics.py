@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
 from tomoflow.motion import Motion
 from tomoflow.result.result import relative_norm
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 __all__ = ["nodal_error", "relative_error", "ssim"]
 

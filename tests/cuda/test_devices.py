@@ -82,7 +82,7 @@ def device():
 
 @pytest.fixture
 def expected(name, monkeypatch):
-    monkeypatch.setattr(sys.modules["tomoflow.methods.optical_flow"], "INNER_ITERATIONS", 5)
+    monkeypatch.setattr(sys.modules["tomoflow.methods.optical_flow.optical_flow"], "INNER_ITERATIONS", 5)
     scan, call = CALLS[name]
     return call(scan)
 

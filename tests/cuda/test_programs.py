@@ -16,8 +16,8 @@ from tomoflow.backends.cuda import arguments, nvrtc
 from tomoflow.backends.cuda.programs import PROGRAMS, Program
 from tomoflow.backends.kernels import Sample
 from tomoflow.backends.reference import Runner
+from tomoflow.data.scan import Scan
 from tomoflow.metrics import relative_error
-from tomoflow.scan import Scan
 
 pytestmark = pytest.mark.cuda
 SMALL = Program("Backprojector", torch.float32, 2)

@@ -7,15 +7,15 @@ import torch
 
 from tests.support import angles, blob
 from tomoflow import Geometry, Projector, Scan
-from tomoflow.catalogue import FAULTS
-from tomoflow.estimation import elimination
 from tomoflow.estimation.blocks import motion_blocks
-from tomoflow.estimation.image_system import ImagePrior, ImageSystem
-from tomoflow.estimation.level import Level
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.sensitivities import Sensitivities
 from tomoflow.estimation.motion import as_motion, first_image
-from tomoflow.estimation.sensitivities import Sensitivities
 from tomoflow.estimation.start import planned_rounds, started
+from tomoflow.estimation.steps import elimination
+from tomoflow.estimation.steps.image_system import ImagePrior, ImageSystem
 from tomoflow.metrics import relative_error
+from tomoflow.runtime.catalogue import FAULTS
 
 GEOMETRIES = {
     "parallel": Geometry.parallel(angles(12), (32, 32), 36),

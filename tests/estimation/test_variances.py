@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from tomoflow.estimation.unknowns import Block
-from tomoflow.estimation.variances import Evidence, likeliest_variances
+from tomoflow.estimation.model.unknowns import Block
+from tomoflow.estimation.steps.variances import Evidence, likeliest_variances
 
 
 def variances_for(deviations, size, scatter=1.0):

@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from tomoflow import Geometry, Projector, Scan, losses, protocols
+from tomoflow import Geometry, Projector, Scan, losses
+from tomoflow.data import protocols
 
 
 def small_scan():

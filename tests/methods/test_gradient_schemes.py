@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from tests.support import angles, zeroed
-from tomoflow import Descent, Geometry, Motion, Scan, checkpointed, methods, phantoms, protocols
+from tomoflow import Descent, Geometry, Motion, Scan, checkpointed, methods, phantoms
+from tomoflow.data import protocols
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 

@@ -5,7 +5,7 @@ import torch
 
 from tests.support import angles, blob
 from tomoflow import Geometry, Grid, Motion, Projector
-from tomoflow.grid import centred
+from tomoflow.data.grid import centred
 from tomoflow.losses.bending_matrix import Bending
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws

@@ -7,7 +7,7 @@ import torch
 
 from tests.support import FAN, GEOMETRIES, angles, blob, random_motion
 from tomoflow import Geometry, Motion, Projector, Warp
-from tomoflow.grid import centred
+from tomoflow.data.grid import centred
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 

@@ -9,10 +9,10 @@ import torch
 import tomoflow
 from tests.support import angles
 from tomoflow import Geometry, Motion, checkpointed, phantoms
-from tomoflow.checkpoints import remembered
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.pipeline import estimate
+from tomoflow.runtime.checkpoints import remembered
 
 GEOMETRY = Geometry.parallel(angles(30), (24, 24), 30)
 DRIFT = torch.tensor([[1.0, -2.0]])

@@ -7,9 +7,9 @@ import torch
 
 from tests.support import angles
 from tomoflow import Geometry, Grid, Scan, phantoms
-from tomoflow.catalogue import FAULTS
-from tomoflow.pipeline.first_guess import mirror_column
-from tomoflow.pipeline.survey import survey
+from tomoflow.pipeline.survey.first_guess import mirror_column
+from tomoflow.pipeline.survey.survey import survey
+from tomoflow.runtime.catalogue import FAULTS
 
 ALL = frozenset(FAULTS)
 GEOMETRY = Geometry.parallel(angles(90), (64, 64), 64)

@@ -11,7 +11,7 @@ import tomoflow
 from tests.support import angles, blob
 from tomoflow import Geometry, Grid, Motion, Scan, methods, phantoms
 from tomoflow.cli import main
-from tomoflow.io.arrays import write_arrays
+from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms.faults import ATTENUATION, Faults

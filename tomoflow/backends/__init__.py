@@ -8,10 +8,10 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from tomoflow import checks
 from tomoflow.backends import native
 from tomoflow.backends.kernels import Kernel
 from tomoflow.backends.reference import Runner
+from tomoflow.runtime import checks
 
 __all__ = ["available", "use"]
 

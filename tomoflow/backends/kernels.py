@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow.grid import along, centred
+from tomoflow.data.grid import along, centred
 
 MAJOR_LEAD = 1.001  # kMajorLead in ops/bundle.hpp
 

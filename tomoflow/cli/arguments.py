@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from importlib.metadata import version
 from pathlib import Path
 
-from tomoflow.catalogue import BEAMS, FAULTS, FLOWS, METHODS, SCHEMES, SIGNALS
+from tomoflow.runtime.catalogue import BEAMS, FAULTS, FLOWS, METHODS, SCHEMES, SIGNALS
 
 BASES = ("shift", "rigid", "affine", "mesh", "bspline", "bernstein", "dense")
 CASES = ("shepp_drift", "checker_pulse", "pinball", "stones")

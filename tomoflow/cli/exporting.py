@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 
-from tomoflow import checks, report
+from tomoflow import report
 from tomoflow.cli.outputs import claim, spare
 from tomoflow.io import vtk
 from tomoflow.io.export import SUFFIXES, write_frames, write_rigid
 from tomoflow.result import Result, SequenceResult, load
 from tomoflow.result.large import reduced, slabs
+from tomoflow.runtime import checks
 
 WHOLE_SCAN = (".gif", ".html", ".csv")
 MOST_FIELD_VOXELS = 2**22  # Displacement and strain are smooth, so a larger volume's are binned.

@@ -6,15 +6,15 @@ from pathlib import Path
 
 from torch import Tensor
 
-from tomoflow.catalogue import FINDING_MOTION
 from tomoflow.cli.arguments import LAWS
+from tomoflow.data.scan import Scan
 from tomoflow.io.lists import read_list
-from tomoflow.methods.elastic import default_deformation
-from tomoflow.methods.joint import default_motion
+from tomoflow.methods.matching.elastic import default_deformation
+from tomoflow.methods.motion_art.joint import default_motion
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.motion.named import Name, span
 from tomoflow.result import load
-from tomoflow.scan import Scan
+from tomoflow.runtime.catalogue import FINDING_MOTION
 
 PLAIN: dict[str, Callable[[], bases.Basis]] = {
     "shift": bases.Shift,

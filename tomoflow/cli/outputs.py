@@ -6,11 +6,12 @@ from pathlib import Path
 
 import h5py
 
-from tomoflow import files, report
-from tomoflow.catalogue import RESULT
+from tomoflow import report
+from tomoflow.data.scan import Scan
 from tomoflow.result import Result
 from tomoflow.result.result import FORMAT
-from tomoflow.scan import Scan
+from tomoflow.runtime import files
+from tomoflow.runtime.catalogue import RESULT
 
 
 def claim(force: bool, *paths: Path) -> None:

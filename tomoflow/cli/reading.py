@@ -4,10 +4,11 @@ import math
 from argparse import Namespace
 from dataclasses import fields
 
-from tomoflow import checks, slabs
 from tomoflow.cli.outputs import print_notes
 from tomoflow.io import Recording, Setup, open_scan
 from tomoflow.io.setup import CROPS, crop
+from tomoflow.pipeline import slabs
+from tomoflow.runtime import checks
 
 READ_WHOLE = 2**26  # Pixels, up to which `info` looks at all views.
 

@@ -12,9 +12,7 @@ from typing import Any
 
 import torch
 
-from tomoflow import checks, distributed, files, methods, reconstruction, report, slabs
-from tomoflow.catalogue import METHODS
-from tomoflow.checkpoints import checkpointed
+from tomoflow import methods, report
 from tomoflow.cli.arguments import DESCENT, OPTIONS
 from tomoflow.cli.motion import described_motion
 from tomoflow.cli.outputs import claim_result, present, spare
@@ -23,7 +21,11 @@ from tomoflow.cli.watching import board, progress_bar, together
 from tomoflow.io import Recording
 from tomoflow.io.export import write_flow, write_frames
 from tomoflow.io.images import read_image
+from tomoflow.pipeline import reconstruction, slabs
 from tomoflow.result import Result, SequenceResult
+from tomoflow.runtime import checks, distributed, files
+from tomoflow.runtime.catalogue import METHODS
+from tomoflow.runtime.checkpoints import checkpointed
 from tomoflow.solvers import Descent
 
 FLOW_ENDINGS = (".frames.tif", ".flow.tif", ".gif")

@@ -7,16 +7,18 @@ from typing import Any
 
 import torch
 
-from tomoflow import checks, methods, metrics, protocols
+from tomoflow import methods, metrics
 from tomoflow.cli.outputs import claim, claim_result, present
 from tomoflow.cli.watching import progress_bar
-from tomoflow.geometry import Geometry
-from tomoflow.io.arrays import write_arrays
+from tomoflow.data import protocols
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.scan import Scan
+from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.phantoms.cases import CASES
 from tomoflow.phantoms.faults import Faults
 from tomoflow.phantoms.scenes import SCENES
-from tomoflow.reconstruction import reconstruct
-from tomoflow.scan import Scan
+from tomoflow.pipeline.reconstruction import reconstruct
+from tomoflow.runtime import checks
 
 FRAME_TIMES = (0.0, 0.25, 0.5, 0.75)
 DEMO_FAULTS = Faults(axis=2.5, jitter=0.4, fading=0.03, flicker=0.01, rings=0.004, zingers=0.001)

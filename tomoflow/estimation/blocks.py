@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomoflow.estimation import courses
-from tomoflow.estimation.courses import SLOW
-from tomoflow.estimation.level import Level
+from tomoflow.estimation.model import courses
+from tomoflow.estimation.model.courses import SLOW
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
 from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SETTLED, SHARES
-from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
 
 
 def scanner_blocks(level: Level) -> list[Block]:

@@ -18,20 +18,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tomoflow.checkpoints import State, remembered
 from tomoflow.estimation.blocks import holding, motion_blocks, only_fast_if_unused, scanner_blocks
-from tomoflow.estimation.elimination import Elimination, eliminate
-from tomoflow.estimation.image_step import Solved, solve_image
-from tomoflow.estimation.level import Level, Problem
+from tomoflow.estimation.model.level import Level, Problem
+from tomoflow.estimation.model.unknowns import Tables, Unknowns
 from tomoflow.estimation.proposals import with_proposals
-from tomoflow.estimation.slow_step import Step, slow_step
+from tomoflow.estimation.steps.elimination import Elimination, eliminate
+from tomoflow.estimation.steps.image_step import Solved, solve_image
+from tomoflow.estimation.steps.slow_step import Step, slow_step
+from tomoflow.estimation.steps.variances import CLEAR, complexity
 from tomoflow.estimation.tuning import NEGLIGIBLE, SETTLED
 from tomoflow.estimation.uncertainty import drawn_errors
-from tomoflow.estimation.unknowns import Tables, Unknowns
-from tomoflow.estimation.variances import CLEAR, complexity
 from tomoflow.operators.resampling import resampled
 from tomoflow.result import History, interim
 from tomoflow.result.result import relative_norm
+from tomoflow.runtime.checkpoints import State, remembered
 
 MOST_STEPS = 8  # In a round.
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from tomoflow.estimation.fields import FieldSpace
-from tomoflow.estimation.level import Level
+from tomoflow.estimation.model.fields import FieldSpace
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import Unknowns
 from tomoflow.estimation.tuning import NEGLIGIBLE
-from tomoflow.estimation.unknowns import Unknowns
 from tomoflow.motion import Motion, bases, laws
 
 VIEWS_AT_ONCE = 128

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomoflow.estimation import courses
 from tomoflow.estimation.blocks import bump_name
-from tomoflow.estimation.fields import FieldSpace
-from tomoflow.estimation.image_step import Solved
-from tomoflow.estimation.level import Level
-from tomoflow.estimation.sensitivities import Sensitivities
+from tomoflow.estimation.model import courses
+from tomoflow.estimation.model.fields import FieldSpace
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.sensitivities import Sensitivities
+from tomoflow.estimation.model.unknowns import Unknowns
+from tomoflow.estimation.steps.image_step import Solved
 from tomoflow.estimation.tuning import PLAIN_LAW
-from tomoflow.estimation.unknowns import Unknowns
 
 LEARNED = 2  # At most, of laws beyond the polynomials and of carriers beyond the shifts.
 NOTABLE = 0.05  # Of the whole motion, which each must hold.

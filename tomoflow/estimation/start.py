@@ -5,19 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from tomoflow.estimation import courses
-from tomoflow.estimation.axis import in_view, is_tall
-from tomoflow.estimation.elimination import view_count
-from tomoflow.estimation.fields import FieldSpace
-from tomoflow.estimation.level import Problem, within
-from tomoflow.estimation.stage import Stage
-from tomoflow.estimation.unknowns import Tables, Unknowns
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model import courses
+from tomoflow.estimation.model.axis import in_view, is_tall
+from tomoflow.estimation.model.fields import FieldSpace
+from tomoflow.estimation.model.level import Problem, within
+from tomoflow.estimation.model.stage import Stage
+from tomoflow.estimation.model.unknowns import Tables, Unknowns
+from tomoflow.estimation.steps.elimination import view_count
 from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import binned, halvings
-from tomoflow.scan import Scan
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.

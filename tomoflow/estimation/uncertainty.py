@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomoflow.estimation.image_step import Solved
-from tomoflow.estimation.level import Level
+from tomoflow.data.grid import Grid
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import Block
 from tomoflow.estimation.motion import first_views
-from tomoflow.estimation.slow_step import Step
+from tomoflow.estimation.steps.image_step import Solved
+from tomoflow.estimation.steps.slow_step import Step
+from tomoflow.estimation.steps.variances import owners
 from tomoflow.estimation.tuning import HIDDEN_SHIFT, NEGLIGIBLE
-from tomoflow.estimation.unknowns import Block
-from tomoflow.estimation.variances import owners
-from tomoflow.grid import Grid
 from tomoflow.motion import Motion
 
 DRAWS, MOST_TIMES = 32, 33

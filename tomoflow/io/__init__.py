@@ -3,14 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
-from tomoflow.io import tiffs
-from tomoflow.io.arrays import read_array, read_arrays
+from tomoflow.data.scan import Scan
 from tomoflow.io.astra import from_astra, to_astra
-from tomoflow.io.headers import header_in, read_nikon, read_skyscan
+from tomoflow.io.formats import tiffs
+from tomoflow.io.formats.arrays import read_array, read_arrays
+from tomoflow.io.formats.headers import header_in, read_nikon, read_skyscan
 from tomoflow.io.recording import Recording
 from tomoflow.io.setup import File, Setup
 from tomoflow.io.stacks import Raw
-from tomoflow.scan import Scan
 
 __all__ = ["Recording", "Setup", "from_astra", "open_scan", "read", "to_astra"]
 
@@ -47,15 +47,15 @@ def _raw(path: Path, stated: Setup) -> Raw:
     if (suffix := path.suffix.lower()) in READERS:
         return READERS[suffix](path)
     if suffix in HDF5:
-        from tomoflow.io.hdf5 import read_hdf5
+        from tomoflow.io.formats.hdf5 import read_hdf5
 
         return read_hdf5(path)
     if suffix in MRC:
-        from tomoflow.io.tilt_series import read_tilt_series
+        from tomoflow.io.formats.tilt_series import read_tilt_series
 
         return read_tilt_series(path, stated)
     if suffix == ".mat":
-        from tomoflow.io.ctdata import read_ctdata
+        from tomoflow.io.formats.ctdata import read_ctdata
 
         return read_ctdata(path)
     endings = ", ".join((*READERS, *HDF5, *MRC, ".mat"))

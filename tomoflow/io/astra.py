@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from tomoflow import checks
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
+from tomoflow.runtime import checks
 
 KINDS = ("parallel", "fanflat", "parallel3d", "cone")
 COUNTS = {"Z": "GridSliceCount", "Y": "GridRowCount", "X": "GridColCount"}

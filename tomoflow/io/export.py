@@ -11,10 +11,10 @@ import numpy as np
 import tifffile
 from torch import Tensor
 
-from tomoflow import checks, files
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.motion import bases
 from tomoflow.result import Result
+from tomoflow.runtime import checks, files
 
 SUFFIXES = (".tif", ".tiff", ".mrc", ".npy")
 

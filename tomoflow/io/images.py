@@ -6,8 +6,8 @@ import mrcfile
 import numpy as np
 import tifffile
 
-from tomoflow import checks
 from tomoflow.result import load
+from tomoflow.runtime import checks
 
 SUFFIXES = (".npy", ".tif", ".tiff", ".mrc", ".h5")
 

@@ -10,17 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow import checks, masks, preprocess
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
-from tomoflow.io import tiffs
-from tomoflow.io.arrays import read_array
+from tomoflow import preprocess
+from tomoflow.data import masks
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import Scan, view_times
+from tomoflow.io.formats import tiffs
+from tomoflow.io.formats.arrays import read_array
 from tomoflow.io.lists import read_angles, read_list
 from tomoflow.io.setup import File, Setup
 from tomoflow.io.stacks import BYTES_AT_ONCE, Raw, Stack
 from tomoflow.operators.resampling import binned
-from tomoflow.scan import Scan, view_times
-from tomoflow.shares import WHOLE, Share
+from tomoflow.runtime import checks
+from tomoflow.runtime.shares import WHOLE, Share
 
 MOST_BAD = 0.3  # The share of unusable pixels beyond which the files cannot belong together.
 SAMPLED_PIXELS, STRIPE_VIEWS = 2**23, 128

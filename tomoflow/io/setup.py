@@ -9,11 +9,11 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from tomoflow import checks
-from tomoflow.catalogue import BEAMS, SIGNALS
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
 from tomoflow.io.lists import read_text
+from tomoflow.runtime import checks
+from tomoflow.runtime.catalogue import BEAMS, SIGNALS
+from tomoflow.runtime.checks import Array
 
 File: TypeAlias = str | os.PathLike[str]
 Sizes: TypeAlias = float | Sequence[float]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from tomoflow import checks
 from tomoflow.io.setup import Setup
+from tomoflow.runtime import checks
 
 MOST_FRAMES = 10**7
 BYTES_AT_ONCE = 2**25

@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow import files
 from tomoflow.result import Result
+from tomoflow.runtime import files
 
 
 def series(path: Path, count: int) -> list[Path]:

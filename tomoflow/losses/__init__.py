@@ -1,12 +1,12 @@
 """Objectives as modules, and the data terms and priors that they are built from."""
 
 from tomoflow.losses.data import L1, L2, NCC, Huber, Poisson
-from tomoflow.losses.elastic_matching import ElasticMatching
-from tomoflow.losses.motion_art import MotionART
-from tomoflow.losses.optical_flow import OpticalFlow
+from tomoflow.losses.objectives.elastic_matching import ElasticMatching
+from tomoflow.losses.objectives.motion_art import MotionART
+from tomoflow.losses.objectives.optical_flow import OpticalFlow
+from tomoflow.losses.objectives.terms import Terms
 from tomoflow.losses.priors import bending, elasticity, folding, temporal
 from tomoflow.losses.scanner import ScannerFaults
-from tomoflow.losses.terms import Terms
 from tomoflow.losses.variation import total_variation
 
 __all__ = [

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tomoflow.grid import Grid, along
+from tomoflow.data.grid import Grid, along
 from tomoflow.losses.priors import bending
 from tomoflow.motion import bases
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from tomoflow import checks
+from tomoflow.runtime import checks
 
 DataTerm: TypeAlias = Callable[[Tensor, Tensor, Tensor | float], Tensor]
 

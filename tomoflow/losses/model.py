@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from tomoflow.data.scan import Scan
 from tomoflow.losses.smoothness import Smoothness
 from tomoflow.motion import Motion
 from tomoflow.motion.deformation import Deformation
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.projector import require_compatible
-from tomoflow.scan import Scan
 
 Deform = Callable[[Tensor, Tensor, Tensor], Deformation]
 LOCKED = 1e5  # A stiffness that lets nothing move.

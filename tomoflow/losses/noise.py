@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from tomoflow.shares import WHOLE, Share
+from tomoflow.runtime.shares import WHOLE, Share
 
 # No model fits even noise-free projections better than about this share of their largest value.
 MODEL_ERROR = 0.002

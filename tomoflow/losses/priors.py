@@ -6,10 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.operators import Warp
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 def bending(displacement: Array, grid: Grid) -> Tensor:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from tomoflow import checks
-from tomoflow.grid import centred
-from tomoflow.scan import Scan
+from tomoflow.data.grid import centred
+from tomoflow.data.scan import Scan
+from tomoflow.runtime import checks
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.motion import bases
 
 # The standard deviations that the prior expects.

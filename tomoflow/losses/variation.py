@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.losses.data import root, rounded
 from tomoflow.operators.differences import Differences
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 def magnitude(gradient: Tensor, softness: float = 0.0, out: Tensor | None = None) -> Tensor:

@@ -1,8 +1,8 @@
 """Finds out from the scan alone how the sample moved. The work is done in `tomoflow.pipeline`."""
 
-from tomoflow.catalogue import FAULTS
+from tomoflow.data.scan import Scan
 from tomoflow.result import Callback, Result
-from tomoflow.scan import Scan
+from tomoflow.runtime.catalogue import FAULTS
 
 
 def discover(scan: Scan, axis_is_known: bool, iterations: int | None, callback: Callback) -> Result:

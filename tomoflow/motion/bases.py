@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tomoflow import checks
-from tomoflow.grid import Grid, along, centred, is_transient, precise, sent
+from tomoflow.data.grid import Grid, along, centred, is_transient, precise, sent
 from tomoflow.motion.deformation import Lattice, Matrices
+from tomoflow.runtime import checks
 
 __all__ = ["Affine", "BSpline", "Basis", "Bernstein", "Dense", "Mesh", "Rigid", "Shift"]
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from tomoflow import checks
-from tomoflow.checks import Array
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 __all__ = ["Functions", "Law", "Linear", "Samples", "Spline", "Steps"]
 

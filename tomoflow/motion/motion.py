@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.motion.bases import Basis, Global
 from tomoflow.motion.deformation import Deformation
 from tomoflow.motion.laws import Law
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 class Motion(nn.Module):

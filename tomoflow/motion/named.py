@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow import checks
 from tomoflow.motion import laws
+from tomoflow.runtime import checks
 
 VALUES = {"linear": (0,), "steps": (0,), "spline": (1,), "cosine": (1,), "wave": (1, 2), "jump": (1,)}
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow.backends.kernels import Backproject
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
 from tomoflow.operators.autograd import run
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 
 
 @dataclass(frozen=True)

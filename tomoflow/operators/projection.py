@@ -13,12 +13,12 @@ from torch.nn.functional import pad
 from tomoflow import backends
 from tomoflow.backends.kernels import March
 from tomoflow.backends.reference import Runner
-from tomoflow.geometry import Geometry
-from tomoflow.grid import is_transient, precise, sent
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import is_transient, precise, sent
+from tomoflow.data.scan import Scan
 from tomoflow.motion.deformation import Deformation, Displaced, Lattice, Matrices
 from tomoflow.operators.autograd import run
-from tomoflow.scan import Scan
-from tomoflow.shares import WHOLE, Share
+from tomoflow.runtime.shares import WHOLE, Share
 
 
 @dataclass(frozen=True)

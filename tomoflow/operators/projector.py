@@ -2,12 +2,12 @@
 
 from torch import Tensor, nn
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.scan import nearest, view_times
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection, Rays
-from tomoflow.scan import nearest, view_times
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 class Projector(nn.Module):

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from tomoflow.grid import Grid, along, centred
-from tomoflow.scan import Scan
+from tomoflow.data.grid import Grid, along, centred
+from tomoflow.data.scan import Scan
 
 MOSTLY_VALID = 0.7  # The share of a binned pixel that must have measured something.
 

@@ -8,10 +8,10 @@ import warnings
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.motion import Motion
 from tomoflow.operators.warp import Warp
+from tomoflow.runtime import checks
 
 KINDS = ("green", "small")
 CHECKED_SIZE, CHECKED_TIMES = 48, 5

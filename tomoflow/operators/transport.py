@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.operators.differences import CentralDifferences
 from tomoflow.operators.warp import Warp
 

@@ -12,11 +12,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 
-from tomoflow import checks
 from tomoflow.backends import kernels
-from tomoflow.checks import Array
-from tomoflow.grid import Grid, is_transient
+from tomoflow.data.grid import Grid, is_transient
 from tomoflow.operators.autograd import run
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 INTERPOLATIONS = ("linear", "cubic")
 SMALL = 2**16  # Voxels, up to which their indices are kept.

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import torch
 
-from tomoflow import checks
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.phantoms.shapes import checkerboard, shepp_logan
 from tomoflow.phantoms.simulation import Phantom
+from tomoflow.runtime import checks
 
 # The paper's Tables 1 to 3, in pixels of a 512² image, as (component y then x, node along y, node along x).
 DRIFT = [[[0, 24, 34], [26, 30, 0], [4, 0, 1]], [[26, 10, 15], [19, -4, 19], [15, 0, 4]]]

@@ -7,14 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid, centred
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid, centred
+from tomoflow.data.scan import Scan, view_times
 from tomoflow.motion import Motion, bases
 from tomoflow.motion.compensable import Compensable
 from tomoflow.phantoms.shapes import HEAD
 from tomoflow.phantoms.simulation import Phantom, measured
-from tomoflow.scan import Scan, view_times
+from tomoflow.runtime.checks import Array
 
 
 @dataclass(frozen=True)

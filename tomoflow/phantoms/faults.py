@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-from tomoflow.geometry import Geometry
-from tomoflow.grid import centred
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import centred
+from tomoflow.data.scan import Scan
 from tomoflow.motion import bases
 from tomoflow.phantoms.simulation import Phantom, measured
-from tomoflow.scan import Scan
 
 ATTENUATION = 2.0  # The largest line integral of a usual scan, whatever the phantom's unit.
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.scan import Scan, view_times
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators import Warp
 from tomoflow.phantoms.simulation import Phantom
-from tomoflow.scan import Scan, view_times
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 SIZE = 0.8  # Of the grid's width, which leaves room to move.
 FEWEST_PARTS, MOST_PARTS = 6, 16

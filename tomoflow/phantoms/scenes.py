@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import Scan, view_times
 from tomoflow.operators import Projector
 from tomoflow.phantoms.shapes import Shape, ball
 from tomoflow.phantoms.simulation import averaged, measured
-from tomoflow.scan import Scan, view_times
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 @dataclass(frozen=True)

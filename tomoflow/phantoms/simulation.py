@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import Scan
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector, Warp
 from tomoflow.phantoms.shapes import Shape
-from tomoflow.scan import Scan
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 @dataclass(frozen=True)

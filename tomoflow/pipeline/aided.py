@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from tomoflow.data.scan import Scan
 from tomoflow.pipeline.correction import corrected
 from tomoflow.pipeline.estimate import QUICK, estimate
-from tomoflow.pipeline.survey import survey
-from tomoflow.pipeline.wording import scanner_in_words
+from tomoflow.pipeline.survey.survey import survey
+from tomoflow.pipeline.verdict.wording import scanner_in_words
 from tomoflow.result import Callback, History, Result
-from tomoflow.scan import Scan
 
 
 def aided(scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], callback: Callback) -> Result:

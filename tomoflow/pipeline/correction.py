@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from tomoflow.estimation import axis, courses
-from tomoflow.estimation.level import Level
-from tomoflow.estimation.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Tables, Unknowns
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model import axis, courses
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Tables, Unknowns
 from tomoflow.operators.resampling import resampled
-from tomoflow.scan import Scan
 
 
 @dataclass(frozen=True)

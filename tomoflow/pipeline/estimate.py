@@ -1,12 +1,12 @@
 """The second stage: the joint fit of `tomoflow.estimation`, from where the survey leaves off."""
 
-from tomoflow.checkpoints import State
 from tomoflow.estimation.fit import Estimate, fit
-from tomoflow.estimation.level import Level
+from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.start import planned_rounds, started
 from tomoflow.pipeline import migration
-from tomoflow.pipeline.survey import Survey
+from tomoflow.pipeline.survey.survey import Survey
 from tomoflow.result import History
+from tomoflow.runtime.checkpoints import State
 
 # The samples along all rays of the finest level: for the motion, and for the scanner's faults alone.
 THOROUGH, QUICK = 7e7, 4e6

@@ -4,17 +4,17 @@ import math
 
 from torch import Tensor
 
-from tomoflow.estimation.level import Level
-from tomoflow.estimation.unknowns import Unknowns
+from tomoflow.data.scan import Scan, time_steps
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import Unknowns
 from tomoflow.losses.noise import MODEL_ERROR
-from tomoflow.methods.optical_flow import optical_flow
-from tomoflow.methods.tv import tv
+from tomoflow.methods.optical_flow.optical_flow import optical_flow
+from tomoflow.methods.still.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import binned, blurred
 from tomoflow.pipeline.image import left_out_views
 from tomoflow.result import Callback
-from tomoflow.scan import Scan, time_steps
 
 WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
 FEWEST_HALF_TURNS, MOST_FRAMES = 3, 40

@@ -7,19 +7,19 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from tomoflow.checkpoints import State, remembered
-from tomoflow.estimation.axis import in_view
+from tomoflow.data.grid import Grid, cropped, pooled
+from tomoflow.data.protocols import GOLDEN
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model.axis import in_view
 from tomoflow.estimation.tuning import STRONGER
-from tomoflow.grid import Grid, cropped, pooled
-from tomoflow.methods.tv import tv
+from tomoflow.methods.still.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import resampled
-from tomoflow.pipeline.field_of_view import ROOM
-from tomoflow.pipeline.survey import on_grid
-from tomoflow.protocols import GOLDEN
+from tomoflow.pipeline.survey.field_of_view import ROOM
+from tomoflow.pipeline.survey.survey import on_grid
 from tomoflow.result import Callback, Result
-from tomoflow.scan import Scan
+from tomoflow.runtime.checkpoints import State, remembered
 
 LEFT_OUT = 1 / 8  # Of the views.
 MOST_FINE_SAMPLES = 1e8  # Along all rays.

@@ -7,17 +7,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomoflow import checkpoints
-from tomoflow.checkpoints import State
-from tomoflow.estimation.axis import is_tall
-from tomoflow.estimation.level import Level
-from tomoflow.estimation.unknowns import Unknowns
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
+from tomoflow.data.protocols import spread_views
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model.axis import is_tall
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.unknowns import Unknowns
 from tomoflow.motion import bases
 from tomoflow.operators import Warp
 from tomoflow.operators.resampling import binned, halvings, resampled
-from tomoflow.protocols import spread_views
-from tomoflow.scan import Scan
+from tomoflow.runtime import checkpoints
+from tomoflow.runtime.checkpoints import State
 
 
 def last_trial(scan: Scan) -> State | None:

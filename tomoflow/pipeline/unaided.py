@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
-from tomoflow.estimation import axis
+from tomoflow.data.scan import Scan
 from tomoflow.estimation.fit import Estimate
-from tomoflow.estimation.level import Level
+from tomoflow.estimation.model import axis
+from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.motion import as_motion, first_image
 from tomoflow.estimation.tuning import HALF_TURN_ERRORS
 from tomoflow.estimation.uncertainty import spread
-from tomoflow.methods.optical_flow import optical_flow
+from tomoflow.methods.optical_flow.optical_flow import optical_flow
 from tomoflow.motion import Motion
 from tomoflow.operators.resampling import resampled
 from tomoflow.operators.strain import fold_notes
@@ -19,10 +20,9 @@ from tomoflow.pipeline import flow, migration
 from tomoflow.pipeline.correction import Correction, corrected
 from tomoflow.pipeline.estimate import THOROUGH, estimate
 from tomoflow.pipeline.image import final_image
-from tomoflow.pipeline.survey import Survey, on_grid, survey
-from tomoflow.pipeline.verdict import judged
+from tomoflow.pipeline.survey.survey import Survey, on_grid, survey
+from tomoflow.pipeline.verdict.verdict import judged
 from tomoflow.result import Callback, History, Result
-from tomoflow.scan import Scan
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from tomoflow import files
 from tomoflow.result import Result, SequenceResult
+from tomoflow.runtime import files
 
 SIDE = 384  # Pixels of the picture, at least.
 FRAMES, SECONDS = 24, 3.0

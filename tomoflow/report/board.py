@@ -9,14 +9,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.metrics import relative_error
 from tomoflow.motion import Motion
 from tomoflow.operators.resampling import regridded
 from tomoflow.report.picture import draw
 from tomoflow.result import Progress, Result
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 JUDGED_SIZE, JUDGED_TIMES = 48, 5  # Of the displacement that is compared with the truth.
 

@@ -17,12 +17,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor
 
-from tomoflow import files
+from tomoflow.data.scan import Scan
 from tomoflow.report.motion import draw_motion
 from tomoflow.report.picture import MOST_VOXELS, draw_residual, fullest_slice, uncorrected
 from tomoflow.result import Registration, Result, SequenceResult
 from tomoflow.result.large import reduced
-from tomoflow.scan import Scan
+from tomoflow.runtime import files
 
 TIMES, MOST_TIMES, MOST_PIXELS = {2: 21, 3: 9}, 41, 640
 SCRIPT = """

@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from tomoflow import files, methods
-from tomoflow.estimation.axis import FEWEST_ROWS
+from tomoflow import methods
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model.axis import FEWEST_ROWS
 from tomoflow.report.motion import draw_motion
 from tomoflow.result import Registration, Result, SequenceResult
 from tomoflow.result.large import reduced
-from tomoflow.scan import Scan
+from tomoflow.runtime import files
 
 MOST_VOXELS = 2**24  # A larger volume is binned for its picture.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.backends.kernels import Sample
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.operators import Warp
 from tomoflow.operators.autograd import run
 from tomoflow.operators.resampling import binned, resampled

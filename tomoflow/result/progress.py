@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 from torch import Tensor
 
+from tomoflow.data.scan import Scan
 from tomoflow.motion import Motion
 from tomoflow.result.result import Result
-from tomoflow.scan import Scan
 
 
 @dataclass(frozen=True)

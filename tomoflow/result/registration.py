@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tomoflow.grid import Grid
+from tomoflow.data.grid import Grid
 from tomoflow.motion import Motion
 from tomoflow.result.result import Result, relative_norm
 

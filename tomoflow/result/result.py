@@ -10,9 +10,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from tomoflow import checks, distributed, files
-from tomoflow.checks import Array
-from tomoflow.grid import Grid, cropped, pooled
+from tomoflow.data.grid import Grid, cropped, pooled
+from tomoflow.data.scan import Scan
 from tomoflow.motion import Motion
 from tomoflow.motion.laws import locate
 from tomoflow.operators import Warp, strain
@@ -20,8 +19,9 @@ from tomoflow.operators.projection import Rays
 from tomoflow.operators.projector import bind
 from tomoflow.operators.resampling import regridded
 from tomoflow.result import storage
-from tomoflow.scan import Scan
-from tomoflow.shares import WHOLE, Share
+from tomoflow.runtime import checks, distributed, files
+from tomoflow.runtime.checks import Array
+from tomoflow.runtime.shares import WHOLE, Share
 
 FORMAT = "tomoflow result"
 FORMAT_VERSION = 1

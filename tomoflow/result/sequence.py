@@ -6,13 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.checks import Array
+from tomoflow.data.scan import nearest
 from tomoflow.motion.laws import locate
 from tomoflow.operators import Warp
 from tomoflow.operators.projection import Rays
 from tomoflow.result.result import Result
-from tomoflow.scan import nearest
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow import checks
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import Scan
 from tomoflow.motion import Motion, bases, laws
-from tomoflow.scan import Scan
+from tomoflow.runtime import checks
 
 Group = Any  # h5py has no type information.
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, optim
 
-from tomoflow import checks
-from tomoflow.checkpoints import Loop, State
+from tomoflow.runtime import checks
+from tomoflow.runtime.checkpoints import Loop, State
 
 ROUND = 10  # Steps from one report to the next, and of each block's turn.
 WARM_UP = 0.05  # The share of the steps over which their length rises.

@@ -14,7 +14,7 @@ from torch import Tensor
 from tomoflow.backends.cuda.arguments import packed
 from tomoflow.backends.cuda.driver import LANES, Driver
 from tomoflow.backends.cuda.programs import Compiler, Program
-from tomoflow.grid import cropped
+from tomoflow.data.grid import cropped
 
 Fields: TypeAlias = dict[str, Any]
 

@@ -13,11 +13,11 @@ from typing import Protocol
 
 import torch
 
-from tomoflow import files
 from tomoflow.backends import native
 from tomoflow.backends.cuda import arguments
 from tomoflow.backends.cuda.driver import LANES, WARPS
 from tomoflow.backends.cuda.nvrtc import OPTIONS, Compiled
+from tomoflow.runtime import files
 
 # Each launcher's operations, and the two variants that its last template argument tells apart.
 LAUNCHERS = {

@@ -8,13 +8,13 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 
-from tomoflow import checks
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
-from tomoflow.grid import Grid
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.grid import Grid
+from tomoflow.data.scan import nearest, view_times
 from tomoflow.motion import bases, laws
 from tomoflow.motion.motion import Motion
-from tomoflow.scan import nearest, view_times
+from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 
 OfRay: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 OfTime: TypeAlias = Callable[[Tensor], Tensor]

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
 from tomoflow.motion.compensable.base import (
     NUDGE,
     Compensable,
@@ -20,6 +19,7 @@ from tomoflow.motion.compensable.base import (
     views_at,
 )
 from tomoflow.motion.motion import Motion
+from tomoflow.runtime.checks import Array
 
 
 class Divergent(Compensable):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from tomoflow.checks import Array
-from tomoflow.geometry import Geometry
+from tomoflow.data.geometry import Geometry
 from tomoflow.motion import bases
 from tomoflow.motion.compensable.base import NUDGE, Compensable, OfRay, OfTime, across_from, affine_parts
 from tomoflow.motion.motion import Motion
+from tomoflow.runtime.checks import Array
 
 
 class Parallel(Compensable):

@@ -1,0 +1,1 @@
+"""The values that describe a measurement: grid, geometry, scan, masks and protocols."""

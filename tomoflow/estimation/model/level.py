@@ -1,0 +1,146 @@
+"""The model of a scan at one resolution.
+
+measured = projection of the image through the motion and the stage + beam + response + rings + noise
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomoflow.data.grid import Grid, centred
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model import courses
+from tomoflow.estimation.model.axis import axis_shadow, in_view
+from tomoflow.estimation.model.fields import FieldSpace
+from tomoflow.estimation.model.noise import Noise
+from tomoflow.estimation.model.stage import Stage
+from tomoflow.estimation.model.unknowns import Tables, Unknowns
+from tomoflow.estimation.tuning import MODEL_ERROR, NEGLIGIBLE
+from tomoflow.losses.noise import estimate_noise
+from tomoflow.losses.scanner import Detector
+from tomoflow.motion.deformation import Deformation, Displaced, Matrices
+from tomoflow.operators.projection import Projection, Rays
+from tomoflow.operators.resampling import binned
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What all levels share."""
+
+    scan: Scan
+    faults: frozenset[str]
+    """The scanner's faults to model, by their names in `catalogue.FAULTS`."""
+    radius: float
+    """About the axis, beyond which there is no material."""
+    coarsest: float
+    """The first level's factor of binning."""
+    stage: Stage
+    detector: Detector
+    space: FieldSpace
+
+    @cached_property
+    def courses(self) -> Tensor:
+        return courses.courses(self.scan.times)
+
+    @cached_property
+    def view_courses(self) -> Tensor:
+        return courses.view_courses(self.scan.times)
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of one pixel."""
+        return estimate_noise(self.scan.projections, 4)
+
+    @cached_property
+    def ring_variance(self) -> float:
+        """Of what each pixel adds to all views: from the roughness of the mean view, beyond its noise."""
+        projections = self.scan.projections
+        roughness = estimate_noise(projections.mean(0))
+        by_noise = estimate_noise(projections) / len(projections) ** 0.5
+        return roughness**2 if roughness > 2 * by_noise else 0.0
+
+
+def within(grid: Grid, radius: float) -> Tensor:
+    """(y, x): the voxels of each slice that lie within `radius` of the axis."""
+    y, x = grid.axes()[-2:]
+    return torch.hypot(y[:, None], x) < radius
+
+
+class Level:
+    """The scan binned by `factor`, with all that turns the unknowns into its projections."""
+
+    def __init__(self, problem: Problem, factor: float) -> None:
+        self.problem = problem
+        self.factor = factor
+        self.space = problem.space
+        self.scan = binned(problem.scan, factor)
+        self.pooling = self.scan.projections.numel() / problem.scan.projections.numel()
+        self.rays = Rays(self.scan.geometry)
+        self.voxel = min(self.scan.grid.voxel_size[-2:])
+        self.support = within(self.scan.grid, problem.radius).to(self.scan.projections)
+
+        geometry = self.scan.geometry
+        magnification = geometry.pixel_size[-1] / float(axis_shadow(geometry)[1].mean())
+        self.pixel_at_axis = [size / magnification for size in geometry.pixel_size]
+        self.in_view = in_view(geometry)
+        self.pixels_from_axis = list(map(centred, geometry.detector, self.pixel_at_axis))
+
+    def deformation(self, unknowns: Unknowns, bent: bool) -> Deformation:
+        """Rays pass the stage, the turn, the affine part of the motion and, if `bent`, the rest of it."""
+        stage = self.problem.stage
+        weights, fields = unknowns.displacements()
+        affine, rest = self.space.split(fields)
+        matrices = Matrices(
+            (weights @ affine.flatten(1)).unflatten(1, affine.shape[1:]), unknowns.conserve_mass
+        )
+        deformation: Deformation = matrices
+        if bent:
+            used = weights.any(0) & rest.flatten(1).any(1)
+            lattice = self.space.lattice(rest[used], weights[:, used], self.voxel)
+            deformation = Displaced(matrices, lattice._replace(conserve_mass=unknowns.conserve_mass))
+        turned = Displaced(Matrices(stage.turned(unknowns.tables.turn)), deformation)
+        return Displaced(Matrices(stage.matrices(unknowns.tables.stage)), turned)
+
+    def affine_part(self, unknowns: Unknowns) -> Tensor:
+        """(view, component, ndim + 1): where the turn and then the affine motion take a point (x, 1)."""
+        weights, fields = unknowns.displacements()
+        ndim = self.scan.grid.ndim
+        affine = torch.tensordot(weights, self.space.split(fields)[0], 1) + torch.eye(ndim, ndim + 1)
+        turn = pad(self.problem.stage.turned(unknowns.tables.turn), (0, 0, 0, 1)) + torch.eye(ndim + 1)
+        return affine @ turn
+
+    def bends(self, unknowns: Unknowns) -> bool:
+        """Whether the motion is more than affine. If not, the projector is ten times as fast."""
+        weights, fields = unknowns.displacements()
+        rest = self.space.split(fields)[1].flatten(1)
+        return float(self.space.rms(weights @ rest).max()) > NEGLIGIBLE**2 * self.voxel
+
+    def operator(self, unknowns: Unknowns, straight: bool = False) -> Projection:
+        """The projector through the motion; or if `straight`, through its affine part only."""
+        bent = not straight and self.bends(unknowns)
+        return self.rays.through(self.deformation(unknowns, bent), unknowns.image)
+
+    def added(self, tables: Tables) -> Tensor:
+        """What the beam and the detector add to the projections."""
+        rings = tables.rings.view(self.scan.geometry.detector)
+        return self.problem.detector.added(self.scan.projections, tables.beam.T, tables.response[:, 0], rings)
+
+    def residual(self, unknowns: Unknowns) -> Tensor:
+        """Measured minus predicted."""
+        return self.scan.projections - self.operator(unknowns)(unknowns.image) - self.added(unknowns.tables)
+
+    def noise(self, residual: Tensor) -> Noise:
+        """As the residual shows it. An image can fit noise, so it is never below the scan's own, binned."""
+        problem = self.problem
+        floor = max(problem.noise * self.pooling**0.5, MODEL_ERROR * problem.detector.peak)
+        return Noise.of(residual, self.scan, floor, is_white="noise" not in problem.faults)
+
+    def travel(self, before: Unknowns, after: Unknowns) -> float:
+        """About how far the sample and the stage move from one to the other: an RMS, as a length."""
+        of_fields = self.space.rms(after.per_view() - before.per_view())
+        of_stage = (after.tables.stage - before.tables.stage).norm(dim=0)
+        of_turn = (after.tables.turn - before.tables.turn)[0] * self.space.radius / self.problem.stage.lever
+        return float((of_fields**2 + of_stage**2 + of_turn**2).mean()) ** 0.5

@@ -1,0 +1,167 @@
+"""What the scan says about each unknown, once the image is free to answer.
+
+A slow motion changes the projections much as some change of the image would. Only the rest is evidence.
+For each slow value this finds that change of the image, by one batched solve. The rests give the Schur
+complement of the normal equations, which is the curvature of the marginal likelihood.
+
+Fast values, such as one view's jitter, are little like any image. Their curvature is taken as a diagonal.
+The projector here keeps only the affine part of the motion, which makes it ten times as fast.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tomoflow.data.geometry import Geometry
+from tomoflow.data.protocols import GOLDEN
+from tomoflow.estimation.model.courses import SLOW
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.noise import Noise
+from tomoflow.estimation.model.sensitivities import Sensitivities
+from tomoflow.estimation.model.unknowns import Block, Unknowns
+from tomoflow.estimation.steps.image_system import ITERATIONS, ImagePrior, ImageSystem, Preconditioner
+from tomoflow.estimation.tuning import FALSE_EVIDENCE
+from tomoflow.solvers.conjugate_gradients import conjugate_gradients
+
+# Views for each voxel across the grid, which sample the passband over a whole turn.
+# A volume needs fewer, since its prior also joins the slices.
+VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = 3, 1.5
+VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """Its rows are the blocks' slow values, in order."""
+
+    curvature: Tensor
+    """(value, value)"""
+    discount: Tensor
+    """(value, value): from a gradient or the curvature, to the part of it that is believed."""
+    whitening: Tensor
+    """(direction, value): gives the noise in a gradient the variance 1."""
+    images: Tensor
+    """(value, voxel): the change of the image that looks most like each value."""
+    fast_curvatures: list[float]
+    """For each block, by one of its fast values."""
+    unknowns: Unknowns
+    """About which it was made."""
+
+
+def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise) -> Elimination:
+    views = _enough_views(level)
+    prior = ImagePrior(unknowns.image, level)
+    system = ImageSystem(level.operator(unknowns, straight=True)[views], noise.of_views(views), prior)
+    precondition = Preconditioner(system, level.support)
+    columns, fast_curvatures = _columns(level, unknowns, blocks, system, views)
+    known_image = _products(columns, columns)
+
+    changes = []
+    for batch in columns.split(max(VALUES_AT_ONCE // system.noise.weights.numel(), 1)):
+        alike = conjugate_gradients(system, system.backward(batch), precondition, ITERATIONS, 0, batched=True)
+        batch.sub_(system.forward(alike))
+        changes.append(alike)
+    images = torch.cat(changes)
+    sensitivities = Sensitivities(level, unknowns, system.operator, views)
+    for block in blocks:
+        if block.variance and block.is_white:
+            change = system.noise(sensitivities.of_row(block.table, block.row))
+            _let_views_answer(columns, change, level.problem.view_courses[:SLOW, views], block)
+    curvature = _products(columns, columns) + _products(images, prior(images))
+    return Elimination(
+        curvature,
+        _discount(curvature, known_image),
+        _whitening(curvature, known_image),
+        images.flatten(1),
+        fast_curvatures,
+        unknowns,
+    )
+
+
+def view_count(geometry: Geometry, is_tall: bool) -> int:
+    """How many of a level's views stand in for all."""
+    per_voxel = VIEWS_PER_VOXEL_IN_VOLUME if is_tall else VIEWS_PER_VOXEL_IN_SLICE
+    return min(round(per_voxel * max(*geometry.grid.shape[-2:], 24)), geometry.views)
+
+
+def _let_views_answer(columns: Tensor, change: Tensor, slow_courses: Tensor, block: Block) -> None:
+    """Takes from the `columns` what the fast values of a white block could explain in their place.
+
+    `change` is the whitened change of each view by its own entry of that block's row.
+    """
+    change = change.flatten(1)
+    lengths = change.norm(dim=1).clamp(min=1e-30)
+    directions = change / lengths[:, None]
+    amounts = torch.einsum("pvm,vm->pv", columns.flatten(2), directions)
+    slow = torch.linalg.qr((pad(slow_courses, (0, 0, 1, 0), value=1).to(change) * lengths).T).Q
+    amounts -= amounts @ slow @ slow.T
+    # The block's prior keeps a share of each.
+    kept = (1 + block.variance * len(block.values) * lengths**2).rsqrt()
+    columns.flatten(2).addcmul_((amounts * (1 - kept))[..., None], directions, value=-1)
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    products = (left.flatten(1) @ right.flatten(1).T).cpu().double()
+    return (products + products.T) / 2
+
+
+def _discount(curvature: Tensor, known_image: Tensor) -> Tensor:
+    """Fades out the directions in which `curvature` is only a trace of that with a `known_image`.
+
+    The diagonal is added for values that cancel even then, such as shifts along each view's rays.
+    """
+    diagonal = known_image.diagonal()
+    is_seen = diagonal > 0
+    root = torch.linalg.cholesky(known_image + torch.diag(diagonal.where(is_seen, 1)))
+    inverse = torch.linalg.inv(root)
+    shares, directions = torch.linalg.eigh(inverse @ curvature @ inverse.T)
+    believed = shares**2 / (shares**2 + FALSE_EVIDENCE**2)
+    return root @ (directions * believed) @ directions.T @ inverse * is_seen * is_seen[:, None]
+
+
+def _whitening(curvature: Tensor, known_image: Tensor) -> Tensor:
+    """Without the directions whose curvature is no more than the discrete derivatives give by themselves."""
+    scale = known_image.diagonal().rsqrt().where(known_image.diagonal() > 0, 0)
+    strengths, directions = torch.linalg.eigh(scale[:, None] * curvature * scale)
+    is_seen = strengths > 1e-3
+    return (directions[:, is_seen] / strengths[is_seen].sqrt()).T * scale
+
+
+def _enough_views(level: Level) -> Tensor:
+    """The first, the last, and others in golden-ratio order, which meets no period of angles or motion."""
+    ranks = GOLDEN * torch.arange(level.scan.geometry.views, dtype=torch.float64) % 1
+    ranks[-1] = 0
+    return ranks.argsort()[: view_count(level.scan.geometry, level.problem.stage.is_tall)].sort().values
+
+
+def _columns(
+    level: Level, unknowns: Unknowns, blocks: list[Block], system: ImageSystem, views: Tensor
+) -> tuple[Tensor, list[float]]:
+    """The whitened change of the projections by each slow value, and each block's curvature by a fast one."""
+    sensitivities = Sensitivities(level, unknowns, system.operator, views)
+    noise = system.noise
+    per_basis: dict[int, Tensor] = {}
+    columns = []
+    fast_curvatures = []
+    for block in blocks:
+        curvature = 0.0
+        if block.basis is None:
+            per_pixel = noise.weights.square().sum(0).mean() * noise.gains.square().sum()
+            curvature = float(per_pixel) / len(block.values)
+        elif block.table == "fields":
+            if id(block.basis) not in per_basis:
+                per_basis[id(block.basis)] = noise(sensitivities.of_fields(block.basis))
+            columns.append(_per_view(unknowns.laws[block.row, views], per_basis[id(block.basis)]))
+        else:
+            white = noise(sensitivities.of_row(block.table, block.row))
+            columns.append(_per_view(block.basis[: block.slow, views], white))
+            curvature = float(white.square().sum())
+        fast_curvatures.append(curvature)
+    return torch.cat(columns), fast_curvatures
+
+
+def _per_view(factors: Tensor, projections: Tensor) -> Tensor:
+    """Factors (..., view) times projections (..., view, *detector), of which one has a batch."""
+    axes = projections.ndim - (2 if factors.ndim == 1 else 1)
+    return factors.to(projections).view(*factors.shape, *[1] * axes) * projections

@@ -1,0 +1,76 @@
+"""The least-squares problem for a change of the image, with the motion held."""
+
+import torch
+from torch import Tensor
+
+from tomoflow.data.grid import cropped
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.noise import Noise
+from tomoflow.estimation.tuning import EDGE_SOFTNESS
+from tomoflow.losses.variation import magnitude
+from tomoflow.operators.differences import Differences
+from tomoflow.operators.projection import Projection
+
+ITERATIONS = 10  # Of conjugate gradients. With the preconditioner, more change no estimate.
+
+
+class ImagePrior:
+    """The sum of log |∇f|, as the quadratic ½ fᵀ R f that touches it at `image`.
+
+    It favours even regions between sharp edges. Unlike total variation it hardly cares how high an edge is,
+    so the fit gains little by shrinking or blurring the sample. It has no weight to choose.
+    """
+
+    def __init__(self, image: Tensor, level: Level) -> None:
+        self.differences = Differences(level.scan.grid)
+        gradient = self.differences(image)
+        # What lies beyond the detector is smooth only for want of data.
+        mean = float(cropped(magnitude(gradient), level.in_view).mean()) or 1.0
+        self.weights = 1 / magnitude(gradient, EDGE_SOFTNESS * mean).square()
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """R f"""
+        return self.differences.T(self.differences(images).mul_(self.weights))
+
+
+class ImageSystem:
+    """The normal matrix (W A)ᵀ (W A) + R, for any batch of images."""
+
+    def __init__(self, operator: Projection, noise: Noise, prior: ImagePrior) -> None:
+        self.operator = operator
+        self.noise = noise
+        self.prior = prior
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.noise(self.operator(images))
+
+    def backward(self, white: Tensor) -> Tensor:
+        return self.operator.T(self.noise.T(white))
+
+    def __call__(self, images: Tensor) -> Tensor:
+        return self.backward(self.forward(images)) + self.prior(images)
+
+
+class Preconditioner:
+    """The inverse of an `ImageSystem`, taken as a convolution: much like the ramp filter of FBP."""
+
+    def __init__(self, system: ImageSystem, support: Tensor) -> None:
+        self.support = support
+        weights = system.prior.weights
+        self.shape = weights.shape
+        self.axes = tuple(range(-weights.ndim, 0))
+        point = torch.zeros_like(weights)
+        point[tuple(size // 2 for size in self.shape)] = 1
+        response = system.backward(system.forward(point))
+        differences = system.prior.differences
+        response += weights.mean() * differences.T(differences(point))
+        # A triangular window keeps the spectrum positive.
+        for axis, size in enumerate(self.shape):
+            window = 1 - (torch.arange(size) - size // 2).abs() / (size // 2 + 1)
+            response *= window.to(response).view(-1, *[1] * (weights.ndim - axis - 1))
+        spectrum = torch.fft.rfftn(response).abs()
+        self.inverse = 1 / spectrum.clamp(min=1e-6 * float(spectrum.max()))
+
+    def __call__(self, images: Tensor) -> Tensor:
+        spectra = torch.fft.rfftn(images * self.support, dim=self.axes)
+        return torch.fft.irfftn(spectra * self.inverse, self.shape, self.axes) * self.support

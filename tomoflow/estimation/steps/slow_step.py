@@ -1,0 +1,113 @@
+"""The second half of a Gauss-Newton step: the variances, and then the slow values."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.sensitivities import Sensitivities
+from tomoflow.estimation.model.unknowns import Block, Unknowns
+from tomoflow.estimation.steps.elimination import Elimination
+from tomoflow.estimation.steps.image_step import Solved
+from tomoflow.estimation.steps.variances import Evidence, likeliest_variances, owners
+from tomoflow.estimation.tuning import MOMENTUM
+
+
+@dataclass(frozen=True)
+class Step:
+    """Where a step has led."""
+
+    unknowns: Unknowns
+    blocks: list[Block]
+    change: Tensor
+    """Of the slow values."""
+    evidence: Evidence
+    dispersion: float
+
+
+def slow_step(
+    level: Level, solved: Solved, elimination: Elimination, previous: Step | None, reach: float
+) -> Step:
+    """The sample and the stage move by no more than `reach`."""
+    unknowns = solved.unknowns
+    before = torch.cat([block.values[: block.slow] for block in solved.blocks])
+    evidence = _evidence(level, solved, elimination, before)
+    # What the last step has shrunk away must not count as scatter, or it would be shrunk further.
+    largest_dispersion = math.inf if previous is None else previous.dispersion
+    variances, dispersion = likeliest_variances(solved.blocks, evidence, largest_dispersion)
+    per_value = variances[owners(solved.blocks)]
+    change = evidence.posterior(per_value, dispersion)[0] - before
+    if previous is not None and change @ evidence.curvature @ previous.change > 0:
+        change += MOMENTUM * previous.change * (per_value > 0)
+
+    distance = level.travel(unknowns, unknowns.with_blocks(_changed(solved.blocks, change, variances)))
+    if distance > reach:
+        change *= reach / distance
+    blocks = _changed(solved.blocks, change, variances)
+    image = unknowns.image - (change.to(unknowns.image) @ elimination.images).view_as(unknowns.image)
+
+    # Mass is conserved or it is not, so that block only casts a vote.
+    votes = [float(block.values) > 0.5 for block in blocks if block.table == "mass"]
+    blocks = [replace(block, values=0 * block.values) if block.table == "mass" else block for block in blocks]
+    unknowns = replace(unknowns, image=image, conserve_mass=unknowns.conserve_mass != any(votes))
+    return Step(unknowns.with_blocks(blocks), blocks, change, evidence, dispersion)
+
+
+def _changed(blocks: list[Block], change: Tensor, variances: Tensor) -> list[Block]:
+    """The fast values are left to the next image step, which knows how they overlap."""
+    changed = []
+    parts = change.split([block.slow for block in blocks])
+    for block, part, variance in zip(blocks, parts, variances.tolist(), strict=True):
+        slow = block.values[: block.slow] + part
+        fast = block.values[block.slow :] * (variance > 0)
+        changed.append(replace(block, values=torch.cat([slow, fast]), variance=variance))
+    return changed
+
+
+def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_values: Tensor) -> Evidence:
+    """The part of it that is believed."""
+    system = solved.system
+    weighted = system.noise.T(system.noise(solved.residual))
+    pairs = list(zip(solved.blocks, _gradients(level, solved, elimination, weighted), strict=True))
+    slow_gradient = torch.cat([gradient[: block.slow] for block, gradient in pairs])
+    # What the image has still to gain is not the values' to explain.
+    by_image = system.operator.T(weighted) - system.prior(solved.unknowns.image)
+    slow_gradient -= (elimination.images @ by_image.flatten()).cpu().double()
+
+    fast_squares = [
+        (gradient + curvature * block.values)[block.slow :].square().sum()
+        for (block, gradient), curvature in zip(pairs, elimination.fast_curvatures, strict=True)
+    ]
+    target = slow_gradient + elimination.curvature @ slow_values
+    curvature = elimination.discount @ elimination.curvature
+    return Evidence(
+        (curvature + curvature.T) / 2,
+        elimination.discount @ target,
+        torch.tensor(elimination.fast_curvatures, dtype=torch.float64),
+        torch.stack(fast_squares),
+        elimination.whitening @ elimination.curvature,
+        elimination.whitening @ target,
+    )
+
+
+def _gradients(level: Level, solved: Solved, elimination: Elimination, weighted: Tensor) -> list[Tensor]:
+    """Of the log likelihood by each block's values, from the residual `weighted` by the noise's precision."""
+    sensitivities = Sensitivities(level, solved.unknowns, solved.system.operator)
+    by_fields = sensitivities.field_gradients(weighted)
+    gradients = []
+    for block in solved.blocks:
+        if block.table == "fields":
+            row = by_fields[block.row]
+        elif block.table == "rings":
+            row = weighted.sum(0).flatten()
+        elif block.table == "mass":
+            # Its effect grows with the motion, so it is taken for the motion that gave its curvature.
+            earlier = replace(elimination.unknowns, image=solved.unknowns.image)
+            change = Sensitivities(level, earlier, solved.system.operator).of_row("mass", 0)
+            row = (change * weighted).flatten(1).sum(1)
+        else:
+            row = (sensitivities.of_row(block.table, block.row) * weighted).flatten(1).sum(1)
+        gradients.append(block.contracted(row.cpu().double()))
+    return gradients

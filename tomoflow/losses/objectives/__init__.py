@@ -1,0 +1,1 @@
+"""The papers' objectives, as modules that any optimiser can minimise."""

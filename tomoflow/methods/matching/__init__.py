@@ -1,0 +1,1 @@
+"""Deforming a known image until it matches another image or a scan."""

@@ -1,0 +1,1 @@
+"""An image together with a motion of a stated kind (Jailin and Roux, 2018)."""

@@ -1,0 +1,1 @@
+"""The first stage: what the projections show before anything is reconstructed."""

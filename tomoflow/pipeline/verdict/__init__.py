@@ -1,0 +1,1 @@
+"""The last stage: what was found, in numbers and in words."""

@@ -1,0 +1,1 @@
+"""Checks, atomic files, checkpoints, processes and their shares. Nothing here knows tomography."""
