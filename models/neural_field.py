@@ -30,7 +30,9 @@ class Field(nn.Module):
 
     def forward(self, points: Tensor, detail: float = 1.0) -> Tensor:
         """(..., output) at `points` (..., coordinate). Below a `detail` of 1, fine features fade out."""
-        sizes, phases = self.frequencies.norm(dim=1), points @ self.frequencies.T
+        phases = points @ self.frequencies.T
+        sizes = self.frequencies.norm(dim=1)
+        # A feature fades in while the detail grows by an eighth.
         fading = (8 * (detail - sizes / sizes.max()) + 1).clamp(0, 1)
         return self.layers(torch.cat([points, fading * phases.sin(), fading * phases.cos()], -1))
 
@@ -46,17 +48,18 @@ class NeuralScene(nn.Module):
 
     def __init__(self, scan: Scan, peak: float, nodes: int = 9, knots: int = 9, width: int = 64) -> None:
         super().__init__()
-        grid, first, last = scan.grid, float(scan.times.min()), float(scan.times.max())
-        self.peak, self.reach = peak, max(grid.extent) / 2
-        self.motion = Motion(
-            grid, bases.BSpline(nodes), laws.Spline(torch.linspace(first, last, knots, dtype=torch.float64))
-        )
+        grid = scan.grid
+        self.peak = peak
+        self.reach = max(grid.extent) / 2
+        times = torch.linspace(float(scan.times.min()), float(scan.times.max()), knots, dtype=torch.float64)
+        self.motion = Motion(grid, bases.BSpline(nodes), laws.Spline(times))
         self.motion.requires_grad_(False)
         self.image_field = Field([size / 16 for size in grid.shape], 1, width)
         self.motion_field = Field([0.15] + [0.4] * grid.ndim, grid.ndim, width)
         self.register_buffer("voxels", _points(grid), persistent=False)
         axes = [torch.linspace(-1, 1, count) for count in (knots, *[nodes] * grid.ndim)]
-        self.register_buffer("nodes", torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)[1:], False)
+        lattice = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+        self.register_buffer("nodes", lattice[1:], persistent=False)  # The first time has no coefficients.
 
     def forward(self, detail: float = 1.0) -> tuple[Tensor, Tensor]:
         image = self.peak * softplus(self.image_field(self.voxels, detail)[..., 0], beta=10)

@@ -16,7 +16,9 @@ class PrimalDual(nn.Module):
 
     def __init__(self, projector: Projector, iterations: int = 8, width: int = 24, memory: int = 4) -> None:
         super().__init__()
-        self.projector, self.memory, geometry = projector, memory, projector.geometry
+        self.projector = projector
+        self.memory = memory
+        geometry = projector.geometry
         ndim = geometry.grid.ndim
         self.duals = nn.ModuleList(_Update(ndim, 3, width // 3, 1) for _ in range(iterations))
         self.primals = nn.ModuleList(_Update(ndim, memory + 1, width, memory) for _ in range(iterations))
@@ -24,14 +26,15 @@ class PrimalDual(nn.Module):
         with torch.no_grad():
             self.length = float(projector(torch.ones(geometry.grid.shape)).max())
             # So that the filtered step has a norm of 1, by the power method.
-            x, self.norm = torch.randn(geometry.grid.shape, generator=torch.Generator().manual_seed(0)), 1.0
+            x = torch.randn(geometry.grid.shape, generator=torch.Generator().manual_seed(0))
             for _ in range(10):
                 x = projector.T(_ramp(projector(x / x.norm()) / self.length))
             self.norm = float(x.norm())
 
     def forward(self, projections: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """`coefficients` (batch, law, ...) are each sample's motion. Without them it is the projector's."""
-        A, measured = self.projector.bind(projections, coefficients), projections / self.length
+        A = self.projector.bind(projections, coefficients)
+        measured = projections / self.length
         primal = projections.new_zeros(len(projections), self.memory, *self.projector.geometry.grid.shape)
         dual = torch.zeros_like(measured)
         for update_dual, update_primal, step in zip(self.duals, self.primals, self.steps, strict=True):
@@ -47,9 +50,9 @@ class PrimalDual(nn.Module):
 class _Update(nn.Sequential):
     def __init__(self, ndim: int, inputs: int, width: int, outputs: int) -> None:
         convolution = nn.Conv2d if ndim == 2 else nn.Conv3d
-        first, middle, last = (
-            convolution(a, b, 3, padding=1) for a, b in ((inputs, width), (width, width), (width, outputs))
-        )
+        first = convolution(inputs, width, 3, padding=1)
+        middle = convolution(width, width, 3, padding=1)
+        last = convolution(width, outputs, 3, padding=1)
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
         super().__init__(first, nn.ReLU(inplace=True), middle, nn.ReLU(inplace=True), last)
@@ -62,5 +65,6 @@ class _Update(nn.Sequential):
 def _ramp(rows: Tensor) -> Tensor:
     """Evens out the projector's spectrum, up to the frequency where few views no longer overlap."""
     size = 2 * rows.shape[-1]
-    response = torch.fft.rfftfreq(size, device=rows.device).clamp(0.5 / size, len(rows[0]) / size / 2)
+    views = rows.shape[1]
+    response = torch.fft.rfftfreq(size, device=rows.device).clamp(0.5 / size, views / size / 2)
     return torch.fft.irfft(torch.fft.rfft(rows.float(), size) * response, size)[..., : size // 2]

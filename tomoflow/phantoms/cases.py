@@ -17,15 +17,33 @@ WANDER = [[[-22, 17, 0], [22, 22, -17], [17, -22, 9]], [[17, -30, 22], [-22, 34,
 
 
 def shepp_drift(size: int = 512, views: int = 300) -> tuple[Phantom, Geometry]:
-    """The head phantom, strained steadily by up to 27% during one turn."""
-    geometry, scale = _one_turn(size, views), size / 512
+    """The head phantom, strained steadily by up to 27% during one turn.
+
+    Args:
+        size: The width of the image, in pixels.
+        views: The number of parallel views.
+
+    Returns:
+        The phantom, and the geometry in which to scan it.
+    """
+    geometry = _one_turn(size, views)
+    scale = size / 512
     motion = Motion(geometry.grid, bases.Mesh(3, 380 * scale), laws.Linear(), scale * torch.tensor([DRIFT]))
     return Phantom(shepp_logan, 380 * scale, motion), geometry
 
 
 def checker_pulse(size: int = 512, views: int = 300) -> tuple[Phantom, Geometry]:
-    """A checkerboard that swells 2.35 times during one turn, and drifts."""
-    geometry, scale = _one_turn(size, views), size / 512
+    """A checkerboard that swells 2.35 times during one turn, and drifts.
+
+    Args:
+        size: The width of the image, in pixels.
+        views: The number of parallel views.
+
+    Returns:
+        The phantom, and the geometry in which to scan it.
+    """
+    geometry = _one_turn(size, views)
+    scale = size / 512
     law = laws.Functions(lambda t: 1 - torch.cos(2.35 * 2 * torch.pi * t), lambda t: t)
     motion = Motion(geometry.grid, bases.Mesh(3, 412 * scale), law, scale * torch.tensor([PULSE, WANDER]))
     return Phantom(checkerboard, 280 * scale, motion), geometry

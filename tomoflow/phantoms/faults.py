@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import centred
@@ -41,26 +42,38 @@ class Faults:
     def scan(self, phantom: Phantom, geometry: Geometry, *, noise: float = 0.0, seed: int = 0) -> Scan:
         """With the `geometry` that the scanner states, and noise as for `Phantom.scan`."""
         generator = torch.Generator().manual_seed(seed + 1)
-        views, ndim = geometry.views, geometry.grid.ndim
-
-        def random(*shape: int) -> torch.Tensor:
-            return torch.randn(shape, generator=generator, dtype=torch.float64)
-
-        across = torch.nn.functional.normalize(geometry.steps[:, -1], dim=1)
-        rigid = torch.zeros(views, 3 * ndim - 3, dtype=torch.float64)
-        rigid[:, :ndim] = (
-            -across * (self.axis + self.jitter * random(views, 1)) * min(geometry.grid.voxel_size)
-        )
-        rigid[:, ndim] = math.radians(self.angles) * random(views)
-        clean = phantom.scan(geometry.displaced(bases.Rigid().matrix(rigid))).projections.double()
-
+        clean = phantom.scan(self._true_geometry(geometry, generator)).projections.double()
         unit = float(clean.max()) / ATTENUATION
-        counts = (1 - self.hardening) * (-clean / unit).exp() + self.hardening * (-clean / unit / 2).exp()
-        per_view = (views, *[1] * (ndim - 1))
-        progress = torch.linspace(0, 1, views).view(per_view)
-        columns = geometry.detector[-1]
-        counts *= (1 - self.dimming) * (1 - self.fading * progress) * (1 + self.flicker * random(*per_view))
-        counts *= 1 + self.slope * progress * centred(columns, 2 / columns)
-        counts *= 1 + self.rings * random(*geometry.detector)
-        counts += torch.rand(counts.shape, generator=generator) < self.zingers
+        counts = self._counts(clean / unit, generator)
         return measured((-unit * counts.log()).float(), geometry, None, noise, seed)
+
+    def _true_geometry(self, stated: Geometry, generator: torch.Generator) -> Geometry:
+        """With the faults of the stage."""
+        views = stated.views
+        ndim = stated.grid.ndim
+        across = torch.nn.functional.normalize(stated.steps[:, -1], dim=1)
+        sideways = self.axis + self.jitter * _normal(generator, views, 1)
+        (count,) = bases.Rigid().shape(stated.grid)
+        rigid = torch.zeros(views, count, dtype=torch.float64)
+        rigid[:, :ndim] = -across * sideways * min(stated.grid.voxel_size)
+        rigid[:, ndim] = math.radians(self.angles) * _normal(generator, views)
+        return stated.displaced(bases.Rigid().matrix(rigid))
+
+    def _counts(self, integrals: Tensor, generator: torch.Generator) -> Tensor:
+        """Over those of the open beam, with the faults of the beam and the detector."""
+        views, *detector = integrals.shape
+        per_view = (views, *[1] * len(detector))
+        progress = torch.linspace(0, 1, views).view(per_view)
+        across = centred(detector[-1], 2 / detector[-1])
+        flicker = 1 + self.flicker * _normal(generator, *per_view)
+
+        counts = (1 - self.hardening) * (-integrals).exp() + self.hardening * (-integrals / 2).exp()
+        counts *= (1 - self.dimming) * (1 - self.fading * progress) * flicker
+        counts *= 1 + self.slope * progress * across
+        counts *= 1 + self.rings * _normal(generator, *detector)
+        is_hit = torch.rand(counts.shape, generator=generator) < self.zingers
+        return counts + is_hit
+
+
+def _normal(generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64)

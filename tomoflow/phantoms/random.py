@@ -18,7 +18,10 @@ from tomoflow.runtime.checks import Array
 
 SIZE = 0.8  # Of the grid's width, which leaves room to move.
 FEWEST_PARTS, MOST_PARTS = 6, 16
-LEAST_JACOBIAN = 0.4
+BOX_SHARE = 0.3  # Of the parts. The others are ellipsoids.
+LEAST_JACOBIAN = 0.4  # A motion that squeezes the sample further is scaled down.
+USUAL_ATTENUATION = 4  # Of the densest material, across the grid's whole width.
+CHECKED_POINTS, CHECKED_TIMES = 16, 16  # Along an axis and in all: the fewest at which a motion is measured.
 
 
 @dataclass(frozen=True)
@@ -38,34 +41,54 @@ class Parts:
             return low + (high - low) * torch.rand(shape, generator=generator)
 
         count = 1 + (ndim - 1) * int(uniform(FEWEST_PARTS, MOST_PARTS + 1))
-        centres, halves = uniform(-0.6, 0.6, count, ndim), 0.06 * 6 ** uniform(0, 1, count, ndim)
-        boxes, values = uniform(0, 1, count) < 0.3, uniform(0.1, 0.9, count)
-        centres[0], halves[0], boxes[0], values[0] = 0, uniform(0.75, 1, ndim), False, uniform(0.25, 0.5)
+        centres = uniform(-0.6, 0.6, count, ndim)
+        half_axes = 0.06 * 6 ** uniform(0, 1, count, ndim)  # Evenly in the logarithm, up to 0.36.
+        boxes = uniform(0, 1, count) < BOX_SHARE
+        values = uniform(0.1, 0.9, count)
+
+        # The first part is the body.
+        centres[0] = 0
+        half_axes[0] = uniform(0.75, 1, ndim)
+        boxes[0] = False
+        values[0] = uniform(0.25, 0.5)
+
         turns = torch.linalg.qr(torch.randn(count, ndim, ndim, generator=generator)).Q
         slopes = uniform(-0.1, 0.1, count, ndim) / ndim
-        return cls(centres, turns / halves[..., None], boxes, peak * values, peak * slopes)
+        return cls(centres, turns / half_axes[..., None], boxes, peak * values, peak * slopes)
 
     def __call__(self, points: Tensor) -> Tensor:
-        flat, total = points.flatten(1), torch.zeros(points.shape[1:])
+        flat = points.flatten(1)
+        total = torch.zeros(flat.shape[1])
         for index, form in enumerate(self.forms):
-            own = torch.addmm(-form @ self.centres[index, :, None], form, flat)
-            inside = (own.abs().amax(0) if self.boxes[index] else own.square().sum(0)) <= 1
+            own_points = torch.addmm(-form @ self.centres[index, :, None], form, flat)
+            if self.boxes[index]:
+                is_inside = own_points.abs().amax(0) <= 1
+            else:
+                is_inside = own_points.square().sum(0) <= 1
             if index == 0:
-                body = inside
-            value = self.values[index] + self.slopes[index] @ own
-            total = value.where(inside & body, total.flatten())
+                is_in_body = is_inside
+            value = self.values[index] + self.slopes[index] @ own_points
+            total = value.where(is_inside & is_in_body, total)
         return total.view(points.shape[1:])
 
 
 class MovingPhantoms(Dataset[dict[str, Tensor]]):
-    """`length` random phantoms in random motion, each a function of `seed` and its index alone.
+    """A dataset of random phantoms in random motion. Each depends on `seed` and its index alone.
 
-    An item holds the noisy 'projections', the true reference 'image' and the 'coefficients' of `motion`, by
-    default a linearly growing B-spline of 4 nodes. The displacement reaches `travel` of the grid's width,
-    or less where it would fold. The scan is simulated `fineness` times as finely as the geometry.
+    An item holds the noisy "projections", the true reference "image", and the motion's "coefficients".
 
-    Images run from 0 to `peak`. With `photons` in the open beam the counts are Poisson's, and `peak`
-    defaults to 4 over the grid's width instead of 1. Gaussian `noise` is over the largest projection.
+    Args:
+        geometry: Of every scan.
+        length: The number of items.
+        motion: The kind of motion, whose coefficients are drawn. By default, a B-spline of 4 nodes that
+            grows linearly.
+        times: (view,). By default, view / views.
+        travel: The largest displacement, over the grid's width. It is less where the motion would fold.
+        noise: The standard deviation of Gaussian noise, over the largest projection.
+        photons: For each pixel of the open beam. If given, the counts are drawn from Poisson's law.
+        peak: Images run from 0 to this. By default it is 1, or with `photons` 4 over the grid's width.
+        fineness: The scans are simulated so many times as finely as the geometry.
+        seed: Of the whole dataset.
     """
 
     def __init__(
@@ -82,13 +105,19 @@ class MovingPhantoms(Dataset[dict[str, Tensor]]):
         fineness: int = 3,
         seed: int = 0,
     ) -> None:
-        self.geometry, self.times, grid = geometry, view_times(times, geometry.views), geometry.grid
-        self.motion = motion or Motion(grid, bases.BSpline(4), laws.Linear(self.times.min()))
-        self.length, self.seed = checks.count(length, "length"), checks.count(seed, "seed", 0)
-        self.travel, self.noise = checks.not_negative(travel, "travel"), checks.not_negative(noise, "noise")
+        self.geometry = geometry
+        self.times = view_times(times, geometry.views)
+        self.motion = motion or Motion(geometry.grid, bases.BSpline(4), laws.Linear(self.times.min()))
+        self.length = checks.count(length, "length")
+        self.seed = checks.count(seed, "seed", 0)
+        self.travel = checks.not_negative(travel, "travel")
+        self.noise = checks.not_negative(noise, "noise")
         self.photons = None if photons is None else checks.positive(photons, "photons")
-        self.width, self.fineness = min(grid.extent[-2:]), checks.count(fineness, "fineness", 2)
-        self.peak = (4 / self.width if photons else 1.0) if peak is None else checks.positive(peak, "peak")
+        self.width = min(geometry.grid.extent[-2:])
+        self.fineness = checks.count(fineness, "fineness", 2)
+        if peak is None:
+            peak = USUAL_ATTENUATION / self.width if photons else 1.0
+        self.peak = checks.positive(peak, "peak")
 
     def __len__(self) -> int:
         return self.length
@@ -107,38 +136,51 @@ class MovingPhantoms(Dataset[dict[str, Tensor]]):
 
     @torch.no_grad()
     def phantom(self, index: int) -> Phantom:
-        """An item's truth, at any time and on any grid."""
-        generator, motion = self._generator(index, 0), self.motion
-        shape = Parts.random(motion.grid.ndim, generator, self.peak)
-        c = torch.randn(motion.coefficients.shape, generator=generator)
-        if isinstance(motion.basis, bases.Rigid):  # So that a turn moves the edge about as far as a shift.
-            c[:, motion.grid.ndim :] *= 2 / self.width
-        if isinstance(motion.basis, bases.Affine):
-            c[..., :-1] *= 2 / self.width
-        # Several points for each node, and the times at which any law is largest.
-        nodes = max(c.shape[2:]) if isinstance(motion.basis, bases.Gridded) else 0
-        grid, values = (
-            motion.grid.binned(max(max(motion.grid.shape) / max(4 * nodes, 16), 1)),
-            motion.law(self.times),
-        )
-        views = torch.arange(0, len(self.times), max(len(self.times) // 16, 1))
-        missed = values.abs().amax(0) > 1.1 * values[views].abs().amax(0)
-        times = self.times[torch.cat([views, values.abs().argmax(0)[missed]])]
-        # Scaled down first, since a rigid motion is linear in its angle only while that is small.
-        small = 1e-3 * self.width
-        u = motion.displacement(times, grid, coefficients=small * c)
-        scale = self.travel * self.width / (float(u.norm(dim=1).max()) or 1)
-        while Warp(grid).jacobian(scale * u).min() < LEAST_JACOBIAN:
-            scale *= 0.8
-        return Phantom(shape, SIZE * self.width, motion.with_coefficients(scale * small * c), self.fineness)
+        """The truth of the item at `index`, which can be drawn at any time and on any grid."""
+        generator = self._generator(index, stream=0)
+        shape = Parts.random(self.motion.grid.ndim, generator, self.peak)
+        motion = self._scaled_to_travel(self._random_coefficients(generator))
+        return Phantom(shape, SIZE * self.width, motion, self.fineness)
 
     def scan(self, index: int) -> Scan:
-        """An item's projections, with their geometry and times."""
-        seed = self._generator(index, 1).initial_seed()
-        return self.phantom(index).scan(
-            self.geometry, self.times, noise=self.noise, photons=self.photons, seed=seed
-        )
+        """The projections of the item at `index`, with their geometry and times."""
+        seed = self._generator(index, stream=1).initial_seed()
+        phantom = self.phantom(index)
+        return phantom.scan(self.geometry, self.times, noise=self.noise, photons=self.photons, seed=seed)
+
+    def _random_coefficients(self, generator: torch.Generator) -> Tensor:
+        """A turn or a strain moves the grid's edge about as far as a shift does."""
+        motion = self.motion
+        coefficients = torch.randn(motion.coefficients.shape, generator=generator)
+        if isinstance(motion.basis, bases.Rigid):
+            coefficients[:, motion.grid.ndim :] *= 2 / self.width
+        if isinstance(motion.basis, bases.Affine):
+            coefficients[..., :-1] *= 2 / self.width
+        return coefficients
+
+    def _scaled_to_travel(self, coefficients: Tensor) -> Motion:
+        motion = self.motion
+        nodes = max(coefficients.shape[2:]) if isinstance(motion.basis, bases.Gridded) else 0
+        points = max(4 * nodes, CHECKED_POINTS)
+        grid = motion.grid.binned(max(max(motion.grid.shape) / points, 1))
+
+        # Scaled down first, since a rigid motion is linear in its angle only while that is small.
+        small = 1e-3 * self.width
+        displacement = motion.displacement(self._checked_times(), grid, coefficients=small * coefficients)
+        largest = float(displacement.norm(dim=1).max()) or 1
+        scale = self.travel * self.width / largest
+        while Warp(grid).jacobian(scale * displacement).min() < LEAST_JACOBIAN:
+            scale *= 0.8
+        return motion.with_coefficients(scale * small * coefficients)
+
+    def _checked_times(self) -> Tensor:
+        """Evenly spread ones, and the peak of each law that those would miss by a tenth."""
+        sizes = self.motion.law(self.times).abs()
+        views = torch.arange(0, len(self.times), max(len(self.times) // CHECKED_TIMES, 1))
+        is_missed = sizes.amax(0) > 1.1 * sizes[views].amax(0)
+        return self.times[torch.cat([views, sizes.argmax(0)[is_missed]])]
 
     def _generator(self, index: int, stream: int) -> torch.Generator:
-        state = np.random.SeedSequence([self.seed, range(self.length)[index], stream]).generate_state(1)
+        position = range(self.length)[index]  # Counts a negative index from the end, and refuses one beyond.
+        state = np.random.SeedSequence([self.seed, position, stream]).generate_state(1)
         return torch.Generator().manual_seed(int(state[0]))

@@ -16,10 +16,21 @@ from tomoflow.phantoms.simulation import averaged, measured
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
+# Lengths below are in pixels of the paper's images, which have this size.
+PAPER_SIZE = 42
+PUSHES = 29  # Of each stone.
+
 
 @dataclass(frozen=True)
 class Body:
-    """A shape that spans `size` (a length, or one per axis), with its centre at `path(time)`."""
+    """A shape that travels along a path.
+
+    Args:
+        shape: A function of points (component, ...) from −1 to 1. It is 1 inside the body, and 0 outside.
+        size: The length that the shape spans, or one for each axis.
+        value: Its attenuation.
+        path: Gives the place of its centre at a time.
+    """
 
     shape: Shape
     size: float | Sequence[float]
@@ -27,33 +38,49 @@ class Body:
     path: Callable[[float], Array]
 
     def render(self, grid: Grid, time: float) -> Tensor:
-        offsets = grid.points().movedim(0, -1) - checks.as_precise(self.path(time), "a body's path")
+        """The shape at the voxels of `grid`, where the body is at `time`."""
+        centre = checks.as_precise(self.path(time), "a body's path")
+        offsets = grid.points().movedim(0, -1) - centre
         return self.shape((2 * offsets / torch.tensor(self.size)).movedim(-1, 0).float())
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Bodies, of which each covers those before it. `fineness` is as in `Phantom`."""
+    """Bodies that each follow their own path.
+
+    Args:
+        bodies: Each covers those before it.
+        fineness: Frames and scans are made so many times as finely as asked, and then averaged.
+    """
 
     bodies: Sequence[Body]
     fineness: int = 4
 
     def frames(self, grid: Grid, times: Array) -> Tensor:
-        """The true sequence, (time, *shape)."""
-        fine, times = grid.binned(1 / self.fineness), checks.as_list(times, "times").tolist()
+        """The true sequence (time, *shape), on `grid` at each of `times`."""
+        fine = grid.binned(1 / self.fineness)
+        times = checks.as_list(times, "times").tolist()
         return torch.stack([averaged(self._render(fine, time), grid.ndim, self.fineness) for time in times])
 
     def scan(
         self, geometry: Geometry, times: Array | None = None, *, noise: float = 0.0, seed: int = 0
     ) -> Scan:
-        """Its projections, with Gaussian noise of `noise` times their largest value."""
-        fine, times = geometry.binned(1 / self.fineness), view_times(times, geometry.views)
+        """The scene's projections.
+
+        Args:
+            geometry: Where the rays run.
+            times: (view,). By default, view / views.
+            noise: The standard deviation of Gaussian noise, over the largest projection.
+            seed: Of the noise.
+        """
+        fine = geometry.binned(1 / self.fineness)
+        times = view_times(times, geometry.views)
         projections = torch.empty(fine.projection_shape)
         for time in times.unique():
-            projections[times == time] = Projector(fine[times == time])(self._render(fine.grid, float(time)))
-        return measured(
-            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed
-        )
+            views = times == time
+            projections[views] = Projector(fine[views])(self._render(fine.grid, float(time)))
+        clean = averaged(projections, len(fine.detector), self.fineness)
+        return measured(clean, geometry, times, noise, seed)
 
     def _render(self, grid: Grid, time: float) -> Tensor:
         image = torch.zeros(grid.shape)
@@ -63,33 +90,52 @@ class Scene:
 
 
 def pinball(size: int = 42, steps: int = 30, *, ndim: int = 2) -> Scene:
-    """A ball that crosses a still ellipse from time 0 to `steps` − 1, after Burger et al. (2017)."""
-    unit, depth = size / 42, (0.0,) * (ndim - 1)
-    table = Body(ball, (*[17.5 * unit] * (ndim - 1), 38 * unit), 0.2, lambda _: (*depth, 0))
-    return Scene(
-        [table, Body(ball, 7.5 * unit, 1.0, lambda t: (*depth, 24 * unit * (t / (steps - 1) - 0.5)))]
-    )
+    """A ball that crosses a still ellipse, after Burger et al. (2017).
+
+    Args:
+        size: The width of the image, in pixels.
+        steps: The ball travels from time 0 to `steps` − 1.
+        ndim: 2 for a slice, and 3 for a volume.
+    """
+    unit = size / PAPER_SIZE
+    centred = (0.0,) * (ndim - 1)  # Along all axes but x.
+    table_size = (17.5 * unit,) * (ndim - 1) + (38 * unit,)
+    table = Body(ball, table_size, 0.2, lambda _: (*centred, 0))
+
+    def path(time: float) -> tuple[float, ...]:
+        progress = time / (steps - 1)
+        return (*centred, 24 * unit * (progress - 0.5))
+
+    return Scene([table, Body(ball, 7.5 * unit, 1.0, path)])
 
 
 def stones(size: int = 42, steps: int = 30, *, seed: int = 0) -> Scene:
     """Three square stones that start side by side and are pushed apart by hand, after Burger et al. (2017).
 
-    They travel unevenly, and equally far in any number of `steps`.
+    Args:
+        size: The width of the image, in pixels.
+        steps: The stones travel unevenly from time 0 to `steps` − 1, and equally far for any number.
+        seed: Of their paths.
     """
-    unit, generator, pushes = size / 42, torch.Generator().manual_seed(seed), 29
+    unit = size / PAPER_SIZE
+    generator = torch.Generator().manual_seed(seed)
     heading = 2 * math.pi * float(torch.rand((), generator=generator))
 
     def stone(angle: float) -> Body:
         outward = torch.tensor([math.sin(angle), math.cos(angle)])
-        moves = (outward + 0.5 * torch.randn(pushes, 2, generator=generator)) * 9 / pushes
-        places = unit * torch.cat([5 * outward[None], moves]).cumsum(0)
-        turn = torch.stack([outward, torch.tensor([outward[1], -outward[0]])])
-        return Body(
-            lambda points: (torch.tensordot(turn, points, 1).abs() < 1).all(0).float(),
-            5.5 * unit,
-            1.0,
-            lambda t: places[round(min(max(t / (steps - 1), 0), 1) * pushes)],
-        )
+        start = 5 * outward[None]
+        moves = (outward + 0.5 * torch.randn(PUSHES, 2, generator=generator)) * 9 / PUSHES
+        places = unit * torch.cat([start, moves]).cumsum(0)
+        rotation = torch.stack([outward, torch.tensor([outward[1], -outward[0]])])
+
+        def square(points: Tensor) -> Tensor:
+            return (torch.tensordot(rotation, points, 1).abs() < 1).all(0).float()
+
+        def path(time: float) -> Tensor:
+            progress = min(max(time / (steps - 1), 0), 1)
+            return places[round(progress * PUSHES)]
+
+        return Body(square, 5.5 * unit, 1.0, path)
 
     return Scene([stone(heading + 2 * math.pi * index / 3) for index in range(3)])
 

@@ -26,21 +26,26 @@ HEAD = (
 
 
 def shepp_logan(points: Tensor) -> Tensor:
-    """The head phantom. In 3D each ellipse becomes an ellipsoid about the plane z = 0."""
+    """The head phantom, at `points` (component, ...). In 3D each ellipse is an ellipsoid about z = 0."""
     total = torch.zeros_like(points[0])
     for value, centre, half_axes, degrees in HEAD:
-        y, x = points[-2] - centre[0], points[-1] - centre[1]
-        cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-        radius = ((y * cos + x * sin) / half_axes[0]) ** 2 + ((x * cos - y * sin) / half_axes[1]) ** 2
-        total += value * (radius + (points[:-2] / max(half_axes)).square().sum(0) <= 1)
+        y = points[-2] - centre[0]
+        x = points[-1] - centre[1]
+        cos = math.cos(math.radians(degrees))
+        sin = math.sin(math.radians(degrees))
+        in_plane = ((y * cos + x * sin) / half_axes[0]) ** 2 + ((x * cos - y * sin) / half_axes[1]) ** 2
+        along_z = (points[:-2] / max(half_axes)).square().sum(0)
+        total += value * (in_plane + along_z <= 1)
     return total.clamp(min=0)
 
 
 def checkerboard(points: Tensor) -> Tensor:
-    """Eight squares or cubes along each axis, alternately 0 and 1."""
-    return ((4 * points).floor().sum(0) % 2) * (points.abs() < 1).all(0)
+    """Eight squares or cubes along each axis, alternately 0 and 1, at `points` (component, ...)."""
+    squares = (4 * points).floor()
+    is_on_board = (points.abs() < 1).all(0)
+    return (squares.sum(0) % 2) * is_on_board
 
 
 def ball(points: Tensor) -> Tensor:
-    """A disc or ball of value 1."""
+    """A disc or ball of value 1, at `points` (component, ...)."""
     return (points.square().sum(0) <= 1).to(points)

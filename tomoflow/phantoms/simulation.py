@@ -17,10 +17,14 @@ from tomoflow.runtime.checks import Array
 
 @dataclass(frozen=True)
 class Phantom:
-    """A shape that spans `size` (a length), and how it moves.
+    """A shape, and how it moves.
 
-    Its images and scans are made `fineness` times as finely as asked and then averaged, so that they
-    do not share the discretisation of the method that they test.
+    Args:
+        shape: A function that gives the attenuation at points (component, ...), which run from −1 to 1.
+        size: The length that the shape spans.
+        motion: How it moves, or None if it is still.
+        fineness: Frames and scans are made so many times as finely as asked, and then averaged. So they do
+            not share the discretisation of the method that they test.
     """
 
     shape: Shape
@@ -30,7 +34,7 @@ class Phantom:
 
     @torch.no_grad()
     def frame(self, grid: Grid, time: float = 0.0) -> Tensor:
-        """The true object at a time."""
+        """The true image on `grid`, as the object is at `time`."""
         fine = grid.binned(1 / self.fineness)
         if self.motion is None:
             return averaged(self._render(fine), grid.ndim, self.fineness)
@@ -48,15 +52,19 @@ class Phantom:
         photons: float | None = None,
         seed: int = 0,
     ) -> Scan:
-        """Its projections, with Gaussian noise of `noise` times their largest value.
+        """The phantom's projections.
 
-        With `photons` per pixel of the open beam, the counts are drawn from Poisson's law first.
+        Args:
+            geometry: Where the rays run.
+            times: (view,). By default, view / views.
+            noise: The standard deviation of Gaussian noise, over the largest projection.
+            photons: For each pixel of the open beam. If given, the counts are drawn from Poisson's law first.
+            seed: Of the noise.
         """
         fine = geometry.binned(1 / checks.count(self.fineness, "fineness"))
         projections = Projector(fine, self.motion, times)(self._render(fine.grid))
-        return measured(
-            averaged(projections, len(fine.detector), self.fineness), geometry, times, noise, seed, photons
-        )
+        clean = averaged(projections, len(fine.detector), self.fineness)
+        return measured(clean, geometry, times, noise, seed, photons)
 
     def _render(self, grid: Grid, displacement: Tensor | float = 0.0) -> Tensor:
         return self.shape((grid.points().float() + displacement) / (self.size / 2))
@@ -77,9 +85,11 @@ def measured(
     seed: int,
     photons: float | None = None,
 ) -> Scan:
+    """The scan of `clean` projections, with noise as `Phantom.scan` describes it."""
     if not noise >= 0:
         raise ValueError(f"noise must be zero or positive, but is {noise}")
-    generator, spread = torch.Generator().manual_seed(seed), noise * clean.max()
+    generator = torch.Generator().manual_seed(seed)
+    spread = noise * clean.max()
     if photons is not None:
         counts = torch.poisson(checks.positive(photons, "photons") * (-clean.double()).exp(), generator)
         clean = (photons / counts.clamp(min=0.5)).log().to(clean)  # No count at all would be infinite.
