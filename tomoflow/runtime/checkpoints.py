@@ -27,6 +27,8 @@ from tomoflow.runtime import checks, distributed, files
 FORMAT = "tomoflow checkpoint"
 FORMAT_VERSION = 2
 UNNAMED = "unnamed "  # Before the number of a loop from format 1.
+TENSOR_KEY = "$tensor"  # In the file's JSON, it marks the name of a tensor's dataset.
+CHECKSUM_TOLERANCE = 1e-4  # Relative.
 
 State: TypeAlias = dict[str, Any]
 """Tensors, numbers, text and None, in any lists and in dictionaries with text for keys."""
@@ -34,30 +36,44 @@ State: TypeAlias = dict[str, Any]
 
 @contextmanager
 def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[None]:
-    """Saves the methods run in the block to `path`, about `every` so many seconds, and resumes from it.
+    """Saves the progress of the methods that run in a `with` block, and resumes from it.
 
-    The file is removed when the block ends well. Run the same block again to resume. In a job of several
-    processes, all enter the block, and the first one writes.
+    Run the same block again to resume. The file is removed when the block ends without an error. In a job of
+    several processes, all enter the block, and the first one writes.
+
+    Args:
+        path: The checkpoint file. If it exists, the run resumes from it.
+        every: About how many seconds pass between two writes.
+
+    Raises:
+        ValueError: If the file is damaged, is no checkpoint, or is of a newer format. A method in the block
+            raises it if the file was written for another scan or other settings.
+        OSError: If the file cannot be written.
     """
     journal = _Journal(files.require_writable(path), checks.not_negative(every, "every"))
     if journal.path.exists():
         journal.loops = _read(journal.path)
-    distributed.agreed(0)  # All have read it before it is replaced.
+    distributed.agreed(0)  # Waits until all processes have read the file, before it is replaced.
     token = _journal.set(journal)
     try:
         yield
-    except (KeyboardInterrupt, OSError):  # Even an empty one lets the run be resumed over its own outputs.
+    except (KeyboardInterrupt, OSError):
+        # Even an empty checkpoint lets the run be resumed over its own outputs.
         with suppress(OSError):
             journal.write()
         raise
     finally:
         _journal.reset(token)
-    if not distributed.rank():
+    if distributed.rank() == 0:
         journal.path.unlink(missing_ok=True)
 
 
 class Loop:
-    """One loop's place in the checkpoint. `description` and `checksum` show that it does the same work."""
+    """One loop's place in the checkpoint. Outside a `checkpointed` block it does nothing.
+
+    A loop starts from `saved`, if there is such a state, and calls `keep` after each iteration. The
+    `description` and `checksum` of its work must match those stored under its `name`, or it is refused.
+    """
 
     def __init__(self, name: str, description: str, checksum: float) -> None:
         self._journal = _journal.get()
@@ -75,11 +91,18 @@ class Loop:
 
     @property
     def is_kept(self) -> bool:
+        """Whether the loop runs within a `checkpointed` block."""
         return self._journal is not None
 
     def keep(self, state: Callable[[], State], last: bool = False, now: bool = False) -> None:
-        """Asks for the state only when a checkpoint is due, or the loop has ended."""
-        if self._journal is None or not ((due := now or self._journal.due()) or last):
+        """Records the loop's state and writes the file, if a checkpoint is due or `now` is set.
+
+        The `last` state is always recorded, for the next write. `state` is called only when it is needed.
+        """
+        if self._journal is None:
+            return
+        due = now or self._journal.due()
+        if not (due or last):
             return
         self._journal.loops[self._key] = {**self._record, "state": _copied(state())}
         if due:
@@ -91,7 +114,8 @@ def unnamed_loops(belongs: Callable[[State], bool]) -> list[State]:
 
     Each has a 'description', a 'checksum' and a 'state'. Unless one `belongs` to this run, it is refused.
     """
-    if (journal := _journal.get()) is None:
+    journal = _journal.get()
+    if journal is None:
         return []
     loops = [loop for key, loop in journal.loops.items() if key.startswith(UNNAMED)]
     if loops and not any(map(belongs, loops)):
@@ -109,36 +133,52 @@ def is_format_1() -> bool:
 def remembered(
     name: str, description: str, checksum: float, log: list[Any], compute: Callable[[], State]
 ) -> State:
-    """What `compute` gives, and appends to `log`; or both from the checkpoint, with tensors on the CPU.
+    """Runs `compute` as one stage of a run, or takes its value from the checkpoint, with tensors on the CPU.
 
-    `checksum` shows that it is the same work. Loops within are kept only until it ends.
+    The entries that `compute` appends to `log` are stored and restored with the value. Loops within the stage
+    are kept only until it ends. The first three arguments are those of `Loop`.
     """
-    if (journal := _journal.get()) is None:
+    journal = _journal.get()
+    if journal is None:
         return compute()
-    loop, logged = Loop(name, description, checksum), len(log)
+    loop = Loop(name, description, checksum)
     if loop.saved:
         log.extend(loop.saved["log"])
         return loop.saved["value"]
-    outer = journal.prefix, journal.started
-    journal.prefix, journal.started = f"{loop._key} / ", Counter()
+
+    log_start = len(log)
+    outer_prefix = journal.prefix
+    outer_started = journal.started
+    journal.prefix = f"{loop._key} / "
+    journal.started = Counter()
     value = compute()
     journal.loops = {key: item for key, item in journal.loops.items() if not key.startswith(journal.prefix)}
-    journal.prefix, journal.started = outer
-    loop.keep(lambda: {"value": value, "log": log[logged:]}, last=True)
+    journal.prefix = outer_prefix
+    journal.started = outer_started
+    loop.keep(lambda: {"value": value, "log": log[log_start:]}, last=True)
     return value
 
 
 @dataclass
 class _Journal:
+    """The checkpoint of the current `checkpointed` block, as it is held in memory."""
+
     path: Path
     every: float
+    """The seconds between two writes."""
     loops: State = field(default_factory=dict)
+    """By key, each loop's 'description', 'checksum' and 'state'."""
     prefix: str = ""
+    """What the keys start with, within a `remembered` stage."""
     started: Counter[str] = field(default_factory=Counter)
+    """How many loops of each name have started under this prefix."""
     is_migrated: bool = False
+    """Whether this run has accepted the loops of a format-1 file."""
     written: float = field(default_factory=time.monotonic)
+    """When the file was last written, or else when the block began."""
 
     def next_key(self, name: str) -> str:
+        """The key of the next loop of this name: 'name', then 'name (2)', and so on."""
         self.started[name] += 1
         if self.started[name] == 1:
             return f"{self.prefix}{name}"
@@ -153,7 +193,8 @@ class _Journal:
                 self.loops[key] = self.loops[name]
                 self.loops[name] = dict(record)
                 return self.loops[key]
-        if len(unnamed) == len(self.loops) > 0 and not self.is_migrated and "." not in unnamed[0]:
+        is_all_unclaimed = bool(unnamed) and len(unnamed) == len(self.loops) and not self.is_migrated
+        if is_all_unclaimed and "." not in unnamed[0]:
             raise self.mismatch()
         return None
 
@@ -164,21 +205,23 @@ class _Journal:
         )
 
     def due(self) -> bool:
-        return bool(
-            distributed.agreed(not distributed.rank() and time.monotonic() - self.written >= self.every)
-        )
+        """Whether it is time to write. The first process's clock decides for all."""
+        is_due_here = distributed.rank() == 0 and time.monotonic() - self.written >= self.every
+        return bool(distributed.agreed(is_due_here))
 
     def write(self) -> None:
+        """Writes the loops as JSON in an HDF5 file, with each tensor in a dataset of its own."""
         import h5py
 
-        if distributed.rank():
+        if distributed.rank() > 0:
             return
         with files.replacing(self.path) as draft, h5py.File(draft, "w") as file:
             tensors = file.create_group("tensors")
 
             def stored(tensor: Tensor) -> State:
-                tensors[name := str(len(tensors))] = tensor.numpy(force=True)
-                return {"$tensor": name}
+                name = str(len(tensors))
+                tensors[name] = tensor.numpy(force=True)
+                return {TENSOR_KEY: name}
 
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
             file["loops"] = json.dumps(self.loops, default=stored)
@@ -189,28 +232,33 @@ _journal: ContextVar[_Journal | None] = ContextVar("journal", default=None)
 
 
 def _is_same_work(one: State, other: State) -> bool:
-    is_same_data = math.isclose(one["checksum"], other["checksum"], rel_tol=1e-4)
+    is_same_data = math.isclose(one["checksum"], other["checksum"], rel_tol=CHECKSUM_TOLERANCE)
     return is_same_data and one["description"] == other["description"]
 
 
 def _read(path: Path) -> State:
+    """The loops in a checkpoint file, by key."""
     import h5py
 
     def loaded(item: State) -> Any:
-        return (
-            torch.from_numpy(np.asarray(file["tensors"][item["$tensor"]][()])) if "$tensor" in item else item
-        )
+        if TENSOR_KEY not in item:
+            return item
+        dataset = file["tensors"][item[TENSOR_KEY]]
+        return torch.from_numpy(np.asarray(dataset[()]))
 
     try:
         with h5py.File(path, "r") as file:
             if file.attrs["format"] != FORMAT:
                 raise KeyError(f"it is a {file.attrs['format']}")
-            if (found := file.attrs["format_version"]) > FORMAT_VERSION:
+            version = file.attrs["format_version"]
+            if version > FORMAT_VERSION:
                 raise ValueError(
-                    f"{path} has format version {found}, past {FORMAT_VERSION}; upgrade tomoflow"
+                    f"{path} has format version {version}, past {FORMAT_VERSION}; upgrade tomoflow"
                 )
             loops = json.loads(file["loops"][()], object_hook=loaded)
-            return {UNNAMED + key: loop for key, loop in loops.items()} if found == 1 else loops
+            if version == 1:
+                return {UNNAMED + key: loop for key, loop in loops.items()}
+            return loops
     except (OSError, KeyError) as error:
         raise ValueError(
             f"cannot resume from {path}: it is damaged, or not a checkpoint ({error}); name another file"
@@ -218,6 +266,7 @@ def _read(path: Path) -> State:
 
 
 def _copied(value: Any) -> Any:
+    """A deep copy of a state, with its tensors on the CPU and its tuples as lists."""
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

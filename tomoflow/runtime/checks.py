@@ -1,4 +1,7 @@
-"""Turns what users pass into tensors and numbers, or says why it cannot."""
+"""Turns what users pass into tensors and numbers, or says why it cannot.
+
+The argument `name` is what an error message calls the value.
+"""
 
 import math
 import operator
@@ -14,17 +17,14 @@ from torch import Tensor
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 
+BYTES_PER_KILOBYTE = 1024
+BYTES_PER_GIGABYTE = 1e9
+
 
 def as_tensor(values: Array, name: str) -> Tensor:
     """Real numbers as a tensor: float64 stays float64, and all else becomes float32."""
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-        double = array.dtype.kind == "f" and array.itemsize >= 8
-        # Torch takes neither negative strides, nor a foreign byte order, nor read-only memory.
-        array = np.require(array, np.float64 if double else np.float32, ["C", "W"])
-        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+        return _from_numpy(np.asarray(values), name)
     if values.dtype in (torch.float32, torch.float64):
         return values
     if values.is_complex():
@@ -32,10 +32,21 @@ def as_tensor(values: Array, name: str) -> Tensor:
     return values.float()
 
 
+def _from_numpy(array: np.ndarray, name: str) -> Tensor:
+    if array.dtype.kind not in "biuf":  # Booleans, signed and unsigned integers, and floats.
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    is_double = array.dtype.kind == "f" and array.itemsize >= np.dtype(np.float64).itemsize
+    # Torch takes neither negative strides, nor a foreign byte order, nor read-only memory.
+    array = np.require(array, np.float64 if is_double else np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
+    if min(array.strides, default=0) < 0:
+        array = array.copy()
+    return torch.from_numpy(array)
+
+
 def as_precise(values: Array, name: str) -> Tensor:
     """Finite numbers as a float64 tensor on the CPU, which is how geometry and times are kept."""
     if not isinstance(values, Tensor) and np.asarray(values).dtype.kind in "iu":
-        values = np.asarray(values, np.float64)
+        values = np.asarray(values, np.float64)  # Integers would otherwise pass through float32.
     return finite(as_tensor(values, name).cpu().double(), name)
 
 
@@ -48,13 +59,15 @@ def as_list(values: Array, name: str) -> Tensor:
 
 
 def increasing(values: Array, name: str) -> Tensor:
-    times = as_list(values, name)
-    if len(times) < 2 or (times.diff() <= 0).any():
+    """Two or more strictly increasing numbers, as a float64 vector."""
+    vector = as_list(values, name)
+    if len(vector) < 2 or (vector.diff() <= 0).any():
         raise ValueError(f"{name} must be two or more increasing numbers; sort them and drop any repeats")
-    return times
+    return vector
 
 
 def finite(values: Tensor, name: str) -> Tensor:
+    """The same tensor, if it holds no NaN and no infinity."""
     if not torch.isfinite(values).all():
         bad = ~torch.isfinite(values)
         raise ValueError(
@@ -65,6 +78,7 @@ def finite(values: Tensor, name: str) -> Tensor:
 
 
 def positive(value: Any, name: str) -> float:
+    """A finite number above zero, as a float."""
     number = float(value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, but is {number:g}")
@@ -72,6 +86,7 @@ def positive(value: Any, name: str) -> float:
 
 
 def not_negative(value: Any, name: str) -> float:
+    """A finite number that is zero or more, as a float."""
     number = float(value)
     if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be zero or positive, and finite, but is {number:g}")
@@ -79,6 +94,7 @@ def not_negative(value: Any, name: str) -> float:
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that is `least` or more, as an int."""
     try:
         number = operator.index(value)
     except TypeError:
@@ -98,12 +114,14 @@ def per_axis(value: Any, axes: int, name: str) -> tuple[Any, ...]:
 
 
 def one_of(value: str, choices: Collection[str], name: str) -> str:
+    """The same text, if it is among the `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
     return value
 
 
 def shaped(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
+    """A tensor of exactly this `shape`."""
     tensor = as_tensor(values, name)
     if tensor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, but has shape {tuple(tensor.shape)}")
@@ -111,7 +129,7 @@ def shaped(values: Array, shape: tuple[int, ...], name: str) -> Tensor:
 
 
 def device(name: str | torch.device) -> torch.device:
-    """One that this machine has."""
+    """The device of that name, if this machine can use it."""
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -122,27 +140,40 @@ def device(name: str | torch.device) -> torch.device:
 def memory() -> float:
     """The bytes that this process could still take: the machine's, or its container's."""
     free = math.inf
+    # Each line improves on the one before. The first that this system cannot answer ends the block.
     with suppress(OSError, AttributeError, ValueError):
         free = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        free = 1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].partition("kB")[0])
+        free = _available_memory()
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return free
 
 
+def _available_memory() -> int:
+    """The bytes that Linux reports as available."""
+    after_label = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2]
+    kilobytes = int(after_label.partition("kB")[0])
+    return BYTES_PER_KILOBYTE * kilobytes
+
+
 def gigabytes(size: float) -> str:
-    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"
+    """A number of bytes as text for a message, such as '1.25 GB' or '12,500 GB'."""
+    in_gigabytes = size / BYTES_PER_GIGABYTE
+    if 100 <= in_gigabytes < 1e9:
+        return f"{in_gigabytes:,.0f} GB"
+    return f"{in_gigabytes:.3g} GB"
 
 
 def fits(needed: float, what: str, remedy: str) -> None:
-    """Refuses at once a job that needs more bytes than there are."""
-    if needed > (free := memory()):
+    """Raises ValueError if the job `what` needs more bytes than are free. The message ends in `remedy`."""
+    free = memory()
+    if needed > free:
         raise ValueError(
             f"{what} needs about {gigabytes(needed)} of memory, and {gigabytes(free)} are free; {remedy}"
         )
 
 
 def fits_in_memory(shape: tuple[int, ...], copies: int, like: Tensor, remedy: str) -> None:
-    """As `fits`, for so many copies of an image."""
+    """As `fits`, for so many copies of an image with the dtype of `like`. Only the CPU is checked."""
     if like.is_cpu:
         fits(copies * math.prod(shape) * like.element_size(), f"an image of shape {shape}", remedy)
 

@@ -15,9 +15,19 @@ __all__ = ["joined", "rank", "size"]
 
 @contextmanager
 def joined(device: str | torch.device = "cpu") -> Iterator[torch.device]:
-    """Joins the other processes that `torchrun` started, if any, and yields this one's device.
+    """Joins the other processes that `torchrun` started, if there are any, for the length of a block.
 
-    A plain 'cuda' becomes the GPU of the process's local rank. GPUs talk through NCCL, and CPUs through gloo.
+    GPUs talk through NCCL, and CPUs through gloo.
+
+    Args:
+        device: Where to compute. In a job that this call starts, a plain 'cuda' becomes the GPU of the
+            process's local rank.
+
+    Yields:
+        This process's device.
+
+    Raises:
+        ValueError: If this machine cannot use the device.
     """
     starting = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _started()
     if starting and str(device) == "cuda":
@@ -33,12 +43,12 @@ def joined(device: str | torch.device = "cpu") -> Iterator[torch.device]:
 
 
 def size() -> int:
-    """How many processes there are."""
+    """The number of processes in the job, or 1 outside a job."""
     return dist.get_world_size() if _started() else 1
 
 
 def rank() -> int:
-    """This one's number, from 0. The first alone writes files."""
+    """This process's number, from 0. Only the first process writes files."""
     return dist.get_rank() if _started() else 0
 
 
@@ -53,16 +63,23 @@ def reduced(values: Tensor, operation: str = "sum") -> Tensor:
 
 
 def agreed(number: float, operation: str = "max") -> float:
-    """One number for all processes, of which none goes on before all have come."""
-    return number if size() == 1 else float(reduced(torch.tensor(number, dtype=torch.float64), operation))
+    """The 'max', 'min' or 'sum' of a number over the processes. None goes on before all have called it."""
+    if size() == 1:
+        return number
+    return float(reduced(torch.tensor(number, dtype=torch.float64), operation))
 
 
 def in_turn(values: Tensor) -> Iterator[Tensor]:
-    """In the first process, each one's `values` on the CPU; in the others, nothing. Lengths may differ."""
-    values, lengths = values.detach().cpu().contiguous(), torch.zeros(size(), dtype=torch.int64)
+    """Sends each process's `values` to the first, which yields them on the CPU in the order of rank.
+
+    The others yield nothing, but must iterate too. The length of the first axis may differ among them.
+    """
+    values = values.detach().cpu().contiguous()
+    lengths = torch.zeros(size(), dtype=torch.int64)
     lengths[rank()] = len(values)
-    lengths, carrier = reduced(lengths), _carrier(values)
-    if rank():
+    lengths = reduced(lengths)
+    carrier = _carrier(values)
+    if rank() > 0:
         with _talking():
             if len(values):
                 dist.send(values.to(carrier), 0)
@@ -82,13 +99,17 @@ def _started() -> bool:
 
 def _carrier(values: Tensor) -> torch.device:
     """A device from which the job can send: a group of NCCL alone has none for the CPU."""
-    if not _started() or f"{values.device.type}:" in (backends := dist.get_backend_config()):
+    if not _started():
+        return values.device
+    backends = dist.get_backend_config()  # Such as 'cpu:gloo,cuda:nccl'.
+    if f"{values.device.type}:" in backends:
         return values.device
     return torch.device("cpu" if "cpu:" in backends else "cuda")
 
 
 @contextmanager
 def _talking() -> Iterator[None]:
+    """Turns a failed exchange into a ConnectionError that says what to do."""
     try:
         yield
     except RuntimeError as error:

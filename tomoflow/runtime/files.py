@@ -12,6 +12,7 @@ from tomoflow.runtime import checks
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
+    """Returns `path` as a `Path`, or raises an OSError that says why no file can be written there."""
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file to write")
@@ -27,7 +28,9 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
 
 
 def require_space(path: Path, size: float) -> None:
-    if size > (free := shutil.disk_usage(require_writable(path).parent).free):
+    """Raises OSError unless a file of `size` bytes can be written at `path`."""
+    free = shutil.disk_usage(require_writable(path).parent).free
+    if size > free:
         raise OSError(
             f"{path} needs {checks.gigabytes(size)}, and its disk has {checks.gigabytes(free)} free; "
             "choose another"
@@ -35,6 +38,7 @@ def require_space(path: Path, size: float) -> None:
 
 
 def sync(path: Path) -> None:
+    """Waits until the file's contents are on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 

@@ -16,18 +16,27 @@ from torch import Tensor
 
 from tomoflow.runtime import checks, distributed
 
+DIGIT_BITS = 16  # The median of a shared scan is found this many bits at a time.
+
 
 @dataclass(frozen=True)
 class Share:
-    """The views `own`, of so many. `WHOLE` is all views of any scan, with no other process to ask."""
+    """The run of a scan's views that one process holds.
+
+    `WHOLE` is all views of any scan, with no other process to ask. For any other share, a method that
+    combines values must be called by all processes.
+    """
 
     own: slice
+    """The views that this process holds."""
     views: int
+    """The number of views in the whole scan, or 0 in `WHOLE`."""
 
     @classmethod
     def of(cls, views: int, counts: Sequence[int] | None = None) -> "Share":
-        """This process's run of the views: `counts` gives each one's length, and by default they are even."""
-        rank, size = distributed.rank(), distributed.size()
+        """This process's share of so many views. `counts` gives each one's number; by default it is even."""
+        rank = distributed.rank()
+        size = distributed.size()
         if counts is None:
             counts = [views * (index + 1) // size - views * index // size for index in range(size)]
         counts = [checks.count(count, "each of counts", 0) for count in counts]
@@ -36,73 +45,98 @@ class Share:
                 f"{views} views cannot be shared among {size} processes as {counts}; "
                 "give each process one or more, and each view to one"
             )
+        if size == 1:
+            return WHOLE
         ends = [0, *accumulate(counts)]
-        return cls(slice(ends[rank], ends[rank + 1]), views) if size > 1 else WHOLE
+        return cls(slice(ends[rank], ends[rank + 1]), views)
 
     @property
     def is_whole(self) -> bool:
+        """Whether this process holds the scan alone."""
         return not self.views
 
     def shape(self, whole: Sequence[int]) -> tuple[int, ...]:
-        """Of this process's part of an array (view, ...)."""
+        """The shape of this process's part of an array whose shape is `whole`, (view, ...)."""
         return (len(range(whole[0])[self.own]), *whole[1:])
 
     def __getitem__(self, views: slice | Tensor) -> "Share":
-        """Its share of a scan of only some views."""
+        """This process's share of the scan that consists of only these `views`."""
         if self.is_whole:
             return self
         picked = self._picked(views)
-        return Share(
-            slice(int((picked < self.own.start).sum()), int((picked < self.own.stop).sum())), len(picked)
-        )
+        start = int((picked < self.own.start).sum())
+        stop = int((picked < self.own.stop).sum())
+        return Share(slice(start, stop), len(picked))
 
     def local(self, views: Any) -> Any:
-        """Where those of `views` that it holds are in its own arrays. A slice stays a slice."""
+        """Turns views of the whole scan into indices of this process's arrays, dropping those it lacks.
+
+        A slice stays a slice, and None stays None.
+        """
         if self.is_whole or views is None:
             return views
+        first = self.own.start
+        held_among_picked = self[views].own
         if not isinstance(views, slice):
-            return self._picked(views)[self[views].own] - self.own.start
-        held = range(self.views)[views][self[views].own]
-        return slice(held[0] - self.own.start, held[-1] + 1 - self.own.start, held.step) if held else slice(0)
+            return self._picked(views)[held_among_picked] - first
+        held = range(self.views)[views][held_among_picked]
+        if not held:
+            return slice(0)
+        return slice(held[0] - first, held[-1] + 1 - first, held.step)
 
     def summed(self, part: Tensor) -> Tensor:
         """The sum of every process's `part`."""
         return part if self.is_whole else _Summed.apply(part)
 
     def replicated(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Tensors that all processes have, for use with its own views: their gradients are then summed."""
-        if self.is_whole or not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
+        """Marks tensors that are the same in all processes, so that their gradients are summed over them."""
+        if self.is_whole or not torch.is_grad_enabled():
+            return tensors
+        if not any(tensor.requires_grad for tensor in tensors):
             return tensors
         return _Replicated.apply(*tensors)
 
     def total(self, values: Tensor) -> Tensor:
-        """Of all entries in all views, in float64; and likewise `mean`, `largest` and `median`."""
+        """The sum over all processes of all entries of `values`, (own view, ...), in float64."""
         return self.summed(values.sum(dtype=torch.float64))
 
     def mean(self, values: Tensor) -> Tensor:
+        """The mean over all processes of all entries of `values`, (own view, ...), in float64."""
         return self.total(values) / self._count(values)
 
     def largest(self, values: Tensor) -> Tensor:
+        """The largest entry of `values` in any process."""
         if self.is_whole:
             return values.max()
-        return distributed.reduced(values.max() if values.numel() else values.new_full((), -math.inf), "max")
+        largest_here = values.max() if values.numel() else values.new_full((), -math.inf)
+        return distributed.reduced(largest_here, "max")
 
     def median(self, values: Tensor) -> Tensor:
-        """Of values that are not negative, which are ordered as their bits are: found 16 bits at a time."""
+        """The median over all processes of `values`, (own view, ...), which must not be negative.
+
+        Such floats are ordered as their bits are. So the median is found digit by digit from the highest, and
+        the processes exchange only a histogram of each digit.
+        """
         if self.is_whole:
             return values.median()
-        integer, found = {4: torch.int32, 8: torch.int64}[values.element_size()], 0
-        bits, below = values.flatten().view(integer), (self._count(values) - 1) // 2
-        for shift in range(8 * values.element_size() - 16, -1, -16):
-            digits = (bits >> shift) & 0xFFFF
-            reached = distributed.reduced(digits.bincount(minlength=2**16)).cumsum(0).cpu()
-            digit = int((reached <= below).sum())
-            below -= int(reached[digit - 1]) if digit else 0
-            bits, found = bits[digits == digit], found | digit << shift
-        return torch.tensor(found, dtype=integer).view(values.dtype).to(values.device)
+        width = 8 * values.element_size()  # In bits.
+        integer_type = {32: torch.int32, 64: torch.int64}[width]
+        candidates = values.flatten().view(integer_type)
+        below = (self._count(values) - 1) // 2  # How many of the candidates lie before the median.
+        median_bits = 0
+        for shift in reversed(range(0, width, DIGIT_BITS)):
+            digits = (candidates >> shift) & (2**DIGIT_BITS - 1)
+            histogram = distributed.reduced(digits.bincount(minlength=2**DIGIT_BITS))
+            cumulative = histogram.cumsum(0).cpu()
+            digit = int((cumulative <= below).sum())
+            if digit > 0:
+                below -= int(cumulative[digit - 1])
+            candidates = candidates[digits == digit]
+            median_bits |= digit << shift
+        return torch.tensor(median_bits, dtype=integer_type).view(values.dtype).to(values.device)
 
     def everywhere(self, values: Tensor) -> Tensor:
-        """A few numbers for each of its views, joined with the other processes'."""
+        """Joins small `values`, (own view, ...), into (view, ...), which every process receives."""
         if self.is_whole:
             return values
         whole = values.new_zeros(self.views, *values.shape[1:])
@@ -110,21 +144,25 @@ class Share:
         return distributed.reduced(whole)
 
     def gathered(self, values: Tensor) -> Tensor:
-        """All views' values, on the CPU of the first process. The others keep their own."""
+        """Joins `values` into (view, ...) on the CPU of the first process. The others keep their own."""
         if self.is_whole:
             return values.cpu()
-        whole, end = (
-            values if distributed.rank() else torch.empty(self.views, *values.shape[1:], dtype=values.dtype),
-            0,
-        )
-        for part in distributed.in_turn(values):
-            whole[end : (end := end + len(part))] = part
+        if distributed.rank() == 0:
+            whole = torch.empty(self.views, *values.shape[1:], dtype=values.dtype)
+        else:
+            whole = values
+        start = 0
+        for part in distributed.in_turn(values):  # The other processes send here, and get no part.
+            whole[start : start + len(part)] = part
+            start += len(part)
         return whole
 
     def _count(self, values: Tensor) -> int:
+        """The number of entries of `values` over all processes."""
         return values.numel() if self.is_whole else self.views * math.prod(values.shape[1:])
 
     def _picked(self, views: slice | Tensor) -> Tensor:
+        """The indices that `views` picks from the whole scan."""
         picked = torch.arange(self.views)[views].reshape(-1)
         if (picked.diff() < 0).any():
             raise ValueError("the views of a shared scan must be picked in increasing order; sort them")
@@ -135,7 +173,7 @@ WHOLE = Share(slice(None), 0)
 
 
 class _Summed(torch.autograd.Function):
-    """Every process goes on to the same loss, so each has the whole gradient by the sum."""
+    """A sum over the processes. All go on to the same loss, so each has the sum's whole gradient already."""
 
     @staticmethod
     def forward(ctx: Any, part: Tensor) -> Tensor:
@@ -147,14 +185,16 @@ class _Summed(torch.autograd.Function):
 
 
 class _Replicated(torch.autograd.Function):
-    """One node for all tensors, so that every process sends their gradients in the same order."""
+    """The identity, whose gradients are summed over the processes.
+
+    It is one node for all tensors, so that every process sends their gradients in the same order.
+    """
 
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
         copies = tuple(tensor.view_as(tensor) for tensor in tensors)
-        ctx.mark_non_differentiable(
-            *(c for c, needed in zip(copies, ctx.needs_input_grad, strict=True) if not needed)
-        )
+        constants = [copy for copy, needed in zip(copies, ctx.needs_input_grad, strict=True) if not needed]
+        ctx.mark_non_differentiable(*constants)
         return copies
 
     @staticmethod
