@@ -16,12 +16,11 @@ def test_the_protocols_take_the_angles_that_they_name():
     assert degrees(protocols.increments(2, 2, increment=math.radians(6))) == [0, 90, 6, 96]
     assert degrees(protocols.golden(2, 2)) == [0, 111, 42, 154]
     tracking = protocols.tracking(4, full=2)
-    assert (degrees(tracking), tracking.times.tolist()) == ([0, 90, 45, 90, 0, 90], [0, 0, 1, 2, 3, 3])
-    assert (
-        degrees(protocols.random(9, seed=1))
-        == degrees(protocols.random(9, seed=1))
-        != degrees(protocols.random(9))
-    )
+    assert degrees(tracking) == [0, 90, 45, 90, 0, 90]
+    assert tracking.times.tolist() == [0, 0, 1, 2, 3, 3]
+    seeded = degrees(protocols.random(9, seed=1))
+    assert seeded == degrees(protocols.random(9, seed=1))
+    assert seeded != degrees(protocols.random(9))
 
 
 def test_picking_takes_the_nearest_unused_view_of_each_step():

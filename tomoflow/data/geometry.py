@@ -1,6 +1,5 @@
 """Where the rays of a scan run."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,11 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from tomoflow.data.circular import Distances, circular_vectors
 from tomoflow.data.grid import Grid, centred
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
 Sizes = float | Sequence[float]
+
+SMALLEST_NORM = 1e-300  # Guards against dividing by zero, in place of torch's far larger default.
+SMALLEST_SPANNED_VOLUME = 1e-9  # Of the unit vectors along the beam and the detector's axes.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,9 +25,11 @@ class Geometry:
 
     Build one with `parallel`, `fan`, `cone` or `from_vectors`. Angles, distances, offsets and vectors
     may be tensors that require gradients. Vectors are float64, with their components in axis order.
+    All lengths share one unit, and angles are radians.
     """
 
     grid: Grid
+    """The voxels of the image."""
     detector: tuple[int, ...]
     """(columns,) or (rows, columns)."""
     beam: str
@@ -39,33 +44,10 @@ class Geometry:
     """Whether the columns lie on a circle about the source."""
 
     def __post_init__(self) -> None:
-        views, ndim = len(self.emitter), self.grid.ndim
-        expected = {
-            "source or direction": (views, ndim),
-            "centre": (views, ndim),
-            "steps": (views, ndim - 1, ndim),
-        }
-        for (name, shape), vectors in zip(expected.items(), self._vectors(), strict=True):
-            if vectors.shape != shape or not views:
-                raise ValueError(
-                    f"{name} must have shape {shape} for {views} views of a {ndim}D image, "
-                    f"but has shape {tuple(vectors.shape)}"
-                )
-        frame = normalize(torch.cat([self.direction[:, None], self.steps], 1).detach(), dim=-1, eps=1e-300)
-        if (flat := torch.linalg.det(frame).abs() < 1e-9).any():
-            raise ValueError(
-                f"in view {int(flat.nonzero()[0])} the beam and the detector's steps do not span the space; "
-                "give vectors that are not zero, with the beam crossing the detector"
-            )
-        half = torch.tensor(self.grid.extent, dtype=torch.float64) / 2
-        if self.beam != "parallel" and (inside := (self.emitter.abs() < half).all(-1)).any():
-            view = int(inside.nonzero()[0])
-            raise ValueError(
-                f"the source is inside the volume: in view {view} it is "
-                f"{self.emitter[view].detach().norm():g} "
-                f"from the centre, and the volume reaches to {half[-2:].norm():g}; increase source_distance, "
-                "or reduce shape or voxel_size (all lengths share one unit)"
-            )
+        self._check_shapes()
+        self._check_beam_crosses_detector()
+        if self.beam != "parallel":
+            self._check_source_is_outside()
 
     @classmethod
     def parallel(
@@ -80,10 +62,21 @@ class Geometry:
     ) -> Self:
         """A parallel beam, 2D or 3D: the point (y, x) falls on position x·cos θ − y·sin θ.
 
-        `detector_offset` is the position of the detector's centre along its rows, as a length, for all
-        views or for each.
+        Args:
+            angles: The angle θ of each view about z, (view,), in radians.
+            shape: The number of voxels, (y, x) or (z, y, x).
+            detector: The number of pixels: columns in 2D, and (rows, columns) or one for both in 3D.
+            pixel_size: The length of a pixel, for all detector axes or for each.
+            voxel_size: The length of a voxel, for all axes or for each.
+            detector_offset: The length by which the detector's centre is moved towards higher columns, for
+                all views or for each, (view,).
+
+        Raises:
+            ValueError: If a size is not positive, or an argument has the wrong number of entries.
         """
-        return cls._circular(angles, Grid(shape, voxel_size), detector, pixel_size, detector_offset)
+        grid = Grid(shape, voxel_size)
+        vectors = circular_vectors(angles, grid.ndim, pixel_size, detector_offset)
+        return cls(grid, _detector_shape(detector, grid), "parallel", *vectors)
 
     @classmethod
     def fan(
@@ -99,15 +92,29 @@ class Geometry:
         detector_offset: Array = 0.0,
         arc: bool = False,
     ) -> Self:
-        """A 2D fan beam from (y, x) = source_distance · (cos θ, sin θ). Distances run from the axis.
+        """A 2D fan beam from (y, x) = source_distance · (cos θ, sin θ).
 
-        With `arc` the detector is a circle about the source, and its lengths run along that circle.
+        Args:
+            angles: The angle θ of each view, (view,), in radians.
+            shape: The number of voxels, (y, x).
+            detector: The number of columns.
+            source_distance: The length from the axis to the source.
+            detector_distance: The length from the axis to the detector.
+            pixel_size: The length of a pixel, on the detector.
+            voxel_size: The length of a voxel, for both axes or for each.
+            detector_offset: The length by which the detector's centre is moved towards higher columns, for
+                all views or for each, (view,).
+            arc: Whether the detector is a circle about the source. Its lengths then run along that circle.
+
+        Raises:
+            ValueError: If `shape` is not 2D, a size is not positive, or the source is inside the volume.
         """
         grid = Grid(shape, voxel_size)
         if grid.ndim != 2:
             raise ValueError(f"a fan beam needs a 2D shape, but shape is {grid.shape}; use Geometry.cone")
-        distances = (source_distance, detector_distance)
-        return cls._circular(angles, grid, detector, pixel_size, detector_offset, distances, arc)
+        distances = Distances(source_distance, detector_distance)
+        vectors = circular_vectors(angles, grid.ndim, pixel_size, detector_offset, distances, arc)
+        return cls(grid, _detector_shape(detector, grid), "fan", *vectors, arc=arc)
 
     @classmethod
     def cone(
@@ -122,12 +129,28 @@ class Geometry:
         voxel_size: Sizes = 1.0,
         detector_offset: Array = 0.0,
     ) -> Self:
-        """A 3D cone beam on a circle about z, whose central plane is the fan beam."""
+        """A 3D cone beam on a circle about z, whose central plane is the fan beam.
+
+        Args:
+            angles: The angle of each view about z, (view,), in radians.
+            shape: The number of voxels, (z, y, x).
+            detector: The number of pixels, (rows, columns), or one number for both. Rows grow with z.
+            source_distance: The length from the axis to the source.
+            detector_distance: The length from the axis to the detector.
+            pixel_size: The length of a pixel on the detector, for both of its axes or for each.
+            voxel_size: The length of a voxel, for all axes or for each.
+            detector_offset: The length by which the detector's centre is moved towards higher columns, for
+                all views or for each, (view,).
+
+        Raises:
+            ValueError: If `shape` is not 3D, a size is not positive, or the source is inside the volume.
+        """
         grid = Grid(shape, voxel_size)
         if grid.ndim != 3:
             raise ValueError(f"a cone beam needs a 3D shape, but shape is {grid.shape}; use Geometry.fan")
-        distances = (source_distance, detector_distance)
-        return cls._circular(angles, grid, detector, pixel_size, detector_offset, distances)
+        distances = Distances(source_distance, detector_distance)
+        vectors = circular_vectors(angles, grid.ndim, pixel_size, detector_offset, distances)
+        return cls(grid, _detector_shape(detector, grid), "cone", *vectors)
 
     @classmethod
     def from_vectors(
@@ -141,68 +164,43 @@ class Geometry:
         direction: Array | None = None,
         voxel_size: Sizes = 1.0,
     ) -> Self:
-        """Any path of a flat detector, lit from a `source` or along a `direction`: helical, tilted, offset.
+        """A flat detector on any path, such as a helical, tilted or offset one.
 
-        `centre`, `source` and `direction` are (view, component). `steps` is (view, detector axis,
-        component): the vectors from one row to the next (3D only) and from one column to the next.
+        Args:
+            shape: The number of voxels, (y, x) or (z, y, x).
+            detector: The number of pixels: columns in 2D, and (rows, columns) or one for both in 3D.
+            centre: The position of the detector's centre, (view, component).
+            steps: The vectors from one row to the next (3D only) and from one column to the next,
+                (view, detector axis, component).
+            source: The position of the source, (view, component), for a fan or cone beam.
+            direction: The direction of the rays, (view, component), for a parallel beam.
+            voxel_size: The length of a voxel, for all axes or for each.
+
+        Raises:
+            ValueError: Unless exactly one of `source` and `direction` is given, the shapes agree, the beam
+                crosses the detector, and any source is outside the volume.
         """
         grid = Grid(shape, voxel_size)
         if source is not None and direction is None:
-            beam, emitter = "fan" if grid.ndim == 2 else "cone", checks.as_precise(source, "source")
+            beam = "fan" if grid.ndim == 2 else "cone"
+            emitter = checks.as_precise(source, "source")
         elif direction is not None and source is None:
-            beam, emitter = "parallel", checks.as_precise(direction, "direction")
+            beam = "parallel"
+            emitter = checks.as_precise(direction, "direction")
         else:
             raise ValueError("pass either source, for a fan or cone beam, or direction, for a parallel beam")
-        vectors = checks.as_precise(centre, "centre"), checks.as_precise(steps, "steps")
-        return cls(grid, _detector_shape(detector, grid), beam, emitter, *vectors)
-
-    @classmethod
-    def _circular(
-        cls,
-        angles: Array,
-        grid: Grid,
-        detector: int | Sequence[int],
-        pixel_size: Sizes,
-        detector_offset: Array,
-        distances: tuple[float | Tensor, float | Tensor] | None = None,
-        arc: bool = False,
-    ) -> Self:
-        angles = checks.as_list(angles, "angles")
-        _warn_of_degrees(angles.detach())
-        sizes = checks.per_axis(pixel_size, grid.ndim - 1, "pixel_size")
-        pitch = torch.stack([_length(size, "pixel_size") for size in sizes])
-        offset = checks.as_precise(detector_offset, "detector_offset").reshape(-1, 1)
-        if len(offset) not in (1, len(angles)):
-            raise ValueError(
-                f"detector_offset has {len(offset)} entries for {len(angles)} views; pass one, or one each"
-            )
-        outward = pad(torch.stack([angles.cos(), angles.sin()], -1), (grid.ndim - 2, 0))
-        across = pad(torch.stack([-angles.sin(), angles.cos()], -1), (grid.ndim - 2, 0))
-        if distances is None:
-            beam, emitter, centre = "parallel", -outward, offset * across
-        else:
-            beam = "fan" if grid.ndim == 2 else "cone"
-            source_distance = _length(distances[0], "source_distance")
-            radius = source_distance + checks.as_precise(distances[1], "detector_distance")
-            radius = _length(radius, "source_distance + detector_distance")
-            emitter = source_distance * outward
-            if arc:
-                cos, sin = (offset / radius).cos(), (offset / radius).sin()
-                centre = emitter + radius * (sin * across - cos * outward)
-                across = cos * across + sin * outward
-            else:
-                centre = emitter - radius * outward + offset * across
-        upward = torch.eye(3, dtype=torch.float64)[:1].expand(len(angles), 3)
-        steps = torch.stack([upward, across][3 - grid.ndim :], 1) * pitch[:, None]
-        return cls(grid, _detector_shape(detector, grid), beam, emitter, centre, steps, arc)
+        centre = checks.as_precise(centre, "centre")
+        steps = checks.as_precise(steps, "steps")
+        return cls(grid, _detector_shape(detector, grid), beam, emitter, centre, steps)
 
     @property
     def views(self) -> int:
+        """The number of views."""
         return len(self.emitter)
 
     @property
     def projection_shape(self) -> tuple[int, ...]:
-        """(view, column) or (view, row, column)."""
+        """The shape of the projections: (view, column) or (view, row, column)."""
         return (self.views, *self.detector)
 
     @property
@@ -225,49 +223,74 @@ class Geometry:
 
     @property
     def requires_grad(self) -> bool:
+        """Whether any of its vectors requires a gradient."""
         return any(vectors.requires_grad for vectors in self._vectors())
 
     def rays(self) -> tuple[Tensor, Tensor]:
-        """Every ray, as `matrices` (view, 2, component, 4) and a table of `columns` (2, column).
+        """Describes every ray, without an array as large as the projections.
 
-        A point on the ray and its direction are `matrices[view] @ (1, row, *columns[:, column])`, with
-        the row counted from the detector's centre.
+        Returns:
+            `matrices`, (view, 2, component, 4), and a table of `columns`, (2, column). A point on a ray and
+            its direction are `matrices[view] @ (1, row, *columns[:, column])`, with the row counted from the
+            detector's centre.
         """
         zero = torch.zeros_like(self.centre)
-        index, bend = centred(self.detector[-1]), zero
-        columns = torch.stack([index, torch.zeros_like(index)])
+        index = centred(self.detector[-1])
         if self.arc:
-            pitch = (self.steps[:, -1].norm(dim=-1) / self.direction.norm(dim=-1)).mean()
-            columns = torch.stack([(index * pitch).sin() / pitch, 1 - (index * pitch).cos()])
+            pixel_angle = (self.steps[:, -1].norm(dim=-1) / self.direction.norm(dim=-1)).mean()
+            angle = index * pixel_angle
+            columns = torch.stack([angle.sin() / pixel_angle, 1 - angle.cos()])
             bend = -self.direction
+        else:
+            columns = torch.stack([index, torch.zeros_like(index)])
+            bend = zero
         row_step = self.steps[:, 0] if self.grid.ndim == 3 else zero
         pixel = torch.stack([self.centre, row_step, self.steps[:, -1], bend], -1)
         emitter = pad(self.emitter[..., None], (0, 3))
         if self.beam == "parallel":
             return torch.stack([pixel, emitter], 1), columns
+
         # A point near the axis, since a far one would lose its precision in float32.
-        nearest = (-(self.emitter * self.direction).sum(-1) / self.direction.square().sum(-1)).detach()
-        return torch.stack(
-            [emitter + nearest[:, None, None] * (pixel - emitter), pixel - emitter], 1
-        ), columns
+        fraction = -(self.emitter * self.direction).sum(-1) / self.direction.square().sum(-1)
+        direction = pixel - emitter
+        point = emitter + fraction.detach()[:, None, None] * direction
+        return torch.stack([point, direction], 1), columns
 
     def ray_lengths(self, like: Tensor, views: slice = slice(None)) -> Tensor:
-        """The length of each direction in `rays`, in the dtype of `like`. It broadcasts as projections."""
+        """Computes the length of each direction in `rays`.
+
+        Args:
+            like: A tensor whose dtype and device the result takes.
+            views: The views to compute it for.
+
+        Returns:
+            The lengths, in a shape that broadcasts with the projections of those views.
+        """
         if self.beam == "parallel":
             return self.emitter[views].norm(dim=-1).to(like).reshape(-1, *[1] * len(self.detector))
+
         # A ray's direction is `central + row · rise`, so its squared length is a quadratic in the row.
         matrices, columns = self.rays()
         direction = matrices[:, 1]
-        central, rise = direction[..., :1] + direction[..., 2:] @ columns, direction[..., 1:2]
-        quadratic = [(a * b).sum(1) for a, b in ((central, central), (2 * central, rise), (rise, rise))]
+        central = direction[..., :1] + direction[..., 2:] @ columns
+        rise = direction[..., 1:2]
+        constant = (central * central).sum(1)
         if self.grid.ndim == 2:
-            return quadratic[0][views].sqrt().to(like)
+            return constant[views].sqrt().to(like)
+        linear = (2 * central * rise).sum(1)
+        quadratic = (rise * rise).sum(1)
+
         # Scaled to the order of 1, so that no unit of length overflows float32 when squared.
-        scale, rows = quadratic[0].detach().mean(), centred(self.detector[0]).to(like)[:, None]
-        constant, linear, square = ((term[views] / scale).to(like)[:, None] for term in quadratic)
-        return torch.addcmul(constant, rows, torch.addcmul(linear, rows, square)).sqrt_() * scale.sqrt().to(
-            like
-        )
+        scale = constant.detach().mean()
+
+        def scaled(term: Tensor) -> Tensor:
+            return (term[views] / scale).to(like)[:, None]
+
+        rows = centred(self.detector[0]).to(like)[:, None]
+        lengths = torch.addcmul(
+            scaled(constant), rows, torch.addcmul(scaled(linear), rows, scaled(quadratic))
+        ).sqrt_()
+        return lengths * scale.sqrt().to(like)
 
     def __getitem__(self, views: Any) -> Self:
         """The geometry of some views, picked by a slice, indices or a mask."""
@@ -275,37 +298,56 @@ class Geometry:
         return replace(self, emitter=self.emitter[views], centre=self.centre[views], steps=self.steps[views])
 
     def binned(self, factor: float) -> Self:
-        """The same volume and detector, in voxels and pixels about `factor` times as large."""
-        detector = tuple(max(round(n / factor), 1) for n in self.detector)
+        """Makes a geometry of the same volume and detector, with larger voxels and pixels.
+
+        Args:
+            factor: About how many times as long they become. Each axis keeps a whole number of them.
+        """
+        detector = tuple(max(round(pixels / factor), 1) for pixels in self.detector)
         growth = torch.tensor(self.detector, dtype=torch.float64) / torch.tensor(detector)
-        return replace(
-            self, grid=self.grid.binned(factor), detector=detector, steps=self.steps * growth[:, None]
-        )
+        steps = self.steps * growth[:, None]
+        return replace(self, grid=self.grid.binned(factor), detector=detector, steps=steps)
 
     def cropped(self, *ranges: slice) -> Self:
-        """With only some rows and columns of a flat detector: one slice for each of its axes."""
-        kept = [range(size)[part] for size, part in zip(self.detector, ranges, strict=True)]
-        offsets = [
-            (part.start + part.stop - size) / 2 for part, size in zip(kept, self.detector, strict=True)
-        ]
+        """Makes the geometry of a part of a flat detector.
+
+        Args:
+            *ranges: The adjacent pixels to keep: one slice for each detector axis.
+        """
+        detector = []
+        offsets = []  # Of the new centre from the old one, in pixels.
+        for size, part in zip(self.detector, ranges, strict=True):
+            kept = range(size)[part]
+            detector.append(len(kept))
+            offsets.append((kept.start + kept.stop - size) / 2)
         centre = self.centre + torch.tensor(offsets, dtype=torch.float64) @ self.steps
-        return replace(self, detector=tuple(map(len, kept)), centre=centre)
+        return replace(self, detector=tuple(detector), centre=centre)
 
     def raised(self, height: float) -> Self:
-        """With source and detector moved along z, as if the grid had sunk."""
+        """Makes a 3D geometry whose source and detector are moved along z, as if the grid had sunk.
+
+        Args:
+            height: The length by which they move towards higher z.
+        """
         shift = torch.tensor([height, 0, 0], dtype=torch.float64)
-        return replace(
-            self, emitter=self.emitter + shift * (self.beam != "parallel"), centre=self.centre + shift
-        )
+        emitter = self.emitter if self.beam == "parallel" else self.emitter + shift
+        return replace(self, emitter=emitter, centre=self.centre + shift)
 
     def displaced(self, matrices: Tensor) -> Self:
-        """The geometry after each view's points x move by `matrices[view] @ (x, 1)`, an affine motion."""
-        linear, shift = matrices[..., :-1], matrices[..., -1]
+        """Makes the geometry in which each view's source and detector have moved by an affine motion.
+
+        Args:
+            matrices: (view, component, ndim + 1), in float64. A point x moves by `matrices[view] @ (x, 1)`.
+        """
+        linear = matrices[..., :-1]
+        shift = matrices[..., -1]
 
         def turned(vectors: Tensor) -> Tensor:
             return vectors + torch.einsum("vij,v...j->v...i", linear, vectors)
 
-        emitter = turned(self.emitter) + (0 if self.beam == "parallel" else shift)
+        emitter = turned(self.emitter)
+        if self.beam != "parallel":  # A source is shifted, and a direction is not.
+            emitter = emitter + shift
         return replace(self, emitter=emitter, centre=turned(self.centre) + shift, steps=turned(self.steps))
 
     def __repr__(self) -> str:
@@ -314,25 +356,49 @@ class Geometry:
     def _vectors(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.emitter, self.centre, self.steps
 
+    def _check_shapes(self) -> None:
+        views = self.views
+        ndim = self.grid.ndim
+        for name, vectors, shape in (
+            ("source or direction", self.emitter, (views, ndim)),
+            ("centre", self.centre, (views, ndim)),
+            ("steps", self.steps, (views, ndim - 1, ndim)),
+        ):
+            if vectors.shape != shape or not views:
+                raise ValueError(
+                    f"{name} must have shape {shape} for {views} views of a {ndim}D image, "
+                    f"but has shape {tuple(vectors.shape)}"
+                )
 
-def _warn_of_degrees(angles: Tensor) -> None:
-    """Many turns in radians are plausible, but not in round steps or to just 180 or 360."""
-    span, twentieths = float(angles.max() - angles.min()), 20 * angles.diff()
-    round_steps = bool(((twentieths - twentieths.round()).abs() < 1e-4).all())
-    if span >= 45 and (round_steps or any(0.97 < span / degrees < 1.001 for degrees in (180, 360))):
-        warnings.warn(
-            f"the angles span {span:g} radians, which looks like degrees; convert them with numpy.radians",
-            stacklevel=4,
-        )
+    def _check_beam_crosses_detector(self) -> None:
+        frame = unit_vectors(torch.cat([self.direction[:, None], self.steps], 1).detach())
+        is_flat = torch.linalg.det(frame).abs() < SMALLEST_SPANNED_VOLUME
+        if is_flat.any():
+            view = int(is_flat.nonzero()[0])
+            raise ValueError(
+                f"in view {view} the beam and the detector's steps do not span the space; "
+                "give vectors that are not zero, with the beam crossing the detector"
+            )
+
+    def _check_source_is_outside(self) -> None:
+        half_extent = torch.tensor(self.grid.extent, dtype=torch.float64) / 2
+        is_inside = (self.emitter.abs() < half_extent).all(-1)
+        if is_inside.any():
+            view = int(is_inside.nonzero()[0])
+            distance = self.emitter[view].detach().norm()
+            reach = half_extent[-2:].norm()
+            raise ValueError(
+                f"the source is inside the volume: in view {view} it is {distance:g} "
+                f"from the centre, and the volume reaches to {reach:g}; increase source_distance, "
+                "or reduce shape or voxel_size (all lengths share one unit)"
+            )
 
 
-def _length(value: float | Tensor, name: str) -> Tensor:
-    length = checks.as_precise(value, name)
-    if length.numel() != 1:
-        raise ValueError(f"{name} must be one number, but has shape {tuple(length.shape)}")
-    checks.positive(length.detach(), name)
-    return length.reshape(())
+def unit_vectors(vectors: Tensor) -> Tensor:
+    """Scales float64 vectors, (..., component), to length 1. Zero vectors stay zero."""
+    return normalize(vectors, dim=-1, eps=SMALLEST_NORM)
 
 
 def _detector_shape(detector: int | Sequence[int], grid: Grid) -> tuple[int, ...]:
-    return tuple(checks.count(n, "detector") for n in checks.per_axis(detector, grid.ndim - 1, "detector"))
+    counts = checks.per_axis(detector, grid.ndim - 1, "detector")
+    return tuple(checks.count(count, "detector") for count in counts)

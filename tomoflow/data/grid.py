@@ -1,4 +1,4 @@
-"""The voxels of an image."""
+"""The voxels of an image, and small operations on arrays that lie on them."""
 
 import math
 from collections.abc import Sequence
@@ -16,17 +16,17 @@ def centred(size: int, spacing: float = 1.0) -> Tensor:
 
 
 def sent(values: Tensor, like: Tensor) -> Tensor:
-    """In the dtype and on the device of `like`. From the CPU, it does not wait for the device's queue."""
+    """Converts to the dtype and device of `like`. A copy from the CPU does not wait for the device."""
     return values.to(like, non_blocking=values.is_cpu)
 
 
 def precise(values: Tensor) -> Tensor:
-    """In float64: on their own device, unless that has none."""
+    """Converts to float64. Values on an MPS device, which has no float64, move to the CPU."""
     return values.cpu().double() if values.is_mps else values.double()
 
 
 def is_transient() -> bool:
-    """Whether a tensor that is made now may be of no use later."""
+    """Whether torch is in a mode whose tensors may be unusable afterwards, and so must not be cached."""
     return (
         torch.compiler.is_compiling()
         or torch.is_inference_mode_enabled()
@@ -41,26 +41,26 @@ def along(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     shape = list(values.shape)
     # Each product sees the array as (before, axis, after), so nothing is transposed.
     for axis, matrix in enumerate(matrices, start=len(shape) - len(matrices)):
-        before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        before = math.prod(shape[:axis])
+        after = math.prod(shape[axis + 1 :])
+        matrix = sent(matrix, values)
         if after == 1:
-            values = values.reshape(before, shape[axis]) @ sent(matrix, values).T
+            values = values.reshape(before, shape[axis]) @ matrix.T
         else:
-            values = torch.bmm(
-                sent(matrix, values).expand(before, -1, -1), values.reshape(before, shape[axis], after)
-            )
+            values = torch.bmm(matrix.expand(before, -1, -1), values.reshape(before, shape[axis], after))
         shape[axis] = len(matrix)
     return values.view(shape)
 
 
 def cropped(values: Tensor, shape: Sequence[int]) -> Tensor:
-    """The centred part of the last axes that has `shape`."""
+    """Crops the last axes to `shape`, about their centre."""
     for axis, size in enumerate(shape, start=-len(shape)):
         values = values.narrow(axis, (values.shape[axis] - size) // 2, size)
     return values
 
 
 def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
-    """The means of equal blocks along the last axes, which leave `shape`."""
+    """Shrinks the last axes to `shape`, by taking the means of equal blocks."""
     for axis, size in enumerate(shape, start=-len(shape)):
         if values.shape[axis] != size:
             values = values.unflatten(axis, (size, -1)).mean(axis)
@@ -69,7 +69,17 @@ def pooled(values: Tensor, shape: Sequence[int]) -> Tensor:
 
 @dataclass(frozen=True, init=False)
 class Grid:
-    """An image of shape (y, x) or (z, y, x), centred on the origin, with a voxel size per axis."""
+    """The voxels of an image, centred on the origin.
+
+    Along an axis of n voxels, a voxel's coordinate is `(index − (n − 1)/2) · voxel_size`.
+
+    Args:
+        shape: The number of voxels, (y, x) or (z, y, x).
+        voxel_size: The length of a voxel, for all axes or for each. All other lengths share its unit.
+
+    Raises:
+        ValueError: If there are not two or three axes, or a count or a size is not positive.
+    """
 
     shape: tuple[int, ...]
     voxel_size: tuple[float, ...]
@@ -78,35 +88,47 @@ class Grid:
         if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
             raise ValueError(f"shape must be (y, x) or (z, y, x), but is {shape!r}")
         sizes = checks.per_axis(voxel_size, len(shape), "voxel_size")
-        object.__setattr__(self, "shape", tuple(checks.count(n, "each entry of shape") for n in shape))
+        counts = tuple(checks.count(count, "each entry of shape") for count in shape)
+        object.__setattr__(self, "shape", counts)
         object.__setattr__(self, "voxel_size", tuple(checks.positive(size, "voxel_size") for size in sizes))
 
     @property
     def ndim(self) -> int:
+        """The number of axes: 2 or 3."""
         return len(self.shape)
 
     @property
     def extent(self) -> tuple[float, ...]:
         """The length of each axis, from edge to edge."""
-        return tuple(n * size for n, size in zip(self.shape, self.voxel_size, strict=True))
+        return tuple(count * size for count, size in zip(self.shape, self.voxel_size, strict=True))
 
     def axes(self) -> list[Tensor]:
-        """The coordinates of the voxel centres along each axis."""
-        return [centred(n, size) for n, size in zip(self.shape, self.voxel_size, strict=True)]
+        """The coordinates of the voxel centres: one float64 vector for each axis."""
+        return [centred(count, size) for count, size in zip(self.shape, self.voxel_size, strict=True)]
 
     def points(self) -> Tensor:
-        """The coordinates of every voxel centre, (component, *shape)."""
+        """The coordinates of every voxel centre, (component, *shape), in float64."""
         return torch.stack(torch.meshgrid(*self.axes(), indexing="ij"))
 
     def to_index(self) -> tuple[Tensor, Tensor]:
-        """The scale and shift per axis that take a coordinate to a voxel index."""
-        shape, size = torch.tensor([self.shape, self.voxel_size], dtype=torch.float64)
-        return 1 / size, (shape - 1) / 2
+        """The scale and the shift, each (axis,), such that `index = scale · coordinate + shift`."""
+        shape = torch.tensor(self.shape, dtype=torch.float64)
+        voxel_size = torch.tensor(self.voxel_size, dtype=torch.float64)
+        return 1 / voxel_size, (shape - 1) / 2
 
     def binned(self, factor: float) -> "Grid":
-        """The same extent in voxels about `factor` times as large."""
-        return self.divided([max(round(n / factor), 1) for n in self.shape])
+        """Makes a grid of the same extent with larger voxels.
+
+        Args:
+            factor: About how many times as long a voxel becomes. Each axis keeps a whole number of voxels,
+                and at least one.
+        """
+        return self.divided([max(round(count / factor), 1) for count in self.shape])
 
     def divided(self, shape: Sequence[int]) -> "Grid":
-        """The same extent in so many voxels."""
-        return Grid(shape, [length / n for length, n in zip(self.extent, shape, strict=True)])
+        """Makes a grid of the same extent with another number of voxels.
+
+        Args:
+            shape: The new number of voxels along each axis.
+        """
+        return Grid(shape, [length / count for length, count in zip(self.extent, shape, strict=True)])

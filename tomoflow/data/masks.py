@@ -5,25 +5,33 @@ from torch import Tensor
 
 
 def filled(values: Tensor, valid: Tensor) -> Tensor:
-    """With the pixels that are not `valid` interpolated along their row, or else across it."""
-    values, known = values.where(valid, 0), valid.expand_as(values)
-    for axis in range(-1, -values.ndim - 1, -1):
+    """Replaces the pixels that are not `valid` by linear interpolation.
+
+    It runs along the last axis. Lines with no valid pixel are then filled along the axis before, and so on.
+    """
+    values = values.where(valid, 0)
+    known = valid.expand_as(values)
+    for axis in reversed(range(values.ndim)):
         if known.all():
             break
-        values, known = (part.movedim(axis, -1).clone() for part in (values, known))
-        lines = known.any(-1) & ~known.all(-1)
-        values[lines], known[lines] = _interpolated(values[lines], known[lines]), True
-        values, known = values.movedim(-1, axis), known.movedim(-1, axis)
+        values = values.movedim(axis, -1).clone()
+        known = known.movedim(axis, -1).clone()
+        partly_known = known.any(-1) & ~known.all(-1)
+        values[partly_known] = _interpolated(values[partly_known], known[partly_known])
+        known[partly_known] = True
+        values = values.movedim(-1, axis)
+        known = known.movedim(-1, axis)
     return values.contiguous()
 
 
 def _interpolated(lines: Tensor, known: Tensor) -> Tensor:
+    """Fills each of `lines`, (line, pixel), from the nearest known pixel on either side."""
     size = lines.shape[-1]
     index = torch.arange(size, device=lines.device).expand_as(lines)
-    left, right = (
-        index.where(known, -1).cummax(-1).values,
-        index.where(known, size).flip(-1).cummin(-1).values.flip(-1),
-    )
-    left, right = left.where(left >= 0, right), right.where(right < size, left)
-    part = (index - left).to(lines) / (right - left).clamp(min=1)
-    return lines.gather(-1, left).lerp(lines.gather(-1, right), part)
+    left = index.where(known, -1).cummax(-1).values
+    right = index.where(known, size).flip(-1).cummin(-1).values.flip(-1)
+    # Beyond the outermost known pixel, that pixel is both neighbours.
+    left = left.where(left >= 0, right)
+    right = right.where(right < size, left)
+    fraction = (index - left).to(lines) / (right - left).clamp(min=1)
+    return lines.gather(-1, left).lerp(lines.gather(-1, right), fraction)

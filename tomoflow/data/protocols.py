@@ -18,15 +18,26 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Protocol(NamedTuple):
-    """An angle and a time for each view, to build a geometry and a scan from. Step k is at time k."""
+    """An angle and a time for each view, to build a geometry and a scan from."""
 
     angles: Tensor
+    """(view,), in radians."""
     times: Tensor
+    """(view,). Step k is at time k."""
 
     def select(self, scan: Scan) -> Tensor:
-        """The indices of the views of a full scan that come nearest, among those of the same step.
+        """Finds, for each view of the protocol, the view of a full scan that is nearest in angle.
 
-        Step k is the scan's k-th distinct time. No view is taken twice.
+        Only views of the same step are candidates, and no view is taken twice.
+
+        Args:
+            scan: A scan with many views at each time. Its k-th distinct time is step k.
+
+        Returns:
+            Indices into the scan's views, one for each view of the protocol.
+
+        Raises:
+            ValueError: If the scan has another number of steps, or too few views in one.
         """
         distinct, step_of = scan.times.unique(return_inverse=True)
         steps = int(self.times.max()) + 1
@@ -50,23 +61,48 @@ class Protocol(NamedTuple):
         return torch.tensor(chosen)
 
     def pick(self, scan: Scan) -> Scan:
-        """The scan of the views that `select` gives."""
+        """Makes the scan that this protocol would have measured, from the views that `select` finds.
+
+        Args:
+            scan: A scan with many views at each time. Its k-th distinct time is step k.
+        """
         return scan[self.select(scan)]
 
 
 def increments(
     steps: int, views: int = 1, *, increment: float | None = None, span: float = math.pi
 ) -> Protocol:
-    """`views` evenly spread sources that turn by `increment` each step: by default, `span` in all."""
+    """Evenly spread views that all turn by a small angle from step to step.
+
+    Args:
+        steps: The number of time steps.
+        views: The number of views in each step.
+        increment: The turn in each step, in radians. By default it is `span / steps`.
+        span: The range of angles that holds every direction, in radians.
+
+    Returns:
+        The angle and the time of each view.
+    """
     times = _times(steps, views)
     increment = span / steps if increment is None else increment
-    return Protocol(increment * times + span / views * torch.arange(views).repeat(steps), times)
+    within_step = span / views * torch.arange(views).repeat(steps)
+    return Protocol(increment * times + within_step, times)
 
 
 def tracking(
     steps: int, full: int = 60, *, increment: float | None = None, span: float = math.pi
 ) -> Protocol:
-    """A full scan of `full` views at the first and last step, and small increments of one view between."""
+    """A full scan at the first and the last step, and between them one view that turns by small angles.
+
+    Args:
+        steps: The number of time steps, at least 2.
+        full: The number of views in each of the two full scans.
+        increment: The turn of the single view in each step, in radians. By default it is `span / steps`.
+        span: The range of angles that holds every direction, in radians.
+
+    Returns:
+        The angle and the time of each view.
+    """
     single = increments(checks.count(steps, "steps", 2), increment=increment, span=span)
     first = increments(1, checks.count(full, "full"), span=span)
     return Protocol(
@@ -76,22 +112,53 @@ def tracking(
 
 
 def random(steps: int, views: int = 1, *, seed: int = 0, span: float = math.pi) -> Protocol:
-    """Independent, uniformly distributed angles."""
-    times, generator = _times(steps, views), torch.Generator().manual_seed(seed)
+    """Independent, uniformly distributed angles.
+
+    Args:
+        steps: The number of time steps.
+        views: The number of views in each step.
+        seed: The seed of the angles. Torch's global generator is left alone.
+        span: The range of angles that holds every direction, in radians.
+
+    Returns:
+        The angle and the time of each view.
+    """
+    times = _times(steps, views)
+    generator = torch.Generator().manual_seed(seed)
     return Protocol(span * torch.rand(len(times), dtype=torch.float64, generator=generator), times)
 
 
 def golden(steps: int, views: int = 1, *, span: float = math.pi) -> Protocol:
-    """Each view a golden section of `span` past the last, so that any run of views is nearly even."""
+    """Each view a golden section of `span` past the last, so that any run of views is nearly even.
+
+    Args:
+        steps: The number of time steps.
+        views: The number of views in each step.
+        span: The range of angles that holds every direction, in radians.
+
+    Returns:
+        The angle and the time of each view.
+    """
     times = _times(steps, views)
-    return Protocol(span * (GOLDEN * torch.arange(len(times), dtype=torch.float64) % 1), times)
-
-
-def _times(steps: int, views: int) -> Tensor:
-    steps, views = checks.count(steps, "steps"), checks.count(views, "views")
-    return torch.arange(steps, dtype=torch.float64).repeat_interleave(views)
+    return Protocol(span * _golden_fractions(len(times)), times)
 
 
 def spread_views(views: int, most: int) -> Tensor:
-    """In golden-ratio order, so that no period of the angles or of the motion is met."""
-    return (GOLDEN * torch.arange(views, dtype=torch.float64) % 1).argsort()[:most].sort().values
+    """Picks at most `most` of so many views, and returns their indices in increasing order.
+
+    They are picked by the golden ratio, so as not to fall in step with a period of the angles or the motion.
+    """
+    picked = _golden_fractions(views).argsort()[:most]
+    return picked.sort().values
+
+
+def _golden_fractions(count: int) -> Tensor:
+    """The fractional parts of the first multiples of the golden section."""
+    return GOLDEN * torch.arange(count, dtype=torch.float64) % 1
+
+
+def _times(steps: int, views: int) -> Tensor:
+    """The time of each view, with `views` of them in each step."""
+    steps = checks.count(steps, "steps")
+    views = checks.count(views, "views")
+    return torch.arange(steps, dtype=torch.float64).repeat_interleave(views)

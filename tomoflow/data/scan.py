@@ -18,6 +18,11 @@ from tomoflow.runtime import checks, distributed
 from tomoflow.runtime.checks import Array
 from tomoflow.runtime.shares import WHOLE, Share
 
+# A fingerprint rounds each array to whole multiples of its largest value / FINGERPRINT_LEVELS.
+FINGERPRINT_LEVELS = 1e6
+FINGERPRINT_OFFSET = 0.1  # In levels, added before rounding down.
+FINGERPRINT_LENGTH = 16  # Hexadecimal digits.
+
 
 def view_times(times: Array | None, views: int) -> Tensor:
     """One time per view, in float64: `view / views` unless given."""
@@ -32,7 +37,11 @@ def view_times(times: Array | None, views: int) -> Tensor:
 
 
 def time_steps(times: Tensor, steps: int | Array | None) -> Tensor:
-    """The times of frames: as listed, the middles of so many equal parts, or the distinct times."""
+    """Chooses the times of a sequence of frames, for a scan whose views have these `times`.
+
+    `steps` lists them, or counts equal parts of the scan, whose middles are taken. None gives one frame for
+    each distinct time.
+    """
     distinct = times.detach().unique()
     if len(distinct) < 2:
         raise ValueError(
@@ -43,31 +52,41 @@ def time_steps(times: Tensor, steps: int | Array | None) -> Tensor:
         return distinct
     if not isinstance(steps, Integral):
         return checks.increasing(steps, "steps")
-    if (steps := checks.count(steps, "steps", 2)) > len(distinct):
+    steps = checks.count(steps, "steps", 2)
+    if steps > len(distinct):
         raise ValueError(
             f"steps is {steps}, but the scan has only {len(distinct)} distinct times; ask for fewer"
         )
     # Each distinct time stands for half a gap before it and after it.
-    return (distinct[0] + distinct[-1]) / 2 + centred(
-        steps, float(distinct.diff().mean()) * len(distinct) / steps
-    )
+    duration = float(distinct.diff().mean()) * len(distinct)
+    middle = (distinct[0] + distinct[-1]) / 2
+    return middle + centred(steps, duration / steps)
 
 
 def nearest(frame_times: Tensor, times: Tensor) -> Tensor:
     """For each time, the index of the nearest of the increasing `frame_times`."""
-    return torch.bucketize(times.detach().contiguous(), (frame_times[1:] + frame_times[:-1]) / 2)
+    midpoints = (frame_times[1:] + frame_times[:-1]) / 2
+    return torch.bucketize(times.detach().contiguous(), midpoints)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Scan:
-    """Line integrals, (view, column) or (view, row, column), with their geometry and times.
+    """Measured line integrals, with their geometry and times.
 
-    `mask`, which broadcasts to them, is false at pixels that measured nothing. Whatever those held is
-    replaced by interpolation for `fbp`, and every iterative method leaves them out. `notes` say what a
-    reader corrected or assumed; results carry them on.
+    Args:
+        projections: The line integrals of attenuation, (view, column) or (view, row, column). Float64 stays
+            float64, and all else becomes float32.
+        geometry: Where the rays run.
+        times: The time of each view, (view,), in any unit. By default they are `view / views`.
+        mask: False or zero at pixels that measured nothing, in a shape that broadcasts to the projections.
+            Whatever those pixels held is replaced by interpolation for `fbp`, and every iterative method
+            leaves them out.
+        notes: Sentences on what a reader corrected or assumed. Results carry them on.
+        share: Which views this process holds, as `shared` sets it. The projections and the mask are then
+            those of these views, which `share.own` picks from the geometry and the times.
 
-    In a scan that is `shared`, the projections and the mask are those of one process's views, which
-    `share.own` picks from the geometry and the times.
+    Raises:
+        ValueError: If the shapes disagree, or a time or a pixel that is not masked is not finite.
     """
 
     projections: Tensor
@@ -100,7 +119,8 @@ class Scan:
                 "pass one angle per projection"
             )
         valid = None if mask is None else _valid(mask, projections)
-        projections = projections if valid is None else masks.filled(projections, valid)
+        if valid is not None:
+            projections = masks.filled(projections, valid)
         object.__setattr__(self, "share", share)
         object.__setattr__(self, "mask", valid)
         object.__setattr__(self, "projections", checks.finite(projections, "projections"))
@@ -110,6 +130,7 @@ class Scan:
 
     @property
     def grid(self) -> Grid:
+        """The voxels of the image to be reconstructed."""
         return self.geometry.grid
 
     def __getitem__(self, views: Any) -> "Scan":
@@ -126,13 +147,31 @@ class Scan:
         )
 
     def to(self, device: str | torch.device) -> "Scan":
-        """With its projections on a device, where methods then run. Geometry and times stay on the CPU."""
+        """Moves the projections to a device, where methods then run. Geometry and times stay on the CPU.
+
+        Args:
+            device: A torch device or its name, such as 'cuda'.
+
+        Returns:
+            A new scan.
+
+        Raises:
+            ValueError: If this machine cannot use the device.
+        """
         return self.but(self.projections.to(checks.device(device)))
 
     def shared(self, counts: Sequence[int] | None = None) -> "Scan":
-        """Only this process's run of the views, for a job whose processes all call the same method.
+        """Keeps only this process's run of the views, for a job whose processes all call the same method.
 
-        `counts` are the numbers of views of all processes; by default they are even.
+        Args:
+            counts: The number of views for each process, in the order of rank. By default they are even.
+
+        Returns:
+            A scan with the geometry and times of all views, and the projections of this process's.
+
+        Raises:
+            ValueError: If the scan is shared already, or the counts do not give each process one or more
+                views and each view to one process.
         """
         self.require_whole("shared")
         share = Share.of(self.geometry.views, counts)
@@ -150,23 +189,33 @@ class Scan:
         )
 
     def gathered(self) -> "Scan":
-        """On the CPU; and in the first process of those that share it, whole."""
+        """Collects a shared scan on the CPU. All processes must call it.
+
+        Returns:
+            The whole scan in the first process, and its own part in each of the others.
+        """
         if self.share.is_whole:
             return self if self.projections.is_cpu else self.to("cpu")
-        projections, mask = self.share.gathered(self.projections), None
+        projections = self.share.gathered(self.projections)
+        mask = None
         if self._valid_pixels() is not None:
-            mask = self.share.gathered(
-                self.masked(torch.ones_like(self.projections, dtype=torch.uint8))
-            ).bool()
-        if distributed.rank():
+            own_mask = self.masked(torch.ones_like(self.projections, dtype=torch.uint8))
+            mask = self.share.gathered(own_mask).bool()
+        if distributed.rank() > 0:
             return self.to("cpu")
         return Scan(projections, self.geometry, self.times, mask=mask, notes=self.notes)
 
     def require_whole(self, what: str) -> None:
+        """Raises ValueError if the scan is shared among processes.
+
+        Args:
+            what: The job that needs all views, with which the message starts.
+        """
         if not self.share.is_whole:
             raise ValueError(f"{what} needs all views in one process, but the scan is shared; run it in one")
 
     def require_signal(self) -> None:
+        """Raises ValueError if all projections are zero."""
         if not self.checksum:
             raise ValueError(
                 "the projections are all zero, so they show no motion; check that the right data was read"
@@ -174,50 +223,66 @@ class Scan:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of its sizes, rays, times and mask, to about six digits."""
+        """A hash of its sizes, of its rays and times to about six digits, and of how much is masked."""
         digest = hashlib.sha256(repr(self).encode() + str(self._valid_pixels()).encode())
         for values in (self.geometry.emitter, self.geometry.centre, self.geometry.steps, self.times):
             scale = float(values.detach().abs().max()) or 1
-            digest.update(
-                (values.detach() / scale * 1e6 + 0.1).floor().long().numpy().tobytes()
-                + f"{scale:.6g}".encode()
-            )
-        return digest.hexdigest()[:16]
+            levels = (values.detach() / scale * FINGERPRINT_LEVELS + FINGERPRINT_OFFSET).floor().long()
+            digest.update(levels.numpy().tobytes() + f"{scale:.6g}".encode())
+        return digest.hexdigest()[:FINGERPRINT_LENGTH]
 
     @cached_property
     def checksum(self) -> float:
-        """Of its projections."""
+        """The sum of the absolute values of the projections, over all processes."""
         return float(self.share.total(self.projections.detach().abs()))
 
     def _valid_pixels(self) -> int | None:
-        masked = int(self.share.summed(torch.tensor(0 if self.mask is None else int((~self.mask).sum()))))
-        return math.prod(self.geometry.projection_shape) - masked if masked else None
+        """The number of pixels that measured something, over all processes, or None if all did."""
+        masked_here = 0 if self.mask is None else int((~self.mask).sum())
+        masked = int(self.share.summed(torch.tensor(masked_here)))
+        if not masked:
+            return None
+        return math.prod(self.geometry.projection_shape) - masked
 
     def masked(self, projections: Tensor) -> Tensor:
-        """Zero at the pixels that measured nothing."""
+        """Sets the pixels that measured nothing to zero.
+
+        Args:
+            projections: Finite values in the shape of the scan's projections, after any batch dimensions.
+
+        Returns:
+            Their product with the mask, or the same tensor if there is no mask.
+        """
         return projections if self.mask is None else projections * self.mask
 
     def but(
         self, projections: Tensor | None = None, geometry: Geometry | None = None, times: Tensor | None = None
     ) -> "Scan":
-        """The same pixels, with other values, rays or times."""
-        projections, times = (
-            own if other is None else other
-            for own, other in ((self.projections, projections), (self.times, times))
-        )
-        return Scan(
-            projections, geometry or self.geometry, times, mask=self.mask, notes=self.notes, share=self.share
-        )
+        """Makes a scan with some parts replaced. It keeps the others, and the mask, notes and share.
+
+        Args:
+            projections: New line integrals, in the shape of the old.
+            geometry: A new geometry, with as many views and pixels.
+            times: New times, (view,).
+        """
+        if projections is None:
+            projections = self.projections
+        if geometry is None:
+            geometry = self.geometry
+        if times is None:
+            times = self.times
+        return Scan(projections, geometry, times, mask=self.mask, notes=self.notes, share=self.share)
 
     def __repr__(self) -> str:
         return f"Scan({self.geometry}, times {self.times.min():g} to {self.times.max():g})"
 
 
 def _valid(mask: Array, projections: Tensor) -> Tensor | None:
-    """Of the projections' shape, or None where no pixel is masked."""
-    valid = (
-        mask if isinstance(mask, Tensor) and mask.dtype == torch.bool else checks.as_tensor(mask, "mask") != 0
-    )
+    """The mask as booleans in the shape of the projections, or None if no pixel is masked."""
+    if isinstance(mask, Tensor) and mask.dtype == torch.bool:
+        valid = mask
+    else:
+        valid = checks.as_tensor(mask, "mask") != 0
     try:
         valid = valid.to(projections.device).expand_as(projections)
     except RuntimeError:
