@@ -71,7 +71,8 @@ def test_affine_coefficients_are_the_gradient_and_the_translation():
 def test_laws_weight_their_fields_and_times_lead_as_a_batch():
     motion = Motion(GRID, bases.Mesh(3), laws.Functions(lambda t: t, lambda t: t**2))
     assert motion.coefficients.shape == (2, 2, 3, 3)
-    motion.coefficients.data[0], motion.coefficients.data[1] = 1, 10
+    motion.coefficients.data[0] = 1
+    motion.coefficients.data[1] = 10
     assert motion.displacement([0.5, 2])[:, 0, 4, 4].tolist() == pytest.approx([3, 42])
 
 
@@ -87,7 +88,8 @@ def test_bad_motions_are_named():
 @pytest.mark.parametrize("kind", [bases.Mesh, bases.BSpline, bases.Bernstein])
 def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
     geometry = Geometry.parallel(angles(5), (30, 34), 40)
-    grid, basis = geometry.grid, kind([[-15, -9, -6, 2, 18], 4])
+    grid = geometry.grid
+    basis = kind([[-15, -9, -6, 2, 18], 4])
     affine = Motion(
         grid, bases.Affine(), laws.Linear(), torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double()
     )
@@ -100,7 +102,8 @@ def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
 
 
 def test_bending_energy_is_the_mean_squared_second_derivative():
-    grid, basis = Grid((40, 60)), bases.Bernstein(3)
+    grid = Grid((40, 60))
+    basis = bases.Bernstein(3)
     y, x = grid.points()
     coefficients = basis.fitted(torch.stack([x * x / 2 + 3 * y, x * y]), grid, grid)
     assert float((coefficients * Bending(basis, grid)(coefficients)).sum()) == pytest.approx(1 + 2)

@@ -13,15 +13,17 @@ def test_a_spline_starts_at_zero_and_passes_through_its_coefficients():
 
 @pytest.mark.parametrize("knots", [2, 3, 6])
 def test_a_spline_reproduces_a_line(knots):
-    law, times = laws.Spline(knots=knots), torch.linspace(0, 1, 31, dtype=torch.float64)
+    law = laws.Spline(knots=knots)
+    times = torch.linspace(0, 1, 31, dtype=torch.float64)
     assert torch.allclose(law(times) @ law.knots[1:], times)
 
 
 def test_a_spline_follows_a_sine_closely():
-    law, times = laws.Spline(9), torch.linspace(0, 1, 99, dtype=torch.float64)
-    assert (
-        law(times) @ (2 * torch.pi * law.knots[1:]).sin() - (2 * torch.pi * times).sin()
-    ).abs().max() < 2e-3
+    law = laws.Spline(9)
+    times = torch.linspace(0, 1, 99, dtype=torch.float64)
+    spline = law(times) @ (2 * torch.pi * law.knots[1:]).sin()
+    sine = (2 * torch.pi * times).sin()
+    assert (spline - sine).abs().max() < 2e-3
 
 
 def test_each_time_finds_its_own_step_even_in_float32():

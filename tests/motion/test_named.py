@@ -8,9 +8,11 @@ from tomoflow.motion.named import Name
 
 @pytest.mark.parametrize("text", ["linear", "spline:5", "cosine:2.35", "wave:3.5:2", "jump:0.413", "steps"])
 def test_names_print_as_they_parse_and_start_at_zero(text):
-    name, times = Name.parse(text), 0.25 + torch.arange(8).double() / 8
+    name = Name.parse(text)
+    times = 0.25 + torch.arange(8).double() / 8
     assert str(name) == text
-    assert text == "steps" or not name.law(times)(times[0]).any()
+    if text != "steps":
+        assert not name.law(times)(times[0]).any()
 
 
 @pytest.mark.parametrize("text", ["", "wave", "wave:x", "linear:2", "spline:2.5", "wave:1:2:3", "sine:2"])

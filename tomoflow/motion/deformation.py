@@ -9,6 +9,7 @@ class Matrices(NamedTuple):
     """At view v the displacement is `matrices[..., v, :, :] @ (x, 1)`."""
 
     matrices: Tensor
+    """(..., view, component, ndim + 1)"""
     conserve_mass: bool = False
 
 
@@ -20,10 +21,11 @@ class Lattice(NamedTuple):
     weights: Tensor
     """(view, law)"""
     spacing: tuple[float, ...]
+    """Per axis, the distance between the nodes."""
     detail: tuple[float, ...]
     """Per axis, the length over which the displacement may bend."""
     parts: tuple[int, ...]
-    """Per axis, the cells in each cell of the basis: a power of two."""
+    """Per axis, the number of lattice cells in each cell of the basis: a power of two."""
     conserve_mass: bool = False
 
 

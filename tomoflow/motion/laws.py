@@ -1,4 +1,14 @@
-"""How a displacement may vary in time. A law maps times (n,) to amplitudes (n, law), in float64."""
+"""How a displacement may vary in time. A law maps times (time,) to amplitudes (time, law), in float64.
+
+To add a law:
+
+1. Subclass `Law` here, with `__len__` and `evaluate`, and list it in `__all__`. `Linear` is the shortest
+   example. `Motion` now takes it.
+2. For the command's `--law`, add its name to `KINDS` in `tomoflow/motion/named.py`, and to the help text
+   `LAWS` in `tomoflow/cli/arguments.py`.
+
+A result file holds a new law as a table of samples, with no further work.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,16 +16,24 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
+from tomoflow.motion.splines import natural_curvatures
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
 __all__ = ["Functions", "Law", "Linear", "Samples", "Spline", "Steps"]
 
+# Each of `Steps` starts early by this fraction of the gap before it, so that a time rounded to float32 still
+# finds its own step.
+EARLY_START = 1e-3
+
 
 class Law(ABC):
-    """One or more functions of time."""
+    """One or more functions of time. Each weights one displacement field of a `Motion`.
+
+    A subclass implements `__len__` and `evaluate`. Times are in the unit of the scan's `times`.
+    """
 
     @abstractmethod
     def __len__(self) -> int:
@@ -23,17 +41,37 @@ class Law(ABC):
 
     @abstractmethod
     def evaluate(self, times: Tensor) -> Tensor:
-        """The amplitudes at a float64 vector of times."""
+        """Evaluates every function, at times that need no checking or conversion.
+
+        Args:
+            times: (time,), in float64 on the CPU.
+
+        Returns:
+            The amplitudes, (time, law), in float64.
+        """
 
     def __call__(self, times: Array) -> Tensor:
+        """Evaluates every function.
+
+        Args:
+            times: One time, or an array of any shape, which is flattened.
+
+        Returns:
+            The amplitudes, (time, law), in float64.
+        """
         return self.evaluate(checks.as_precise(times, "times").reshape(-1))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({len(self)} function{'s' * (len(self) > 1)})"
+        noun = "functions" if len(self) > 1 else "function"
+        return f"{type(self).__name__}({len(self)} {noun})"
 
 
 class Linear(Law):
-    """A steady drift from the reference state, which the sample is in at the time `origin`."""
+    """A steady drift: the single function t − origin.
+
+    Args:
+        origin: The time at which the sample is in its reference state.
+    """
 
     def __init__(self, origin: Array = 0.0) -> None:
         self.origin = checks.as_precise(origin, "origin").reshape(())
@@ -49,7 +87,14 @@ class Linear(Law):
 
 
 class Functions(Law):
-    """Given functions, each from a tensor of times to one amplitude per time."""
+    """Functions of time that are given as code, as in `Functions(torch.sin, lambda t: t)`.
+
+    Args:
+        *functions: Each takes a float64 tensor (time,), and returns one amplitude per time or one for all.
+
+    Raises:
+        TypeError: If there is no function, or an argument cannot be called.
+    """
 
     def __init__(self, *functions: Callable[[Tensor], Array]) -> None:
         if not functions or not all(map(callable, functions)):
@@ -72,40 +117,43 @@ class Functions(Law):
 class Spline(Law):
     """A natural cubic spline that is zero at its first knot and constant outside its knots.
 
-    `knots` is a list of times, or a count to spread evenly from 0 to 1. Each later knot has one
-    function, whose coefficients are the motion at that time.
+    Each later knot has one function, whose coefficients are the motion at that time.
+
+    Args:
+        knots: Two or more increasing times, or a count of knots to spread evenly from 0 to 1.
+
+    Raises:
+        ValueError: If there are fewer than two knots, or they do not increase.
     """
 
     def __init__(self, knots: int | Array) -> None:
         if isinstance(knots, int | np.integer):
             knots = torch.linspace(0, 1, checks.count(knots, "knots", 2), dtype=torch.float64)
         self.knots = checks.increasing(knots, "knots")
-        # Second derivatives at the knots, as a linear map of the values there.
-        gaps, identity = self.knots.diff(), torch.eye(len(self.knots), dtype=torch.float64)
-        coupling = (torch.diag(2 * (gaps[:-1] + gaps[1:])), gaps[1:-1].diag(1), gaps[1:-1].diag(-1))
-        bends = (identity.diff(dim=0) / gaps[:, None]).diff(dim=0)
-        if len(bends):
-            bends = torch.linalg.solve(coupling[0] + coupling[1] + coupling[2], 6 * bends)
-        self._values, self._curvatures = identity[:, 1:], pad(bends, (0, 0, 1, 1))[:, 1:]
+        # Both tables are (knot, function). The first knot has no function.
+        self._values = torch.eye(len(self.knots), dtype=torch.float64)[:, 1:]
+        self._curvatures = natural_curvatures(self.knots)[:, 1:]
 
     def __len__(self) -> int:
         return len(self.knots) - 1
 
     def evaluate(self, times: Tensor) -> Tensor:
-        left, b = locate(self.knots, times)
-        a = 1 - b
-        bend = (a**3 - a) * self._curvatures[left] + (b**3 - b) * self._curvatures[left + 1]
-        return (
-            a * self._values[left]
-            + b * self._values[left + 1]
-            + bend * self.knots.diff()[left, None] ** 2 / 6
-        )
+        left, fraction = locate(self.knots, times)
+        right = left + 1
+        rest = 1 - fraction
+        gap = self.knots.diff()[left, None]
+        line = rest * self._values[left] + fraction * self._values[right]
+        bend = (rest**3 - rest) * self._curvatures[left] + (fraction**3 - fraction) * self._curvatures[right]
+        return line + bend * gap**2 / 6
 
 
 class Steps(Law):
-    """One function for each distinct time, which is 1 from that time until the next.
+    """One function for each distinct time, which is 1 from that time until the next, and 0 otherwise.
 
     With a scan's own times, every view moves independently. The first step also holds before its time.
+
+    Args:
+        times: When the steps start, (time,), in any order. Repeated times count once.
     """
 
     def __init__(self, times: Array) -> None:
@@ -115,13 +163,21 @@ class Steps(Law):
         return len(self.times)
 
     def evaluate(self, times: Tensor) -> Tensor:
-        # Each step starts a little early, so that a time rounded to float32 still finds its own.
-        starts = self.times[1:] - 1e-3 * self.times.diff()
-        return one_hot(torch.bucketize(times.detach().contiguous(), starts, right=True), len(self)).double()
+        starts = self.times[1:] - EARLY_START * self.times.diff()
+        step = torch.bucketize(times.detach().contiguous(), starts, right=True)
+        return one_hot(step, len(self)).double()
 
 
 class Samples(Law):
-    """A measured signal, such as a load: `values` (time,) or (time, law), linear between `times`."""
+    """A measured signal, such as a load. It is linear between its samples, and constant outside them.
+
+    Args:
+        times: Two or more increasing times, (time,).
+        values: The signal at those times, (time,), or several signals, (time, law).
+
+    Raises:
+        ValueError: If the times do not increase, or there is not one value or row of values for each.
+    """
 
     def __init__(self, times: Array, values: Array) -> None:
         self.times = checks.increasing(times, "times")
@@ -142,29 +198,45 @@ class Samples(Law):
 
 
 class Waves(Law):
-    """1 − cos and sin of each harmonic, which are zero at the time `origin`."""
+    """A periodic motion: the two functions 1 − cos and sin, for each harmonic in turn.
+
+    Args:
+        origin: The time at which all functions are zero.
+        period: The period of the first harmonic.
+        harmonics: The number of harmonics.
+    """
 
     def __init__(self, origin: float, period: float, harmonics: int) -> None:
-        self.origin, self.period, self.harmonics = origin, period, harmonics
+        self.origin = origin
+        self.period = period
+        self.harmonics = harmonics
 
     def __len__(self) -> int:
         return 2 * self.harmonics
 
     def evaluate(self, times: Tensor) -> Tensor:
-        phases = (
-            2 * torch.pi * (times[:, None] - self.origin) / self.period * torch.arange(1, self.harmonics + 1)
-        )
+        first_phase = 2 * torch.pi * (times[:, None] - self.origin) / self.period
+        phases = first_phase * torch.arange(1, self.harmonics + 1)
         return torch.stack([1 - phases.cos(), phases.sin()], -1).flatten(1)
 
 
 class Mixed(Law):
-    """The functions of several laws side by side, times any `mixing` matrix (function, new function)."""
+    """The functions of several laws side by side, or linear combinations of them.
+
+    Args:
+        parts: The laws.
+        mixing: (function, new function), in float64: the weight of each of the parts' functions in each new
+            one. By default the functions stay as they are.
+    """
 
     def __init__(self, parts: Sequence[Law], mixing: Tensor | None = None) -> None:
-        self.parts, self.mixing = tuple(parts), mixing
+        self.parts = tuple(parts)
+        self.mixing = mixing
 
     def __len__(self) -> int:
-        return sum(map(len, self.parts)) if self.mixing is None else self.mixing.shape[1]
+        if self.mixing is None:
+            return sum(len(part) for part in self.parts)
+        return self.mixing.shape[1]
 
     def evaluate(self, times: Tensor) -> Tensor:
         values = torch.cat([part.evaluate(times) for part in self.parts], 1)
@@ -172,6 +244,12 @@ class Mixed(Law):
 
 
 def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Each time's interval, and (time, 1) how far through it the time is."""
-    left = torch.bucketize(times.detach().contiguous(), knots[1:-1].detach().contiguous(), right=True)
-    return left, ((times - knots[left]) / knots.diff()[left]).clamp(0, 1)[:, None]
+    """Finds the interval between increasing `knots` in which each time lies.
+
+    Returns the index of its left knot, (time,), and the fraction of it that has passed, (time, 1). A time
+    outside the knots counts as the nearest end.
+    """
+    inner_knots = knots[1:-1].detach().contiguous()
+    left = torch.bucketize(times.detach().contiguous(), inner_knots, right=True)
+    fraction = (times - knots[left]) / knots.diff()[left]
+    return left, fraction.clamp(0, 1)[:, None]

@@ -1,5 +1,10 @@
-"""Laws by name, as the command line spells them and a verdict prints them."""
+"""The names of laws, as the command's `--law` spells them: `linear`, `spline:5`, `wave:3.5:2`.
 
+To give a law a name, write a function that builds it, and add a line to `KINDS` at the end of this file.
+Then mention the name in the help text `LAWS` in `tomoflow/cli/arguments.py`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,58 +13,58 @@ from torch import Tensor
 from tomoflow.motion import laws
 from tomoflow.runtime import checks
 
-VALUES = {"linear": (0,), "steps": (0,), "spline": (1,), "cosine": (1,), "wave": (1, 2), "jump": (1,)}
-
 
 @dataclass(frozen=True)
 class Name:
-    """One or more functions of time, all but `steps` zero at a scan's first time."""
+    """A parsed name, `kind[:value[:harmonics]]`. All laws but `steps` are zero at a scan's first time."""
 
     kind: str
+    """A key of `KINDS`."""
     value: float = 0.0
     """A spline's knots, the cycles of a cosine or a wave during the scan, or the time of a jump."""
     harmonics: int = 1
 
     @classmethod
     def parse(cls, text: str) -> "Name | None":
-        kind, *values = text.split(":")
+        """The name that `text` spells, or None if it spells none."""
+        kind, *numbers = text.split(":")
+        if kind not in KINDS or len(numbers) not in KINDS[kind].number_counts:
+            return None
+        if not numbers:
+            return cls(kind)
+        if kind == "spline" and not numbers[0].isdigit():
+            return None
         try:
-            numbers = [float(values[0]), *map(int, values[1:])] if values else []
+            value = float(numbers[0])
+            harmonics = int(numbers[1]) if len(numbers) > 1 else 1
         except ValueError:
             return None
-        if len(numbers) not in VALUES.get(kind, ()) or (kind == "spline" and not values[0].isdigit()):
-            return None
-        return cls(kind, *numbers)  # type: ignore[arg-type]
+        return cls(kind, value, harmonics)
 
     def __str__(self) -> str:
-        return (
-            self.kind
-            + (f":{self.value!r}" if self.kind == "jump" else f":{self.value:.5g}")
-            * (VALUES[self.kind] != (0,))
-            + f":{self.harmonics}" * (self.harmonics > 1)
-        )
+        parts = [self.kind]
+        if self.kind == "jump":
+            parts.append(repr(self.value))
+        elif KINDS[self.kind].number_counts != (0,):
+            parts.append(f"{self.value:.5g}")
+        if self.harmonics > 1:
+            parts.append(str(self.harmonics))
+        return ":".join(parts)
 
     def law(self, times: Tensor) -> laws.Law:
-        start, duration = span(times)
-        if self.kind == "linear":
-            return laws.Linear(start)
-        if self.kind == "steps":
-            return laws.Steps(times)
-        if self.kind == "spline":
-            knots = checks.count(int(self.value), "knots", 2)
-            return laws.Spline(start + duration * torch.linspace(0, 1, knots, dtype=torch.float64))
-        if self.kind == "jump":
-            if not start < self.value <= times.max():
-                raise ValueError(
-                    f"a jump at {self.value:g} is outside the scan; "
-                    f"its times run from {start:g} to {times.max():g}"
-                )
-            return laws.Mixed(
-                [laws.Steps([start, self.value])], torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-            )
-        period = duration / checks.positive(self.value, "the cycles")
-        waves = laws.Waves(start, period, checks.count(self.harmonics, "harmonics"))
-        return waves if self.kind == "wave" else laws.Mixed([waves], torch.eye(2, 1, dtype=torch.float64))
+        """Builds the law for a scan whose views have these `times`."""
+        span(times)  # Refuses a scan of one time.
+        return KINDS[self.kind].build(self, times)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How one kind of law is spelled and built."""
+
+    build: Callable[[Name, Tensor], laws.Law]
+    """Makes the law from the parsed name and the times of the scan's views."""
+    number_counts: tuple[int, ...]
+    """How many numbers may follow the kind, each after a colon."""
 
 
 def span(times: Tensor) -> tuple[float, float]:
@@ -67,4 +72,51 @@ def span(times: Tensor) -> tuple[float, float]:
     distinct = times.unique()
     if len(distinct) < 2:
         raise ValueError("all views have one time, so they follow no law; leave --law out")
-    return float(distinct[0]), float(distinct.diff().mean()) * len(distinct)
+    mean_step = float(distinct.diff().mean())
+    return float(distinct[0]), mean_step * len(distinct)
+
+
+def _linear(name: Name, times: Tensor) -> laws.Law:
+    start, _ = span(times)
+    return laws.Linear(start)
+
+
+def _steps(name: Name, times: Tensor) -> laws.Law:
+    return laws.Steps(times)
+
+
+def _spline(name: Name, times: Tensor) -> laws.Law:
+    start, duration = span(times)
+    knots = checks.count(int(name.value), "knots", 2)
+    return laws.Spline(start + duration * torch.linspace(0, 1, knots, dtype=torch.float64))
+
+
+def _wave(name: Name, times: Tensor) -> laws.Law:
+    start, duration = span(times)
+    period = duration / checks.positive(name.value, "the cycles")
+    return laws.Waves(start, period, checks.count(name.harmonics, "harmonics"))
+
+
+def _cosine(name: Name, times: Tensor) -> laws.Law:
+    without_sine = torch.tensor([[1.0], [0.0]], dtype=torch.float64)
+    return laws.Mixed([_wave(name, times)], without_sine)
+
+
+def _jump(name: Name, times: Tensor) -> laws.Law:
+    start, _ = span(times)
+    if not start < name.value <= times.max():
+        raise ValueError(
+            f"a jump at {name.value:g} is outside the scan; its times run from {start:g} to {times.max():g}"
+        )
+    second_step_only = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    return laws.Mixed([laws.Steps([start, name.value])], second_step_only)
+
+
+KINDS = {
+    "linear": Kind(_linear, number_counts=(0,)),
+    "steps": Kind(_steps, number_counts=(0,)),
+    "spline": Kind(_spline, number_counts=(1,)),
+    "cosine": Kind(_cosine, number_counts=(1,)),
+    "wave": Kind(_wave, number_counts=(1, 2)),
+    "jump": Kind(_jump, number_counts=(1,)),
+}

@@ -2,6 +2,8 @@
 
 Each maps every ray of a view onto a ray of a virtual view, and is linear along it. They are given as
 functions of a ray's coordinate and the time. Both arguments lead with a view axis, and broadcast.
+
+Equation numbers in this package are those of the paper.
 """
 
 from tomoflow.motion.compensable.base import Compensable

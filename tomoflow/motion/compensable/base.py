@@ -17,17 +17,33 @@ from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
 OfRay: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+"""A function of the rays' coordinates, (view, point, ...), and of the views' times, (view, 1)."""
 OfTime: TypeAlias = Callable[[Tensor], Tensor]
+"""A function of the views' times, (view,)."""
 
-# Of the mesh that stands in for a deformation in the projector and in files.
-NODE_SPACING, MOST_NODES = 2, {2: 129, 3: 33}
+# The mesh that stands in for a deformation in the projector and in files.
+NODE_SPACING = 2  # In voxels.
+MOST_NODES = {2: 129, 3: 33}  # Per axis, in 2D and in 3D.
+
 NUDGE = 1e-5  # The step of finite differences, relative to a coordinate's range.
+TIME_TOLERANCE = 1e-3  # Times count as equal within this fraction of the shortest gap between views.
+POINTS_AT_ONCE = 2**20  # Over all views in one call of `mapped`.
 
 
 class Compensable(Motion, ABC):
     """A motion that is known at each view of one geometry. Between views it is that of the nearest.
 
     Its `coefficients` are computed: a mesh for each view, which follows the functions and their gradients.
+    Build one with `Parallel`, `Fan` or `Cone`.
+
+    Args:
+        geometry: The scan's geometry, whose beam must be that of the subclass.
+        times: The scan's times, (view,), all distinct. None means `view / views`.
+        stretch: The factor by which each ray is lengthened. None means 1.
+        conserve_mass: Whether to use the stretch that keeps every volume.
+
+    Raises:
+        ValueError: If the beam is another, times repeat, or both `stretch` and `conserve_mass` are given.
     """
 
     beam: str
@@ -42,40 +58,74 @@ class Compensable(Motion, ABC):
             )
         if conserve_mass and stretch is not None:
             raise ValueError("conserve_mass chooses the stretch; pass only one of them")
-        self.geometry, self.times, self.grid = geometry, view_times(times, geometry.views), geometry.grid
+        self.geometry = geometry
+        self.times = view_times(times, geometry.views)
+        self.grid = geometry.grid
         if len(self.times.unique()) < len(self.times):
             raise ValueError(
                 "each view is deformed in its own way, so give each view of the scan a time of its own"
             )
         self._stretch = self._incompressible if conserve_mass else stretch
-        nodes = [min(math.ceil(n / NODE_SPACING) + 1, MOST_NODES[self.grid.ndim]) for n in self.grid.shape]
+        most_nodes = MOST_NODES[self.grid.ndim]
+        nodes = [min(math.ceil(voxels / NODE_SPACING) + 1, most_nodes) for voxels in self.grid.shape]
+        self.basis = bases.Mesh(nodes)
+        self.law = laws.Steps(self.times)
         # The density needs no weight: where mass is conserved, so is volume.
-        self.basis, self.law, self.conserve_mass = bases.Mesh(nodes), laws.Steps(self.times), False
+        self.conserve_mass = False
 
     @abstractmethod
     def coordinates(self, points: Tensor, views: Tensor) -> Tensor:
-        """(view, point, ...): the coordinate of the ray through each of `points` (view, point, component)."""
+        """Finds the ray through each point.
+
+        Args:
+            points: (view, point, component), in lengths.
+            views: The indices of the views, (view,).
+
+        Returns:
+            The rays' coordinates: positions or angles, (view, point), or in a cone beam unit vectors,
+            (view, point, component).
+        """
 
     @abstractmethod
     def mapped(self, points: Tensor, views: Tensor) -> Tensor:
-        """Γ: where `points` (view, point, component) are in the reference image."""
+        """Applies the deformation, which is Γ in the paper.
+
+        Args:
+            points: (view, point, component), in lengths.
+            views: The indices of the views, (view,).
+
+        Returns:
+            Where the points are in the reference image, (view, point, component).
+        """
 
     @abstractmethod
     def rigid(self) -> Tensor:
-        """(view, component, ndim + 1): the motion that takes each view to its virtual one."""
+        """The displacement matrices, (view, component, ndim + 1), that take each view to its virtual one."""
 
     @abstractmethod
     def _incompressible(self, coordinates: Tensor, times: Tensor) -> Tensor:
-        """Equation 32, and its like in the other beams."""
+        """The stretch that keeps every volume: equation 32, and its like in the other beams."""
 
     def stretch(self, coordinates: Tensor, views: Tensor) -> Tensor:
-        """c, (view, point): by how much each ray is lengthened."""
+        """Evaluates the factor by which each ray is lengthened, which is c in the paper.
+
+        Args:
+            coordinates: The rays, as the method `coordinates` gives them.
+            views: The indices of the views, (view,).
+
+        Returns:
+            The factors, (view, point).
+        """
         ones = coordinates.new_ones(coordinates.shape[:2])
-        return ones if self._stretch is None else ones * self._stretch(coordinates, self.times[views, None])
+        if self._stretch is None:
+            return ones
+        return ones * self._stretch(coordinates, self.times[views, None])
 
     def amplitudes(self, times: Tensor) -> Tensor:
-        own = self.times[views_at(self, times)]
-        if (own - times).abs().max() > 1e-3 * self.times.sort().values.diff().min():
+        """As `Motion.amplitudes`, but raises ValueError for a time that is not one of its views'."""
+        own_times = self.times[views_at(self, times)]
+        shortest_gap = self.times.sort().values.diff().min()
+        if (own_times - times).abs().max() > TIME_TOLERANCE * shortest_gap:
             raise ValueError(
                 "the deformation was made for other times than the views'; pass it times=scan.times"
             )
@@ -83,6 +133,7 @@ class Compensable(Motion, ABC):
 
     @property
     def coefficients(self) -> Tensor:  # type: ignore[override]
+        """The displacements of the mesh's nodes, (view, component, *nodes), in the order of time."""
         assert isinstance(self.basis, bases.Mesh)
         nodes = torch.stack(torch.meshgrid(*self.basis.knots(self.grid), indexing="ij"))
         return self._field(nodes, self.times.argsort())
@@ -90,26 +141,29 @@ class Compensable(Motion, ABC):
     def displacement(
         self, time: Array, grid: Grid | None = None, *, coefficients: Array | None = None
     ) -> Tensor:
+        """As `Motion.displacement`. It is exact, unless `coefficients` of the mesh are given."""
         if coefficients is not None:
             return super().displacement(time, grid, coefficients=coefficients)
-        time, (times, order) = checks.as_precise(time, "time"), self.times.sort()
-        field = self._field((grid or self.grid).points(), order[nearest(times, time.reshape(-1))])
+        time = checks.as_precise(time, "time")
+        grid = grid or self.grid
+        field = self._field(grid.points(), views_at(self, time))
         return field.reshape(time.shape + field.shape[1:])
 
     forward = displacement
 
     def _field(self, points: Tensor, views: Tensor) -> Tensor:
+        """The displacement of `points` (component, *shape) in some views: (view, component, *shape)."""
         flat = points.flatten(1).T
-        parts = views.split(max(2**20 // len(flat), 1))
-        moved = torch.cat([self.mapped(flat.expand(len(part), -1, -1), part) - flat for part in parts])
-        return moved.mT.reshape(len(views), *points.shape)
+        batches = views.split(max(POINTS_AT_ONCE // len(flat), 1))
+        fields = [self.mapped(flat.expand(len(batch), -1, -1), batch) - flat for batch in batches]
+        return torch.cat(fields).mT.reshape(len(views), *points.shape)
 
     def extra_repr(self) -> str:
         return f"{self.geometry.views} views"
 
 
 def views_at(deformation: Compensable, times: Tensor) -> Tensor:
-    """The view that each of the times that a deformation's functions receive belongs to."""
+    """The index of the deformation's view that is nearest to each of `times`, as a vector."""
     known, order = deformation.times.sort()
     return order[nearest(known, times.reshape(-1))]
 
@@ -119,12 +173,10 @@ def across_from(outward: Tensor) -> Tensor:
     return torch.cat([outward[:, :-2], -outward[:, -1:], outward[:, -2:-1]], 1)
 
 
-def affine_parts(
-    motion: Motion, plain: Compensable
-) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]:
-    """M and b at each view, and a function that picks one value per view by time."""
+def affine_parts(motion: Motion, times: Tensor) -> tuple[Tensor, Tensor]:
+    """M, (view, component, component), and b, (view, component), of a motion that takes x to M x + b."""
     if motion.conserve_mass:
         raise ValueError("from_affine takes a motion that keeps brightness; pass this one to fbp as it is")
-    matrices = motion.matrices(plain.times)
+    matrices = motion.matrices(times)
     linear = matrices[..., :-1] + torch.eye(motion.grid.ndim)
-    return linear, matrices[..., -1], lambda values, t: values[views_at(plain, t)].view_as(t)
+    return linear, matrices[..., -1]

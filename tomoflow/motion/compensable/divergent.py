@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from tomoflow.data.geometry import Geometry
+from tomoflow.data.geometry import Geometry, unit_vectors
 from tomoflow.motion.compensable.base import (
     NUDGE,
     Compensable,
@@ -38,11 +38,11 @@ class Divergent(Compensable):
 
     @abstractmethod
     def coordinates_of(self, directions: Tensor, views: Tensor) -> Tensor:
-        """Of the rays along unit vectors (view, point, component)."""
+        """The coordinates of the rays that run along unit vectors, (view, point, component)."""
 
     @abstractmethod
     def deflected(self, coordinates: Tensor, views: Tensor) -> Tensor:
-        """The unit vectors along the rays that these are mapped onto."""
+        """The unit vectors, (view, point, component), of the rays onto which the given rays are mapped."""
 
     @classmethod
     @abstractmethod
@@ -53,41 +53,78 @@ class Divergent(Compensable):
         turn: Callable[[Tensor, Tensor], Tensor],
         translation: Tensor,
     ) -> Self:
-        """Where `turn(directions, views)` gives each ray's image, with its stretch as its length."""
+        """Builds the deformation from what it does to the rays' unit vectors.
+
+        Args:
+            geometry: The scan's geometry.
+            times: The scan's times, (view,), all distinct. None means `view / views`.
+            turn: Takes unit vectors, (view, point, component), and the indices of their views, (view,).
+                Returns vectors along the new rays, whose lengths are the stretch.
+            translation: The shift of each view's source, (view, component), in lengths.
+        """
 
     @classmethod
     def from_affine(cls, motion: Motion, geometry: Geometry, times: Array | None = None) -> Self:
-        """Equations 27 and 28."""
-        linear, shift, _ = affine_parts(
-            motion, cls.from_vectors(geometry, times, lambda rays, _: rays, geometry.emitter)
-        )
-        translation = (linear @ geometry.emitter[..., None])[..., 0] + shift - geometry.emitter
-        return cls.from_vectors(
-            geometry, times, lambda directions, views: directions @ linear[views].mT, translation
-        )
+        """Writes an affine motion as a deformation of the rays, by equations 27 and 28.
+
+        Args:
+            motion: A shift, or a rigid or affine motion.
+            geometry: The scan's geometry.
+            times: The scan's times, (view,), all distinct. By default they are `view / views`.
+
+        Returns:
+            The deformation that equals the motion at each view.
+
+        Raises:
+            ValueError: If the motion is not affine, or conserves mass.
+        """
+        source = geometry.emitter
+        # Building any deformation checks the geometry and the times.
+        checked = cls.from_vectors(geometry, times, lambda directions, _: directions, source)
+        linear, shift = affine_parts(motion, checked.times)
+        translation = (linear @ source[..., None])[..., 0] + shift - source
+
+        def turn(directions: Tensor, views: Tensor) -> Tensor:
+            return directions @ linear[views].mT
+
+        return cls.from_vectors(geometry, times, turn, translation)
 
     def coordinates(self, points: Tensor, views: Tensor) -> Tensor:
-        return self.coordinates_of(
-            normalize(points - self.geometry.emitter[views, None], dim=-1, eps=1e-300), views
-        )
+        directions = unit_vectors(points - self.geometry.emitter[views, None])
+        return self.coordinates_of(directions, views)
 
     def mapped(self, points: Tensor, views: Tensor) -> Tensor:
-        source, rays = self.geometry.emitter[views, None], self.coordinates(points, views)
+        source = self.geometry.emitter[views, None]
+        rays = self.coordinates(points, views)
         lengths = self.stretch(rays, views) * (points - source).norm(dim=-1)
-        return source + self.rigid()[views, None, :, -1] + lengths[..., None] * self.deflected(rays, views)
+        virtual_source = source + self.rigid()[views, None, :, -1]
+        return virtual_source + lengths[..., None] * self.deflected(rays, views)
 
     def rigid(self) -> Tensor:
-        shift = torch.zeros_like(self.geometry.emitter) + (
-            self.translation(self.times) if self.translation else 0
-        )
+        shift = torch.zeros_like(self.geometry.emitter)
+        if self.translation:
+            shift = shift + self.translation(self.times)
         return pad(shift[..., None], (self.grid.ndim, 0))
 
 
 class Fan(Divergent):
-    """Equation 18, then `translation(t)`, (view, component).
+    """A deformation that keeps a fan beam a fan: equation 18, and then a translation.
 
-    The ray at angle α moves to `angle(α, t)`, and is lengthened by `stretch(α, t)`. Angles count from the
-    line to the axis, and grow towards higher columns.
+    A ray is known by its angle α in radians, which counts from the line from the source to the axis, and
+    grows towards higher columns.
+
+    The functions take float64 tensors that lead with a view axis. One that is left out changes nothing.
+
+    Args:
+        geometry: The scan's geometry, a fan beam.
+        times: The scan's times, (view,), all distinct. By default they are `view / views`.
+        angle: The ray's new angle, from α (view, point) and t (view, 1).
+        stretch: The factor by which the ray is lengthened, from α and t.
+        translation: The shift that follows, (view, component) in lengths, from t (view,).
+        conserve_mass: Whether to use the stretch that keeps every volume.
+
+    Raises:
+        ValueError: If the geometry does not fit, times repeat, or `stretch` comes with `conserve_mass`.
     """
 
     beam = "fan"
@@ -104,7 +141,7 @@ class Fan(Divergent):
     ) -> None:
         super().__init__(geometry, times, stretch, translation, conserve_mass)
         self.angle = angle or (lambda alpha, _: alpha)
-        self.inward = normalize(-geometry.emitter, dim=-1, eps=1e-300)
+        self.inward = unit_vectors(-geometry.emitter)
         self.across = across_from(-self.inward)
 
     @classmethod
@@ -117,19 +154,21 @@ class Fan(Divergent):
     ) -> Self:
         plain = cls(geometry, times)
 
-        def image(alpha: Tensor, t: Tensor) -> Tensor:
-            return turn(plain.deflected(alpha, views := views_at(plain, t)), views)
+        def new_ray(alpha: Tensor, t: Tensor) -> Tensor:
+            views = views_at(plain, t)
+            return turn(plain.deflected(alpha, views), views)
 
         return cls(
             geometry,
             times,
-            angle=lambda alpha, t: plain.coordinates_of(image(alpha, t), views_at(plain, t)),
-            stretch=lambda alpha, t: image(alpha, t).norm(dim=-1),
+            angle=lambda alpha, t: plain.coordinates_of(new_ray(alpha, t), views_at(plain, t)),
+            stretch=lambda alpha, t: new_ray(alpha, t).norm(dim=-1),
             translation=lambda _: translation,
         )
 
     def coordinates_of(self, directions: Tensor, views: Tensor) -> Tensor:
-        across, inward = ((directions @ axis[views, :, None])[..., 0] for axis in (self.across, self.inward))
+        across = (directions @ self.across[views, :, None])[..., 0]
+        inward = (directions @ self.inward[views, :, None])[..., 0]
         return torch.atan2(across, inward)
 
     def deflected(self, coordinates: Tensor, views: Tensor) -> Tensor:
@@ -137,16 +176,28 @@ class Fan(Divergent):
         return alpha.cos() * self.inward[views, None] + alpha.sin() * self.across[views, None]
 
     def _incompressible(self, coordinates: Tensor, times: Tensor) -> Tensor:
-        return (
-            2 * NUDGE / (self.angle(coordinates + NUDGE, times) - self.angle(coordinates - NUDGE, times))
-        ).sqrt()
+        spread = self.angle(coordinates + NUDGE, times) - self.angle(coordinates - NUDGE, times)
+        return (2 * NUDGE / spread).sqrt()
 
 
 class Cone(Divergent):
-    """Equations 34 and 38.
+    """A deformation that keeps a cone beam a cone: equations 34 and 38.
 
-    The ray along a unit vector ζ, (view, point, component), turns to `direction(ζ, t)`, which is normalised.
-    It is lengthened by `stretch(ζ, t)`, (view, point), and moved by `translation(t)`, (view, component).
+    A ray is known by the unit vector ζ along it.
+
+    The functions take float64 tensors that lead with a view axis. One that is left out changes nothing.
+
+    Args:
+        geometry: The scan's geometry, a cone beam.
+        times: The scan's times, (view,), all distinct. By default they are `view / views`.
+        direction: A vector along the new ray, from ζ (view, point, component) and t (view, 1). Its length
+            does not matter.
+        stretch: The factor by which the ray is lengthened, (view, point), from ζ and t.
+        translation: The shift that follows, (view, component) in lengths, from t (view,).
+        conserve_mass: Whether to use the stretch that keeps every volume.
+
+    Raises:
+        ValueError: If the geometry does not fit, times repeat, or `stretch` comes with `conserve_mass`.
     """
 
     beam = "cone"
@@ -174,14 +225,14 @@ class Cone(Divergent):
     ) -> Self:
         plain = cls(geometry, times)
 
-        def image(zeta: Tensor, t: Tensor) -> Tensor:
+        def new_ray(zeta: Tensor, t: Tensor) -> Tensor:
             return turn(zeta, views_at(plain, t))
 
         return cls(
             geometry,
             times,
-            direction=image,
-            stretch=lambda zeta, t: image(zeta, t).norm(dim=-1),
+            direction=new_ray,
+            stretch=lambda zeta, t: new_ray(zeta, t).norm(dim=-1),
             translation=lambda _: translation,
         )
 
@@ -200,4 +251,5 @@ class Cone(Divergent):
         columns = [
             (turned(coordinates + nudge) - turned(coordinates - nudge)) / (2 * NUDGE) for nudge in nudges
         ]
-        return torch.linalg.det(torch.stack(columns, -1)) ** (-1 / 3)
+        jacobian = torch.stack(columns, -1)
+        return torch.linalg.det(jacobian) ** (-1 / 3)
