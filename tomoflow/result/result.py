@@ -25,22 +25,36 @@ from tomoflow.runtime.shares import WHOLE, Share
 
 FORMAT = "tomoflow result"
 FORMAT_VERSION = 1
+# The fields that a file holds as JSON.
 DESCRIPTION = ("method", "converged", "history", "settings", "diagnostics", "notes", "verdict")
+
+NORM_CHUNK = 2**20  # Values that are converted to float64 at once.
+SMALLEST_NORM = 1e-300  # Stands in for a norm of zero in a division.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
+    """A reconstructed image, its motion, and a record of the method that found them.
+
+    The sample at time t is the reference image f, read at displaced positions: f(x + u(x, t)).
+    Below, `shape` is that of the grid, (y, x) or (z, y, x), and components come in the same order.
+    Lengths are in the unit of the geometry, and times in the unit of the scan's times.
+    """
+
     scan: Scan
     """What was reconstructed, with any correction to its geometry."""
     image: Tensor
-    """The reference image f, in attenuation per unit of length."""
+    """(*shape): the reference image f, in attenuation per unit of length."""
     motion: Motion | None = None
-    """None where the sample was taken to be still."""
+    """How the sample moved, or None where it was taken to be still."""
     method: str
+    """The name of the method that gave the result."""
     converged: bool
+    """Whether the method met its own test of convergence."""
     history: list[dict[str, float]] = field(default_factory=list)
     """One entry per iteration. Its 'residual' is relative to the norm of the projections."""
     settings: dict[str, Any] = field(default_factory=dict)
+    """The settings that the method ran with."""
     diagnostics: dict[str, float] = field(default_factory=dict)
     """What the method measured on the way, such as 'noise' or 'axis_column'."""
     notes: tuple[str, ...] = ()
@@ -53,39 +67,50 @@ class Result:
     """The reference image, or `extended`, with each voxel divided evenly. Frames are then warped from it,
     which spares them the blur of interpolation."""
     displacement_spread: Tensor | None = None
-    """(time, component, *coarse shape): what `uncertainty` interpolates."""
+    """(time, component, *coarse shape): the standard deviations that `uncertainty` interpolates."""
     spread_times: Tensor | None = None
+    """(time,): the times of `displacement_spread`."""
     verdict: str = ""
     """From `reconstruct` without hints: what it chose, why, and how far to trust it."""
 
     @property
     def grid(self) -> Grid:
+        """The grid of `image`."""
         return self.scan.grid
 
     @property
     def times(self) -> Tensor:
-        """At which the sample was seen."""
+        """(view,): the times at which the sample was seen."""
         return self.scan.times
 
     @property
     def share(self) -> Share:
+        """The views that this process holds, where several processes share the scan."""
         return WHOLE if self.scan is None else self.scan.share
 
     @cached_property
     def residual(self) -> Tensor:
-        """The measured projections minus those of the result."""
-        image, grid = self._whole()
+        """(view, [row,] column): the measured projections minus those of the result."""
+        image, grid = self._fullest_image()
         with torch.no_grad():
             rays = Rays(replace(self.scan.geometry, grid=grid), share=self.scan.share)
-            A = bind(rays, self.motion, self.scan.times, image)
-            return self.scan.masked(self.scan.projections - A(image))
+            project = bind(rays, self.motion, self.scan.times, image)
+            return self.scan.masked(self.scan.projections - project(image))
 
     @property
     def relative_residual(self) -> float:
+        """The norm of `residual` over that of the projections."""
         return relative_norm(self.residual, self.scan.projections, share=self.share)
 
     def displacement(self, time: Array) -> Tensor:
-        """u(x, t) as (component, *shape), in lengths. Several times lead as a batch."""
+        """Computes the displacement u(x, t): the material at x lies at x + u in the reference image.
+
+        Args:
+            time: One time, or an array of times.
+
+        Returns:
+            (*time's shape, component, *shape), in lengths. It is zero for a still sample.
+        """
         if self.motion is None:
             batch = checks.as_precise(time, "time").shape
             return self.image.new_zeros(*batch, self.image.ndim, *self.image.shape)
@@ -93,98 +118,173 @@ class Result:
 
     @torch.no_grad()
     def _displacement(self, motion: Motion, time: Array, grid: Grid) -> Tensor:
-        """Worked out on the image's device."""
-        return motion.displacement(time, grid, coefficients=motion.coefficients.to(self.image.device)).to(
-            self.image
-        )
+        """The displacement on any grid, computed on the image's device."""
+        coefficients = motion.coefficients.to(self.image.device)
+        return motion.displacement(time, grid, coefficients=coefficients).to(self.image)
 
     def uncertainty(self, time: Array) -> Tensor:
-        """The standard deviation of each entry of `displacement(time)`. Twice it spans a 95% interval."""
-        if (spread := self.displacement_spread) is None or self.spread_times is None:
+        """Computes the standard deviation of each entry of `displacement(time)`.
+
+        Twice the standard deviation, to either side, spans a 95% interval.
+
+        Args:
+            time: One time, or an array of times.
+
+        Returns:
+            (*time's shape, component, *shape), in lengths.
+
+        Raises:
+            ValueError: If the result has no uncertainty. Only `reconstruct` without hints gives one.
+        """
+        stored = self.displacement_spread
+        if stored is None or self.spread_times is None:
             raise ValueError(
                 "this result has no uncertainty; reconstruct gives one where it is given no motion or method"
             )
         time = checks.as_precise(time, "time")
-        left, part = locate(self.spread_times, time.reshape(-1))
-        spread = spread[left].lerp(spread[left + 1], part.to(spread).view(-1, *[1] * (spread.ndim - 1)))
-        spread = regridded(spread, self.grid.divided(spread.shape[2:]), self.grid)
+        interval, fraction = locate(self.spread_times, time.reshape(-1))
+        fraction = fraction.to(stored).view(-1, *[1] * (stored.ndim - 1))
+        coarse = stored[interval].lerp(stored[interval + 1], fraction)
+        spread = regridded(coarse, self.grid.divided(coarse.shape[2:]), self.grid)
         return spread.reshape(time.shape + spread.shape[1:])
 
     def frame(self, time: Array) -> Tensor:
-        """The object at a time: f(x + u(x, t)), by cubic interpolation. Several times lead as a batch."""
+        """Computes the sample at a time, f(x + u(x, t)), by cubic interpolation.
+
+        If the motion conserves mass, the frame is also scaled by det(I + ∇u).
+
+        Args:
+            time: One time, or an array of times.
+
+        Returns:
+            (*time's shape, *shape), in attenuation per unit of length.
+        """
         if self.motion is None:
-            return self.image.expand(*checks.as_precise(time, "time").shape, *self.image.shape).clone()
-        image, grid = self._whole()
+            batch = checks.as_precise(time, "time").shape
+            return self.image.expand(*batch, *self.image.shape).clone()
+        image, grid = self._fullest_image()
         warp = Warp(grid, interpolation="cubic", conserve_mass=self.motion.conserve_mass)
         frame = warp(image, self._displacement(self.motion, time, grid))
-        return cropped(pooled(frame, self._reference.shape), self.grid.shape)
+        return cropped(pooled(frame, self._widest_image.shape), self.grid.shape)
 
     def strain(self, time: Array, kind: str = "green", *, since: float | None = None) -> Tensor:
-        """The 'green' (Green-Lagrange) or 'small' strain, (component, component, *shape), in `frame(time)`.
+        """Computes the strain of the material at each voxel of `frame(time)`.
 
-        It counts from the reference image, or from the frame at `since`. Where the motion folds it is NaN.
+        Args:
+            time: One time, or an array of times.
+            kind: 'green' for the Green-Lagrange strain, or 'small' for the small-strain tensor.
+            since: The time whose frame counts as unstrained. By default the reference image does.
+
+        Returns:
+            (*time's shape, component, component, *shape), without unit. Where the motion folds it is NaN,
+            and a warning says so.
+
+        Raises:
+            ValueError: If `kind` is neither of the two.
         """
         return strain.tensor(self._displacement_since(time, since), self.grid, kind)
 
     def volume_change(self, time: Array, *, since: float | None = None) -> Tensor:
-        """The relative growth of the material's volume, (*shape), counted as for `strain`."""
+        """Computes the relative growth of the material's volume at each voxel of `frame(time)`.
+
+        Args:
+            time: One time, or an array of times.
+            since: The time from whose frame the growth counts. By default it counts from the reference image.
+
+        Returns:
+            (*time's shape, *shape), in which 0.1 is a growth of 10%. Where the motion folds it is NaN,
+            and a warning says so.
+        """
         return strain.volume_change(self._displacement_since(time, since), self.grid)
 
     def _displacement_since(self, time: Array, since: float | None) -> Tensor:
-        u, warp = self.displacement(time), Warp(self.grid)
-        return u if since is None else warp.compose(warp.inverse(self.displacement(since)), u)
+        """The displacement that leads back to the frame at `since`, or else to the reference image."""
+        displacement = self.displacement(time)
+        if since is None:
+            return displacement
+        warp = Warp(self.grid)
+        return warp.compose(warp.inverse(self.displacement(since)), displacement)
 
     @property
-    def _reference(self) -> Tensor:
+    def _widest_image(self) -> Tensor:
+        """The reference image, with whatever is known of it beyond the grid."""
         return self.image if self.extended is None else self.extended
 
-    def _whole(self) -> tuple[Tensor, Grid]:
-        """The image that holds most, and its grid."""
-        grid = Grid(self._reference.shape, self.grid.voxel_size)
+    def _fullest_image(self) -> tuple[Tensor, Grid]:
+        """The reference image at its widest and finest, and its grid."""
+        grid = Grid(self._widest_image.shape, self.grid.voxel_size)
         if self.fine is None:
-            return self._reference, grid
+            return self._widest_image, grid
         return self.fine, grid.divided(self.fine.shape)
 
     def to(self, device: str | torch.device) -> Self:
-        """With its images and projections on a device."""
-        return self._with(
-            self.scan and self.scan.to(device), checks.device(device), vars(self).get("residual")
-        )
+        """Moves the images and projections to a device.
+
+        Args:
+            device: Such as 'cpu' or 'cuda'.
+
+        Returns:
+            A new result. Its motion and times stay where they were.
+        """
+        scan = self.scan and self.scan.to(device)  # A registration has no scan.
+        cached_residual = vars(self).get("residual")
+        return self._moved(scan, checks.device(device), cached_residual)
 
     def gathered(self) -> Self:
-        """On the CPU; and in the first process of those that share its scan, with all views. All must ask."""
-        return self._with(self.scan and self.scan.gathered(), "cpu", self.share.gathered(self.residual))
+        """Moves the result to the CPU, and collects the views of all processes that share its scan.
 
-    def _with(self, scan: Scan, device: str | torch.device, residual: Tensor | None) -> Self:
-        arrays = [item.name for item in fields(self) if not item.name.endswith("times")]
-        tensors = {
-            name: value.to(device) for name in arrays if isinstance(value := getattr(self, name), Tensor)
-        }
+        All those processes must call this.
+
+        Returns:
+            A new result. In the first process it has all views; the others keep their own.
+        """
+        scan = self.scan and self.scan.gathered()  # A registration has no scan.
+        return self._moved(scan, "cpu", self.share.gathered(self.residual))
+
+    def _moved(self, scan: Scan, device: str | torch.device, residual: Tensor | None) -> Self:
+        """A copy with this scan and residual, and with all its arrays but the times on `device`."""
+        tensors = {}
+        for item in fields(self):
+            value = getattr(self, item.name)
+            if isinstance(value, Tensor) and not item.name.endswith("times"):
+                tensors[item.name] = value.to(device)
         moved = replace(self, scan=scan, **tensors)  # type: ignore[arg-type]
         if residual is not None:
-            vars(moved)["residual"] = residual.to(device)
+            set_residual(moved, residual.to(device))
         return moved
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes an HDF5 file. One that exists is replaced only once the new one is whole.
+        """Writes an HDF5 file, which `tomoflow.load` reads.
 
         Where the scan is shared, all processes call this, and the first one writes.
+
+        Args:
+            path: The file. One that exists is replaced only once the new one is whole.
+
+        Raises:
+            ValueError: If the motion's basis is not one of tomoflow's own.
         """
         whole = self if self.share.is_whole else self.gathered()
-        if self.share.is_whole or not distributed.rank():
+        if self.share.is_whole or distributed.rank() == 0:
             with files.replacing(path) as draft, storage.opened(draft, "w") as file:
                 whole.store(file)
 
     def store(self, file: storage.Group) -> None:
-        """Into an open file. An array that it holds already stays."""
+        """Writes the result into an HDF5 file that is already open.
+
+        Args:
+            file: An `h5py.File` or group. An image that it already holds under the same name is kept.
+        """
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=version("tomoflow-ct"))
-        file["description"] = json.dumps({name: getattr(self, name) for name in DESCRIPTION}, default=float)
+        description = {name: getattr(self, name) for name in DESCRIPTION}
+        file["description"] = json.dumps(description, default=float)
         tensors = {
             name: values
             for name, values in vars(self).items()
             if isinstance(values, Tensor) and name not in file
         }
-        storage.write_tensors(file, **{**tensors, "residual": self.residual})
+        tensors["residual"] = self.residual
+        storage.write_tensors(file, **tensors)
         if self.scan is not None:
             storage.write_scan(file.create_group("scan"), self.scan)
         if self.motion is not None:
@@ -195,15 +295,24 @@ class Result:
         return f"Result({self.method}, image {tuple(self.image.shape)}, {motion}, converged={self.converged})"
 
 
+def set_residual(result: Result, residual: Tensor) -> None:
+    """Fills the cache of `result.residual`, so that the image is not projected to compute it."""
+    vars(result)["residual"] = residual
+
+
 def relative_norm(values: Tensor, reference: Tensor, order: float = 2, *, share: Share = WHOLE) -> float:
-    """‖values‖ / ‖reference‖, and 0 where both are zero."""
+    """‖values‖ / ‖reference‖, over all processes that have a `share`. It is 0 where both are zero."""
+    norms = torch.stack([_norm(values, order), _norm(reference, order)])
+    if not share.is_whole:
+        norms = share.summed(norms**order) ** (1 / order)
+    of_values, of_reference = norms.tolist()
+    if of_values == 0:
+        return 0.0
+    return of_values / max(of_reference, SMALLEST_NORM)
 
-    def norm(x: Tensor) -> Tensor:
-        """In float64, where no unit overflows, and in parts, since that takes a copy."""
-        parts = x.detach().reshape(-1).split(2**20)
-        norms = torch.stack([torch.linalg.vector_norm(part, order, dtype=torch.float64) for part in parts])
-        return torch.linalg.vector_norm(norms, order)
 
-    norms = torch.stack([norm(values), norm(reference)])
-    size, of_reference = (norms if share.is_whole else share.summed(norms**order) ** (1 / order)).tolist()
-    return size and size / max(of_reference, 1e-300)
+def _norm(values: Tensor, order: float) -> Tensor:
+    """The norm in float64, where no unit overflows. It is taken in chunks, since converting makes a copy."""
+    chunks = values.detach().reshape(-1).split(NORM_CHUNK)
+    norms = torch.stack([torch.linalg.vector_norm(chunk, order, dtype=torch.float64) for chunk in chunks])
+    return torch.linalg.vector_norm(norms, order)

@@ -17,11 +17,15 @@ from tomoflow.runtime.checks import Array
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SequenceResult(Result):
-    """`image` is the first frame, and `motion` is None."""
+    """A sequence of frames, and the flow from each to the next, as `optical_flow` gives them.
+
+    `image` is the first frame, and `motion` is None.
+    """
 
     frame_times: Tensor
+    """(step,): the time of each frame."""
     frames: Tensor
-    """(step, *shape)"""
+    """(step, *shape): the sample at each of those times, in attenuation per unit of length."""
     flow: Tensor
     """(step − 1, component, *shape): how far the material moves from each frame to the next, in lengths."""
     source: Tensor | None = None
@@ -31,45 +35,68 @@ class SequenceResult(Result):
 
     @cached_property
     def residual(self) -> Tensor:
-        """The measured projections minus those of the nearest frames."""
-        A = Rays.of(self.scan).through(None, self.frames)
-        A = A.of_sequence(nearest(self.frame_times, self.scan.times), len(self.frames))
+        """(view, [row,] column): the measured projections minus those of the frame nearest in time."""
+        of_one_frame = Rays.of(self.scan).through(None, self.frames)
+        frame_of_view = nearest(self.frame_times, self.scan.times)
+        project = of_one_frame.of_sequence(frame_of_view, len(self.frames))
         with torch.no_grad():
-            return self.scan.masked(self.scan.projections - A(self.frames))
+            return self.scan.masked(self.scan.projections - project(self.frames))
 
     def frame(self, time: Array) -> Tensor:
-        """The object at a time. Between two steps, both are carried there by the flow and blended."""
-        warp, frames = Warp(self.scan.grid), []
-        for step, part in self._places(time):
-            earlier = warp.bind(-part * self.flow[step], held=True)(self.frames[step])
-            later = warp.bind((1 - part) * self.flow[step], held=True)(self.frames[step + 1])
-            frames.append(earlier.lerp(later, part))
+        """Computes the sample at a time. The flow carries the two nearest frames there, and they are blended.
+
+        Args:
+            time: One time, or an array of times. One outside `frame_times` counts as the nearest end.
+
+        Returns:
+            (*time's shape, *shape), in attenuation per unit of length.
+        """
+        warp = Warp(self.scan.grid)
+        frames = []
+        for step, fraction in self._places(time):
+            earlier = warp.bind(-fraction * self.flow[step], held=True)(self.frames[step])
+            later = warp.bind((1 - fraction) * self.flow[step], held=True)(self.frames[step + 1])
+            frames.append(earlier.lerp(later, fraction))
         return _batched(frames, time, self.image)
 
     def displacement(self, time: Array) -> Tensor:
-        """The flow chained into u(x, t), so that the material at x was at x + u in the first frame."""
-        warp, places = Warp(self.scan.grid), self._places(time)
+        """Chains the flow into u(x, t), so that the material at x was at x + u in the first frame.
 
-        def carried(total: Tensor, flow: Tensor) -> Tensor:
-            """By the midpoint rule."""
-            return warp.compose(total, warp.compose(-flow, -flow / 2) + flow / 2)
+        Args:
+            time: One time, or an array of times. One outside `frame_times` counts as the nearest end.
 
-        total, reached, fields = torch.zeros_like(self.flow[0]), 0, {}
-        for step, part in sorted(set(places)):
-            for flow in self.flow[reached:step]:
-                total = carried(total, flow)
-            reached, fields[step, part] = step, carried(total, part * self.flow[step])
-        return _batched([fields[place] for place in places], time, total)
+        Returns:
+            (*time's shape, component, *shape), in lengths.
+        """
+        warp = Warp(self.scan.grid)
+        places = self._places(time)
+
+        def advanced(displacement: Tensor, flow: Tensor) -> Tensor:
+            """The displacement after one more flow, which is followed backwards by the midpoint rule."""
+            backwards = warp.compose(-flow, -flow / 2) + flow / 2
+            return warp.compose(displacement, backwards)
+
+        # The times are visited in order, so that each step's flow is chained only once.
+        chained = torch.zeros_like(self.flow[0])
+        steps_chained = 0
+        by_place = {}
+        for step, fraction in sorted(set(places)):
+            for flow in self.flow[steps_chained:step]:
+                chained = advanced(chained, flow)
+            steps_chained = step
+            by_place[step, fraction] = advanced(chained, fraction * self.flow[step])
+        return _batched([by_place[place] for place in places], time, chained)
 
     def _places(self, time: Array) -> list[tuple[int, float]]:
         """For each time, the step that it lies in and how far through. Outside the steps, the nearest end."""
-        steps, parts = locate(self.frame_times, checks.as_precise(time, "time").reshape(-1))
-        return list(zip(steps.tolist(), parts[:, 0].tolist(), strict=True))
+        steps, fractions = locate(self.frame_times, checks.as_precise(time, "time").reshape(-1))
+        return list(zip(steps.tolist(), fractions[:, 0].tolist(), strict=True))
 
     def __repr__(self) -> str:
         return f"SequenceResult({self.method}, frames {tuple(self.frames.shape)}, converged={self.converged})"
 
 
 def _batched(items: list[Tensor], time: Array, like: Tensor) -> Tensor:
+    """Stacks one item for each time into (*time's shape, *like's shape)."""
     stacked = torch.stack(items) if items else like.new_empty(0)
     return stacked.reshape(*checks.as_precise(time, "time").shape, *like.shape)

@@ -1,4 +1,4 @@
-"""Scans and motions as HDF5 groups. The layout is a promise: see docs/files.md."""
+"""Scans and motions as HDF5 groups. The layout is a promise: see docs/results.md."""
 
 import dataclasses
 import json
@@ -39,12 +39,13 @@ LAWS = {
     laws.Steps: ("times",),
     laws.Samples: ("times", "values"),
 }
-TABULATED_TIMES = 4097
-LARGEST_READ = 2**28  # Bytes.
+TABULATED_TIMES = 4097  # Samples of any other law, across the scan and again from 0 to 1.
+LARGEST_READ = 2**28  # Bytes. A larger array is mapped instead.
 
 
 @contextmanager
 def opened(path: str | os.PathLike[str], mode: str) -> Iterator[Group]:
+    """Opens an HDF5 file. While it is read, any sign of damage becomes a ValueError that names it."""
     import h5py  # Only those who save or load wait for it.
 
     if mode == "w":
@@ -66,10 +67,13 @@ def write_tensors(group: Group, **tensors: Tensor) -> None:
 
 
 def read_tensor(group: Group, name: str) -> Tensor:
-    """A large one is mapped, and so takes memory only where it is used."""
+    """Reads an array. A large one is mapped, and so takes memory only where it is used."""
     dataset = group[name]
-    if dataset.nbytes > LARGEST_READ and (offset := dataset.id.get_offset()) is not None:
-        return torch.from_numpy(np.memmap(dataset.file.filename, dataset.dtype, "c", offset, dataset.shape))
+    if dataset.nbytes > LARGEST_READ:
+        offset = dataset.id.get_offset()
+        if offset is not None:
+            mapped = np.memmap(dataset.file.filename, dataset.dtype, "c", offset, dataset.shape)
+            return torch.from_numpy(mapped)
     checks.fits(dataset.nbytes, f"{name} of shape {dataset.shape}", "the file may be damaged")
     return torch.from_numpy(np.asarray(dataset[()]))
 
@@ -86,16 +90,21 @@ def write_scan(group: Group, scan: Scan) -> None:
 
 
 def read_scan(group: Group) -> Scan:
-    projections, times, emitter, centre, steps = (
-        read_tensor(group, name) for name in ("projections", "times", "emitter", "centre", "steps")
-    )
-    beam, arc = group.attrs["beam"], bool(group.attrs["arc"])
-    geometry = Geometry(_read_grid(group), tuple(projections.shape[1:]), beam, emitter, centre, steps, arc)
+    projections = read_tensor(group, "projections")
+    times = read_tensor(group, "times")
+    emitter = read_tensor(group, "emitter")
+    centre = read_tensor(group, "centre")
+    steps = read_tensor(group, "steps")
+    beam = group.attrs["beam"]
+    arc = bool(group.attrs["arc"])
+    detector = tuple(projections.shape[1:])
+    geometry = Geometry(_read_grid(group), detector, beam, emitter, centre, steps, arc)
     mask = read_tensor(group, "mask") if "mask" in group else None
     return Scan(projections, geometry, times, mask=mask, notes=json.loads(group.attrs["notes"]))
 
 
 def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
+    """Writes a motion. A law that a file cannot hold is stored as samples around the scan's `times`."""
     basis: Any = motion.basis
     if type(basis) not in BASES.values():
         raise ValueError(f"a file cannot hold the basis {basis}; save a motion in one of {', '.join(BASES)}")
@@ -112,15 +121,25 @@ def write_motion(group: Group, motion: Motion, times: Tensor) -> None:
 
 
 def read_motion(group: Group) -> Motion:
-    arguments = json.loads(group["basis"].attrs["arguments"])
-    arguments = {
-        name: tuple(value) if isinstance(value, list) else value for name, value in arguments.items()
-    }
-    basis = BASES[group["basis"].attrs["kind"]](**arguments)
-    kind = {law.__name__: law for law in LAWS}[group["law"].attrs["kind"]]
-    law = kind(*(read_tensor(group["law"], name) for name in LAWS[kind] if name in group["law"]))
-    coefficients, conserve_mass = read_tensor(group, "coefficients"), bool(group.attrs["conserve_mass"])
+    basis = _read_basis(group["basis"])
+    law = _read_law(group["law"])
+    coefficients = read_tensor(group, "coefficients")
+    conserve_mass = bool(group.attrs["conserve_mass"])
     return Motion(_read_grid(group), basis, law, coefficients, conserve_mass=conserve_mass)
+
+
+def _read_basis(group: Group) -> bases.Basis:
+    stored = json.loads(group.attrs["arguments"])
+    # JSON has turned the tuples into lists.
+    arguments = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+    return BASES[group.attrs["kind"]](**arguments)
+
+
+def _read_law(group: Group) -> laws.Law:
+    by_name = {kind.__name__: kind for kind in LAWS}
+    kind = by_name[group.attrs["kind"]]
+    arguments = [read_tensor(group, name) for name in LAWS[kind] if name in group]
+    return kind(*arguments)
 
 
 def _read_grid(group: Group) -> Grid:
@@ -130,12 +149,13 @@ def _read_grid(group: Group) -> Grid:
 def _tabulated(law: laws.Law, times: Tensor) -> laws.Samples:
     """A law that is code, as samples: exact at the scan's times, and fine around and between them."""
     times = times.detach().unique()
-    end = float(times[-1] + (times.diff().mean() if len(times) > 1 else 0))
-    across = torch.linspace(float(times[0]), end, TABULATED_TIMES, dtype=torch.float64)
-    unit = torch.linspace(0, 1, TABULATED_TIMES, dtype=torch.float64)
+    mean_interval = times.diff().mean() if len(times) > 1 else 0
+    end = float(times[-1] + mean_interval)
+    across_scan = torch.linspace(float(times[0]), end, TABULATED_TIMES, dtype=torch.float64)
+    zero_to_one = torch.linspace(0, 1, TABULATED_TIMES, dtype=torch.float64)
     try:
-        table = torch.cat([times, across, unit]).unique()
+        table = torch.cat([times, across_scan, zero_to_one]).unique()
         return laws.Samples(table, law(table))
     except ValueError:  # The law is not defined beyond the scan.
-        table = torch.cat([times, across[across < times[-1]]]).unique()
+        table = torch.cat([times, across_scan[across_scan < times[-1]]]).unique()
         return laws.Samples(table, law(table))
