@@ -20,8 +20,11 @@ from tomoflow.result import Callback, Result
 from tomoflow.runtime import checkpoints, checks
 from tomoflow.runtime.catalogue import FAULTS, FINDING_MOTION, KNOWING_MOTION, METHODS
 
-AIDED = ("joint", "tv")  # Their scans lose all the scanner's faults. The other methods get only the axis.
-UNSURVEYED = ("optical_flow", "elastic")  # Their scans have too few views of one state for a survey.
+# For these methods all the scanner's faults are corrected first. For the others, only the axis is.
+AIDED = ("joint", "tv")
+# The scans of these methods have too few views of one state for a survey.
+UNSURVEYED = ("optical_flow", "elastic")
+BYTES_PER_VOXEL = 4
 
 
 def reconstruct(
@@ -38,14 +41,25 @@ def reconstruct(
 
     Args:
         scan: The projections, with their geometry and times.
-        motion: The kind of motion to fit, which alone means `joint`. The still methods take it as known.
-            With neither this nor a method, the motion is found too, and explained in the result's `verdict`.
+        motion: The kind of motion to fit. Without a method, `joint` fits it. The methods for a still sample
+            take it as known. With neither a motion nor a method, the kind of motion is found too, and is
+            explained in the result's `verdict`.
         method: The name of a function in `tomoflow.methods`.
-        axis_column: Where the rotation axis is, counted from 0. By default it is looked for.
-        iterations: Of the method, or of the last image.
+        axis_column: The detector column of the rotation axis, counted from 0. By default it is looked for.
+        iterations: How many the method runs. With neither a motion nor a method, those of the final image.
         ignore: Faults of the scanner that are not to be modelled: any of 'axis', 'jitter', 'angles', 'beam',
             'rings', 'hardening', 'noise', 'zingers', 'blanks' and 'truncation', or 'all'.
         callback: Receives a `Progress` after each iteration.
+
+    Returns:
+        The image and the motion, with what was measured of the scanner in `diagnostics`. It is a
+        `SequenceResult` where `optical_flow` was named, or was found to explain the scan better.
+
+    Raises:
+        TypeError: If `scan` is not a `Scan`.
+        ValueError: If the method or a fault is unknown, the method takes no `motion` or `iterations` and is
+            given them, or `axis_column` is off the detector. Also for 'elastic', which needs a template:
+            call `methods.elastic` instead.
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -66,26 +80,33 @@ def run(
     options: dict[str, Any],
     ignore: Iterable[str] = (),
 ) -> Result:
-    """`reconstruct`, with any of the method's own keyword arguments. An axis is its column and its tilt."""
+    """Does the work of `reconstruct`, and passes `options` on to the method as keyword arguments.
+
+    `stated_axis` is the axis's column and its tilt in degrees, or None to look for it.
+    """
     method = _checked_method(method, motion, options)
     faults = _modelled_faults(ignore)
-    checks.fits_in_memory(scan.grid.shape, 4, scan.projections, "check the shape, or bin the scan")
+    checks.fits_in_memory(
+        scan.grid.shape, BYTES_PER_VOXEL, scan.projections, "check the shape, or bin the scan"
+    )
 
     notes = []
     if method not in UNSURVEYED and Survey(scan, callback).turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
-    of_axis: dict[str, float] = {}
+    axis_diagnostics: dict[str, float] = {}
     if stated_axis is not None:
-        scan, of_axis = axis.corrected(scan, axis.axis_at(scan.geometry, *stated_axis))
+        column, tilt = stated_axis
+        scan, axis_diagnostics = axis.corrected(scan, axis.axis_at(scan.geometry, column, tilt))
         faults -= {"axis"}
     if method is None:
         result = unaided(scan, faults, options.get("iterations"), callback)
     else:
         result = _by_method(scan, motion, method, faults, callback, options)
-    return replace(result, diagnostics=of_axis | result.diagnostics, notes=(*result.notes, *notes))
+    return replace(result, diagnostics=axis_diagnostics | result.diagnostics, notes=(*result.notes, *notes))
 
 
 def _checked_method(method: str | None, motion: Motion | None, options: dict[str, Any]) -> str | None:
+    """The name of the method to run, or None for a reconstruction without hints."""
     if not method:
         return "joint" if motion else None
     checks.one_of(method, METHODS, "method")
@@ -112,14 +133,17 @@ def _by_method(
     callback: Callback,
     options: dict[str, Any],
 ) -> Result:
+    """Runs a named method, after correcting those of the `faults` that can be corrected for it."""
     options = dict(options)
     if motion is not None or method == "dyntomo":
         options["motion"] = motion or default_motion(scan)
     if method != "fbp":
         options["callback"] = callback
     solve = partial(getattr(methods, method), **options)
+
     is_motion_known = motion is not None and method in KNOWING_MOTION
-    if not faults or is_motion_known or method in (*UNSURVEYED, "align") or not scan.checksum:
+    needs_no_survey = is_motion_known or method in (*UNSURVEYED, "align")
+    if not faults or needs_no_survey or not scan.checksum:
         return solve(scan)
 
     # The joint fit runs in one process, and a format-1 checkpoint goes on as it began.
@@ -129,21 +153,23 @@ def _by_method(
         return aided(scan, faults, solve, callback)
     if "axis" not in faults:
         return solve(scan)
-    scan, of_axis = _with_axis_found(scan, motion, method, callback)
+    scan, axis_diagnostics = _with_axis_found(scan, motion, method, callback)
     result = solve(scan)
-    return replace(result, diagnostics=of_axis | result.diagnostics)
+    return replace(result, diagnostics=axis_diagnostics | result.diagnostics)
 
 
 def _with_axis_found(
     scan: Scan, motion: Motion | None, method: str, callback: Callback
 ) -> tuple[Scan, dict[str, float]]:
-    """The scan with only its axis corrected, if that is misplaced, and where the axis is."""
+    """Corrects the axis, if it is misplaced. Returns the scan, and diagnostics that say where the axis is."""
     survey = Survey(scan, callback)
-    if (place := survey.misplaced_axis()) is None:
+    misplacement = survey.misplaced_axis()
+    if misplacement is None:
         return scan, {}
-    centred, found = axis.corrected(scan, place)
+    centred, diagnostics = axis.corrected(scan, misplacement)
     if method in FINDING_MOTION:
+        # The correction is kept only if the motion fits better with it than without.
         model = Model.of(motion, scan) if motion else survey.probe
         if survey.best_for(model, [scan, centred]) is scan:
             return scan, {}
-    return centred, found
+    return centred, diagnostics
