@@ -3,98 +3,130 @@
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from tomoflow.motion import Motion, bases
+from tomoflow.report.common import AXIS_NAMES, MATERIAL_LEVEL, plane_extent
 from tomoflow.result import Result, SequenceResult
 
 ARROWS = 20  # Along the longer side.
+ARROW_LENGTH = 0.7  # Of the distance between arrows, up to which the longest one is lengthened.
+LEAST_DEGREES = 1.0  # That the axis spans each way, so that a turn of nothing does not fill the panel.
+HEADROOM = 1.1  # The axis's limit over the largest rotation.
+# The time of the largest displacement is looked for among so many times, on a grid of so many voxels across.
+SEARCHED_TIMES = 25
+SEARCHED_SIZE = 16
 
 
 def draw_motion(panel: Axes, result: Result, z: int) -> None:
-    """Curves against time for a rigid motion, and for any other the largest displacement in one plane."""
+    """Draws a rigid motion as curves against time, and any other as arrows, in a volume on slice `z`."""
     if isinstance(result, SequenceResult):
         step = len(result.flow) // 2
-        title = "Flow from t = {:.3g} to {:.3g}".format(*result.frame_times[step : step + 2])
+        start, end = result.frame_times[step : step + 2]
+        title = f"Flow from t = {start:.3g} to {end:.3g}"
         _draw_arrows(panel, result, result.frames[step + 1], result.flow[step], z, title)
     elif result.motion is None:
-        column = result.diagnostics.get("axis_column")
-        axis = "" if column is None else f"\nThe axis is at column {column:.2f}."
-        panel.text(0.5, 0.5, f"The sample was taken to be still.{axis}", ha="center", va="center")
-        panel.set(title="Motion", xticks=[], yticks=[])
+        _draw_still(panel, result)
     elif isinstance(result.motion.basis, bases.Rigid | bases.Shift):
         _draw_curves(panel, result, result.motion)
     else:
-        _draw_field(panel, result, result.motion, z)
+        _draw_largest_displacement(panel, result, result.motion, z)
+
+
+def _draw_still(panel: Axes, result: Result) -> None:
+    text = "The sample was taken to be still."
+    column = result.diagnostics.get("axis_column")
+    if column is not None:
+        text += f"\nThe axis is at column {column:.2f}."
+    panel.text(0.5, 0.5, text, ha="center", va="center")
+    panel.set(title="Motion", xticks=[], yticks=[])
 
 
 def _draw_curves(panel: Axes, result: Result, motion: Motion) -> None:
-    times, ndim = result.times.detach().unique(), result.image.ndim
+    """Draws the shifts against the left axis, and the rotations against the right one."""
+    times = result.times.detach().unique()
+    ndim = result.image.ndim
     values = motion.law(times) @ motion.coefficients.detach().cpu().double()
-    turns, names = panel.twinx(), "zyx"[-ndim:]
-    for axis, name in enumerate(names):
-        panel.plot(times, values[:, axis], f"C{axis}", linewidth=1, label=f"along {name}")
-    for axis, angles in enumerate(values[:, ndim:].T.rad2deg()):
-        turns.plot(times, angles, f"C{axis + 3}:", linewidth=1, label=f"about {'zyx'[axis]}")
-    # At least a degree each way, so that a turn of nothing does not fill the panel.
-    limit = max(1.0, 1.1 * max(values[:, ndim:].abs().rad2deg().flatten().tolist(), default=0))
-    turns.set(ylabel="rotation, in degrees", ylim=(-limit, limit))
-    turns.legend(handles=[*panel.lines, *turns.lines], fontsize=8, ncols=2)
+    shifts = values[:, :ndim]
+    degrees = values[:, ndim:].rad2deg()
+
+    rotation_panel = panel.twinx()
+    for axis, name in enumerate(AXIS_NAMES[-ndim:]):
+        panel.plot(times, shifts[:, axis], f"C{axis}", linewidth=1, label=f"along {name}")
+    for axis, angles in enumerate(degrees.T):
+        dotted = f"C{axis + len(AXIS_NAMES)}:"  # In the colours that follow those of the shifts.
+        rotation_panel.plot(times, angles, dotted, linewidth=1, label=f"about {AXIS_NAMES[axis]}")
+    largest = max(degrees.abs().flatten().tolist(), default=0)
+    limit = max(LEAST_DEGREES, HEADROOM * largest)
+    rotation_panel.set(ylabel="rotation, in degrees", ylim=(-limit, limit))
+    rotation_panel.legend(handles=[*panel.lines, *rotation_panel.lines], fontsize=8, ncols=2)
+
+    title = "Motion"
     column = result.diagnostics.get("axis_column")
-    panel.set(
-        title="Motion" + ("" if column is None else f" (axis at column {column:.2f})"),
-        xlabel="time",
-        ylabel="shift",
-    )
+    if column is not None:
+        title += f" (axis at column {column:.2f})"
+    panel.set(title=title, xlabel="time", ylabel="shift")
 
 
 @torch.no_grad()
-def _draw_field(panel: Axes, result: Result, motion: Motion, z: int) -> None:
-    grid, scanned = result.grid, result.times
-    times = torch.linspace(float(scanned.min()), float(scanned.max()), 25)
-    coarse = grid.binned(max(max(grid.shape) / 16, 1))
-    time = float(times[motion.displacement(times, coarse).flatten(1).norm(dim=1).argmax()])
-    _draw_arrows(
-        panel, result, result.frame(time), -result.displacement(time), z, f"Motion to t = {time:.3g}"
-    )
+def _draw_largest_displacement(panel: Axes, result: Result, motion: Motion, z: int) -> None:
+    times = torch.linspace(float(result.times.min()), float(result.times.max()), SEARCHED_TIMES)
+    coarse = result.grid.binned(max(max(result.grid.shape) / SEARCHED_SIZE, 1))
+    norms = motion.displacement(times, coarse).flatten(1).norm(dim=1)
+    time = float(times[norms.argmax()])
+    frame = result.frame(time)
+    travel = -result.displacement(time)  # A displacement points back to where the material was.
+    _draw_arrows(panel, result, frame, travel, z, f"Motion to t = {time:.3g}")
+
+
+def _plane_of_travel(frame: Tensor, travel: Tensor, z: int) -> tuple[Tensor, Tensor, tuple[int, int], str]:
+    """Cuts both to one plane. Returns them, the plane's axes, and its place as the end of a title.
+
+    The plane is slice `z`, unless the material moves mostly along z: then the upright plane with most of it.
+    """
+    if frame.ndim == 2:
+        return frame, travel, (-2, -1), ""
+    by_component = (travel.square() * frame.abs()).flatten(1).sum(1)
+    if by_component[0] > by_component[1:].sum():
+        y = int(frame.square().sum((0, 2)).argmax())
+        return frame[:, y], travel[:, :, y], (-3, -1), f", y = {y}"
+    return frame[z], travel[:, z], (-2, -1), f", z = {z}"
 
 
 def _draw_arrows(panel: Axes, result: Result, frame: Tensor, travel: Tensor, z: int, title: str) -> None:
-    grid, frame, u, axes = result.grid, frame.cpu(), travel.cpu(), [-2, -1]
-    if grid.ndim == 3:
-        # The slice, unless the material moves mostly along z: then the upright plane with most of it.
-        along = (u.square() * frame.abs()).flatten(1).sum(1)
-        row = int(frame.square().sum((0, 2)).argmax())
-        upright = bool(along[0] > along[1:].sum())
-        frame, u, axes = (frame[:, row], u[:, :, row], [-3, -1]) if upright else (frame[z], u[:, z], axes)
-        title += f", y = {row}" if upright else f", z = {z}"
+    """Draws `travel` (component, *shape), by which the material has come to its place in `frame`."""
+    grid = result.grid
+    frame, travel, axes, place = _plane_of_travel(frame.cpu(), travel.cpu(), z)
+    panel.imshow(frame.numpy(force=True), "gray_r", alpha=0.35, extent=plane_extent(grid, axes))
+    panel.set(title=title + place, xlabel="x", ylabel=AXIS_NAMES[axes[0]])
 
-    step = max(max(frame.shape) // ARROWS, 1)
-    sparse = (slice(step // 2, None, step),) * 2
-    y, x = torch.meshgrid(*(grid.axes()[axis] for axis in axes), indexing="ij")
+    stride = max(max(frame.shape) // ARROWS, 1)
+    radius = stride // 2
+    lattice = slice(radius, None, stride)
     # Only in and around the sample, since nothing was measured elsewhere.
-    material = (
-        torch.nn.functional.max_pool2d(frame[None], step // 2 * 2 + 1, 1, step // 2)[0] > 0.1 * frame.max()
-    )
-    keep = material[sparse]
-    y = y[sparse][keep]
-    x = x[sparse][keep]
-    (uy, ux) = u[axes][:, *sparse][:, keep]
-    size = u.norm(dim=0)[sparse][keep]
+    nearby_maximum = max_pool2d(frame[None], 2 * radius + 1, stride=1, padding=radius)[0]
+    has_arrow = (nearby_maximum > MATERIAL_LEVEL * frame.max())[lattice, lattice]
 
-    height, width = (grid.extent[axis] / 2 for axis in axes)
-    panel.imshow(frame.numpy(force=True), "gray_r", alpha=0.35, extent=(-width, width, height, -height))
-    panel.set(title=title, xlabel="x", ylabel="zyx"[axes[0]])
-    if keep.any() and size.max() > 0:
-        # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
-        gain = max(int(0.7 * step * grid.voxel_size[-1] / float(size.max())), 1)
-        arrows = panel.quiver(
-            *(values.numpy() for values in (x, y, ux, uy, size)),
-            angles="xy",
-            scale_units="xy",
-            scale=1 / gain,
-            pivot="tip",
-            cmap="plasma",
-        )
-        panel.figure.colorbar(
-            arrows, ax=panel, shrink=0.7, label="displacement" + f" (arrows ×{gain})" * (gain > 1)
-        )
+    def at_arrows(values: Tensor) -> Tensor:
+        return values[lattice, lattice][has_arrow]
+
+    lengths = at_arrows(travel.norm(dim=0))
+    if not (has_arrow.any() and lengths.max() > 0):
+        return
+    y, x = torch.meshgrid(*(grid.axes()[axis] for axis in axes), indexing="ij")
+    along_y, along_x = (travel[axis] for axis in axes)
+    # Each arrow runs from where the material was to where it is, and is lengthened if it would not show.
+    gain = max(int(ARROW_LENGTH * stride * grid.voxel_size[-1] / float(lengths.max())), 1)
+    arrows = panel.quiver(
+        *(at_arrows(values).numpy() for values in (x, y, along_x, along_y)),
+        lengths.numpy(),
+        angles="xy",
+        scale_units="xy",
+        scale=1 / gain,
+        pivot="tip",
+        cmap="plasma",
+    )
+    label = "displacement"
+    if gain > 1:
+        label += f" (arrows ×{gain})"
+    panel.figure.colorbar(arrows, ax=panel, shrink=0.7, label=label)

@@ -3,7 +3,6 @@
 import os
 import textwrap
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,69 +13,120 @@ from torch import Tensor
 from tomoflow import methods
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import FEWEST_ROWS
+from tomoflow.report.common import (
+    AXIS_NAMES,
+    WHOLE_2D_IMAGE,
+    Plane,
+    fullest_slice,
+    median_index,
+    plane_extent,
+    white_level,
+)
 from tomoflow.report.motion import draw_motion
 from tomoflow.result import Registration, Result, SequenceResult
 from tomoflow.result.large import reduced
 from tomoflow.runtime import files
 
 MOST_VOXELS = 2**24  # A larger volume is binned for its picture.
+PANEL_INCHES = 5.2
+TEXT_LINE_INCHES = 0.15
+LETTERS_PER_PANEL = 70  # Of a line of the text under the panels.
+RESIDUAL_PERCENTILE = 99.5  # Of the residual's magnitudes, at which its colours saturate.
 
 
 def draw(result: Result, path: str | os.PathLike[str] | None = None, *, scan: Scan | None = None) -> Figure:
-    """Draws a result, and saves it if given a path. `scan` is the one before the axis was corrected."""
-    result = reduced(result, MOST_VOXELS)
-    grid, sequence = result.grid, isinstance(result, SequenceResult)
-    time = float(result.times.median() if sequence else result.times.min())  # A flow's ends are its worst.
-    name = f"{'Corrected' if result.motion or result.diagnostics else 'Result'} ({result.method})"
-    name += f" at t = {time:.3g}" * sequence
-    if isinstance(result, Registration):
-        label, before, name, time = "Fixed", result.fixed, "Moving, registered", 1
-    else:
-        label, before = uncorrected(result, scan)
-    corrected = result.frame(time).detach()
-    # In 3D: the slice that holds most, and the upright plane through the most of that slice.
-    z = fullest_slice(corrected)
-    planes: list[tuple[str, Any, tuple[int, int]]] = [
-        (f", z = {z}", z, (1, 2)) if grid.ndim == 3 else ("", ..., (0, 1))
-    ]
-    if grid.ndim == 3 and grid.shape[0] >= FEWEST_ROWS:
-        y = _centroid(corrected[z].square().sum(1))
-        planes.append((f", y = {y}", (slice(None), y), (0, 2)))
+    """Draws the uncorrected image beside the corrected one, with the motion, residual, verdict and notes.
 
-    figure = Figure(figsize=(5.2 * (len(planes) + 1), 10.4), layout="constrained")
-    panels = figure.subplots(2, len(planes) + 1)
-    image_panels, (motion_panel, residual_panel) = (
-        (panels[:1], panels[1]) if len(planes) == 1 else (panels[:, :2], panels[:, 2])
-    )
-    high = float(np.percentile(corrected[planes[0][1]].cpu(), 99.9)) or 1.0
-    for row, (where, cut, axes) in zip(image_panels, planes, strict=True):
-        height, width = (grid.extent[axis] / 2 for axis in axes)
-        for panel, title, image in zip(row, (label, name), (before, corrected), strict=True):
+    The corrected image is the frame at the first time, or for a sequence at the median time. A registration
+    shows the fixed image beside the registered one.
+
+    Args:
+        result: What to draw. A volume of more than 256³ voxels is binned.
+        path: Where to save the picture, in the format that its ending names. By default it is not saved.
+        scan: The scan before it was corrected, for the uncorrected image. By default, or if its grid is not
+            that of the image shown, the result's own scan is used.
+
+    Returns:
+        The Matplotlib figure.
+    """
+    result = reduced(result, MOST_VOXELS)
+    if isinstance(result, Registration):
+        before_title = "Fixed"
+        before = result.fixed
+    else:
+        before_title, before = uncorrected(result, scan)
+    after_title, time = _title_and_time(result)
+    after = result.frame(time).detach()
+    z = fullest_slice(after)
+    planes = _planes(after, z)
+
+    columns = len(planes) + 1
+    figure = Figure(figsize=(PANEL_INCHES * columns, PANEL_INCHES * 2), layout="constrained")
+    panels = figure.subplots(2, columns)
+    if len(planes) == 1:  # The images are above the other two panels.
+        image_rows = panels[:1]
+        motion_panel, residual_panel = panels[1]
+    else:  # The images are to their left.
+        image_rows = panels[:, :2]
+        motion_panel, residual_panel = panels[:, 2]
+
+    white = white_level(after[planes[0].cut])
+    axis_names = AXIS_NAMES[-after.ndim :]
+    for row, plane in zip(image_rows, planes, strict=True):
+        extent = plane_extent(result.grid, plane.axes)
+        for panel, title, image in zip(row, (before_title, after_title), (before, after), strict=True):
             shown = panel.imshow(
-                image[cut].numpy(force=True),
-                "gray",
-                vmin=0,
-                vmax=abs(high),
-                extent=(-width, width, height, -height),
+                image[plane.cut].numpy(force=True), "gray", vmin=0, vmax=white, extent=extent
             )
-            panel.set(title=title + where, xlabel="x", ylabel="zyx"[-grid.ndim :][axes[0]])
+            panel.set(title=title + plane.caption, xlabel="x", ylabel=axis_names[plane.axes[0]])
         figure.colorbar(shown, ax=row[1], shrink=0.7, label="attenuation")
     draw_motion(motion_panel, result, z)
     draw_residual(residual_panel, result, z)
-    if lines := [*result.verdict.splitlines(), *result.notes]:
-        text = "\n".join(textwrap.fill(line, 70 * len(panels[0]), subsequent_indent="    ") for line in lines)
-        figure.supxlabel(text, x=0.01, ha="left", fontsize=9, parse_math=False)
-        figure.set_figheight(figure.get_figheight() + 0.15 * text.count("\n"))
+    _write_verdict(figure, result, LETTERS_PER_PANEL * columns)
     if path is not None:
         with files.replacing(path) as draft:
             figure.savefig(draft, dpi=110)
     return figure
 
 
+def _title_and_time(result: Result) -> tuple[str, float]:
+    """The title of the corrected image, and the time at which it is shown."""
+    if isinstance(result, Registration):
+        return "Moving, registered", 1
+    kind = "Corrected" if result.motion or result.diagnostics else "Result"
+    title = f"{kind} ({result.method})"
+    if isinstance(result, SequenceResult):
+        time = float(result.times.median())  # A flow's ends are its worst.
+        return f"{title} at t = {time:.3g}", time
+    return title, float(result.times.min())
+
+
+def _planes(image: Tensor, z: int) -> list[Plane]:
+    """The planes to show: in 3D slice `z`, and if the volume is tall an upright plane through the sample."""
+    if image.ndim == 2:
+        return [WHOLE_2D_IMAGE]
+    planes = [Plane(f", z = {z}", z, (1, 2))]
+    if len(image) >= FEWEST_ROWS:
+        y = median_index(image[z].square().sum(1))
+        planes.append(Plane(f", y = {y}", (slice(None), y), (0, 2)))
+    return planes
+
+
+def _write_verdict(figure: Figure, result: Result, letters_per_line: int) -> None:
+    """Puts the verdict and the notes under the panels, and makes the figure taller to hold them."""
+    lines = [*result.verdict.splitlines(), *result.notes]
+    if not lines:
+        return
+    text = "\n".join(textwrap.fill(line, letters_per_line, subsequent_indent="    ") for line in lines)
+    figure.supxlabel(text, x=0.01, ha="left", fontsize=9, parse_math=False)
+    figure.set_figheight(figure.get_figheight() + TEXT_LINE_INCHES * text.count("\n"))
+
+
 @torch.no_grad()
 def uncorrected(result: Result, scan: Scan | None) -> tuple[str, Tensor]:
-    """What the user would have had: FBP, or SART where the views do not suit it."""
-    scan = scan if scan is not None and scan.grid == result.grid else result.scan
+    """A title, and the image that the user would have had: FBP, or SART where the views do not suit it."""
+    if scan is None or scan.grid != result.grid:
+        scan = result.scan
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
             return "Uncorrected (fbp)", methods.fbp(scan, filter="hann").image
@@ -84,34 +134,34 @@ def uncorrected(result: Result, scan: Scan | None) -> tuple[str, Tensor]:
         return "Uncorrected (sart)", methods.sart(scan, iterations=1, relaxation=1, subsets=16).image
 
 
-def fullest_slice(image: Tensor) -> int:
-    return int(image.square().sum((1, 2)).argmax()) if image.ndim == 3 else 0
-
-
-def _centroid(weights: Tensor) -> int:
-    return int((weights.cumsum(0) < weights.sum() / 2).sum())
-
-
 def draw_residual(panel: Axes, result: Result, z: int) -> None:
-    """In the projections, or as an image where the result has one."""
-    values = result.residual if result.difference is None else result.difference
-    sinogram = result.difference is None and not isinstance(result, Registration)
-    title = "Residual" if result.difference is None else "Unexplained"
-    if sinogram and values.ndim == 3:
+    """Draws the residual as a sinogram, or as an image where the result has one. In 3D, near slice `z`."""
+    if result.difference is None:
+        values = result.residual
+        title = "Residual"
+    else:
+        values = result.difference
+        title = "Unexplained"
+    is_sinogram = result.difference is None and not isinstance(result, Registration)
+    if values.ndim == 3 and is_sinogram:
+        # The row that is as far down the detector as the slice is down the volume.
         row = round((z + 0.5) * values.shape[1] / result.image.shape[0] - 0.5)
-        values, title = values[:, row], f"{title}, row {row}"
+        values = values[:, row]
+        title += f", row {row}"
     elif values.ndim == 3:
-        z = z if result.difference is None else int(values.square().sum((1, 2)).argmax())
-        values, title = values[z], f"{title}, z = {z}"
-    limit = float(np.percentile(values.abs().cpu(), 99.5)) or 1.0
+        if result.difference is not None:
+            z = fullest_slice(values)
+        values = values[z]
+        title += f", z = {z}"
+    limit = float(np.percentile(values.abs().cpu(), RESIDUAL_PERCENTILE)) or 1.0
     shown = panel.imshow(
         values.numpy(force=True),
         "RdBu_r",
         vmin=-limit,
         vmax=limit,
-        aspect="auto" if sinogram else None,
+        aspect="auto" if is_sinogram else None,
         interpolation="nearest",
     )
     title += f" ({result.relative_residual:.1%} of the data in all)"
-    panel.set(title=title, xlabel="column", ylabel="view" if sinogram else "row")
+    panel.set(title=title, xlabel="column", ylabel="view" if is_sinogram else "row")
     panel.figure.colorbar(shown, ax=panel, shrink=0.7)
