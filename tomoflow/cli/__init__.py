@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tomoflow.cli.arguments import parser
+from tomoflow.cli.terminal import printable
 
 __all__ = ["main"]
 
+# For each command, the module that has a function of its name.
 MODULES = {
     "demo": "simulating",
     "simulate": "simulating",
@@ -17,35 +19,53 @@ MODULES = {
     "reconstruct": "reconstructing",
     "export": "exporting",
 }
+EXIT_FAILED = 1
+EXIT_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs one command, and returns its exit status. Bad input ends in one line on standard error."""
-    arguments = parser().parse_args(argv)
+    """Runs one command. Bad input ends in one line on standard error.
+
+    Args:
+        argv: The command and its flags, such as `["info", "scan.npz"]`. By default, those of the process.
+
+    Returns:
+        The exit status: 0 for success, 1 for bad input or too little memory, and 130 after Ctrl-C.
+
+    Raises:
+        SystemExit: After `--help` or `--version`, or if the flags cannot be parsed.
+    """
+    flags = parser().parse_args(argv)
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then faults in large tensors by huge pages.
     try:
         # After parsing, so that --help does not wait for torch.
-        commands = import_module(f"tomoflow.cli.{MODULES[arguments.command]}")
-
+        module = import_module(f"tomoflow.cli.{MODULES[flags.command]}")
+        command = getattr(module, flags.command)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            getattr(commands, arguments.command)(arguments)
+            warnings.showwarning = _show_warning
+            command(flags)
     except KeyboardInterrupt:
-        print(
-            "tomoflow: interrupted" + "; --resume goes on from here" * (arguments.command == "reconstruct"),
-            file=sys.stderr,
-        )
-        return 130
+        message = "tomoflow: interrupted"
+        if flags.command == "reconstruct":
+            message += "; --resume goes on from here"
+        print(message, file=sys.stderr)
+        return EXIT_INTERRUPTED
     except (ValueError, TypeError, OSError, ImportError) as error:
         return _fail(str(error))
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and "allocate" not in str(error):
+        is_out_of_memory = isinstance(error, MemoryError) or "allocate" in str(error)
+        if not is_out_of_memory:
             raise
         return _fail("there is not enough memory for this scan; check its shape, or bin it")
     return 0
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Prints a warning without its place in the code."""
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def _fail(message: str) -> int:
-    line = "".join(letter if letter.isprintable() else "?" for letter in " ".join(message.split()))
-    print(f"tomoflow: error: {line}", file=sys.stderr)
-    return 1
+    one_line = " ".join(message.split())
+    print(f"tomoflow: error: {printable(one_line)}", file=sys.stderr)
+    return EXIT_FAILED

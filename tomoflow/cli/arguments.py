@@ -29,17 +29,24 @@ OPTIONS = (
     "fit_scale",
 )
 # The flags that describe a `Descent`, and its name for each.
-DESCENT = {name: name for name in ("optimiser", "alternating", "batch", "pace", "seed")} | {
-    "gradient_steps": "steps"
+DESCENT = {
+    "optimiser": "optimiser",
+    "alternating": "alternating",
+    "batch": "batch",
+    "pace": "pace",
+    "seed": "seed",
+    "gradient_steps": "steps",
 }
 SHOWN = ("frames", "volume-change", "difference")
 LAWS = (
     "linear, spline:KNOTS, cosine:CYCLES, wave:CYCLES[:HARMONICS], jump:TIME, samples:FILE, "
     "from:RESULT or steps"
 )
+UNIT_POWERS = {"M": 2, "G": 3, "T": 4}  # Of 1000 or 1024, in a size such as 2GB or 2GiB.
 
 
 def parser() -> ArgumentParser:
+    """Builds the parser of all commands."""
     top = ArgumentParser(
         prog="tomoflow", description="Reconstructs samples that move while they are scanned."
     )
@@ -52,18 +59,42 @@ def parser() -> ArgumentParser:
     demo = command(
         "demo", "reconstruct a faulty scan of a moving phantom with no hints, and compare with the truth"
     )
-    _output(demo, "demo.h5", "the result; its picture and page go beside it")
-    _phantom(demo, "128", "200")
-    _device(demo)
+    _add_output_flags(demo, "demo.h5", "the result; its picture and page go beside it")
+    _add_phantom_flags(demo, default_size="128", default_views="200")
+    _add_device_flag(demo)
     demo.set_defaults(size=128, views=200)
 
-    _scan(command("info", "say what a scan holds, and what was assumed in reading it"))
+    info = command("info", "say what a scan holds, and what was assumed in reading it")
+    _add_scan_flags(info)
 
     reconstruct = command("reconstruct", "find the image and the motion")
-    _scan(reconstruct)
-    _output(reconstruct, "result.h5", "the result; its picture and page go beside it")
-    _device(reconstruct)
-    add = reconstruct.add_argument
+    _add_scan_flags(reconstruct)
+    _add_output_flags(reconstruct, "result.h5", "the result; its picture and page go beside it")
+    _add_device_flag(reconstruct)
+    _add_run_flags(reconstruct)
+    _add_descent_flags(reconstruct)
+    _add_motion_flags(reconstruct)
+    _add_optical_flow_flags(reconstruct)
+    _add_dvc_sart_flags(reconstruct)
+    _add_elastic_flags(reconstruct)
+
+    simulate = command("simulate", "write the scan of a built-in moving phantom")
+    simulate.add_argument("case", nargs="?", choices=CASES, default=CASES[0])
+    _add_output_flags(simulate, "scan.npz", "the scan; the truth goes beside it, as .truth.npz")
+    _add_phantom_flags(
+        simulate,
+        default_size="512; 42 for pinball and stones",
+        default_views="300; 30, at random angles, for those two",
+    )
+
+    export = command("export", "write a result's frames, fields, animation or report for a viewer")
+    _add_export_flags(export)
+    return top
+
+
+def _add_run_flags(command: ArgumentParser) -> None:
+    """The flags of `reconstruct` that belong to no one method."""
+    add = command.add_argument
     add(
         "--method",
         type=lambda name: name.replace("-", "_"),
@@ -88,19 +119,30 @@ def parser() -> ArgumentParser:
         help=f"faults of the scanner not to model: {', '.join(FAULTS)}, or all",
     )
     add("--quiet", action="store_true", help="show no progress bar")
-    add("--memory", type=_bytes, metavar="SIZE", help="such as 2GB; a larger scan is reconstructed in slabs")
+    add(
+        "--memory",
+        type=_size_in_bytes,
+        metavar="SIZE",
+        help="such as 2GB; a larger scan is reconstructed in slabs",
+    )
     add("--checkpoint-every", type=float, default=30, metavar="SECONDS", help="default: 30")
     add("--resume", action="store_true", help="go on from the checkpoint of a run that was cut short")
     add("--logdir", type=Path, metavar="FOLDER", help="write a log for TensorBoard")
     add("--truth", type=Path, metavar="FILE", help="log the errors against the .truth.npz of a simulation")
-    add = reconstruct.add_argument_group("gradient steps, for joint, optical_flow and elastic").add_argument
+
+
+def _add_descent_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("gradient steps, for joint, optical_flow and elastic").add_argument
     add("--optimiser", metavar="NAME", help="adam, lbfgs, or another of torch.optim; default: adam")
     add("--alternating", action="store_true", default=None, help="the unknowns take turns")
     add("--batch", type=int, metavar="VIEWS", help="that each gradient sees; default: all")
     add("--gradient-steps", type=int, metavar="N", help="on each level")
     add("--pace", type=float, help="scales the length of the steps; default: 1")
     add("--seed", type=int, help="of the batches; default: 0")
-    add = reconstruct.add_argument_group("the motion that joint, dyntomo or elastic looks for").add_argument
+
+
+def _add_motion_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("the motion that joint, dyntomo or elastic looks for").add_argument
     add("--basis", choices=BASES, help="how it varies in space; default: bspline")
     add(
         "--nodes",
@@ -115,7 +157,10 @@ def parser() -> ArgumentParser:
         help=f"how it varies in time: {LAWS}, or several joined by commas; default: linear",
     )
     add("--conserve-mass", action="store_true", help="the sample densifies where it shrinks")
-    add = reconstruct.add_argument_group("optical_flow").add_argument
+
+
+def _add_optical_flow_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("optical_flow").add_argument
     add("--steps", type=int, help="cut a continuous scan into so many; default: one per distinct time")
     add("--fidelity", choices=("l1", "l2"), help="the norm of the misfit; default: l1")
     add("--scheme", choices=SCHEMES, help="default: joint")
@@ -123,42 +168,46 @@ def parser() -> ArgumentParser:
     add("--source", action="store_true", default=None, help="material may appear or vanish in a few places")
     add("--continuity", action="store_true", default=None, help="mass is conserved, instead of brightness")
     add("--samples", type=int, help="solve so many times more on perturbed data, for a spread")
-    add = reconstruct.add_argument_group("dvc_sart").add_argument
+
+
+def _add_dvc_sart_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("dvc_sart").add_argument
     add("--reference-time", type=float, metavar="T", help="of the image; default: the views' mean")
     add("--spacing", type=float, metavar="LENGTH", help="of the B-spline's nodes; default: 12 voxels")
     add("--chain", action=BooleanOptionalAction, help="follow every rotation, or only the best pair")
     add("--repeats", type=int, help="of correcting and registering; default: 1 for a single rotation")
     add("--refine", action="store_true", default=None, help="end with joint")
-    add = reconstruct.add_argument_group("elastic").add_argument
+
+
+def _add_elastic_flags(command: ArgumentParser) -> None:
+    add = command.add_argument_group("elastic").add_argument
     add("--template", type=Path, metavar="FILE", help="the undeformed sample: .npy, .tif, .mrc or a result")
     add("--template-voxel-size", type=float, metavar="LENGTH", help="to have it resampled to the scan's grid")
     add("--fit-scale", action="store_true", default=None, help="also fit the template's intensity")
 
-    simulate = command("simulate", "write the scan of a built-in moving phantom")
-    simulate.add_argument("case", nargs="?", choices=CASES, default=CASES[0])
-    _output(simulate, "scan.npz", "the scan; the truth goes beside it, as .truth.npz")
-    _phantom(simulate, "512; 42 for pinball and stones", "300; 30, at random angles, for those two")
 
-    export = command("export", "write a result's frames, fields, animation or report for a viewer")
-    export.add_argument("result", type=Path)
-    _output(export, "frames.tif", ".tif, .mrc or .npy; .pvd or .vti for ParaView; .gif; .html; or .csv")
-    export.add_argument(
+def _add_export_flags(command: ArgumentParser) -> None:
+    command.add_argument("result", type=Path)
+    _add_output_flags(
+        command, "frames.tif", ".tif, .mrc or .npy; .pvd or .vti for ParaView; .gif; .html; or .csv"
+    )
+    command.add_argument(
         "--times",
         type=float,
         nargs="+",
         metavar="T",
         help="default: the first, or every step of a flow; five for .pvd, and the last for .vti",
     )
-    export.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
-    _device(export)
-    return top
+    command.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
+    _add_device_flag(command)
 
 
-def _device(command: ArgumentParser) -> None:
+def _add_device_flag(command: ArgumentParser) -> None:
     command.add_argument("--device", default="cpu", help="that does the work, such as cuda; default: cpu")
 
 
-def _scan(command: ArgumentParser) -> None:
+def _add_scan_flags(command: ArgumentParser) -> None:
+    """The scan, and a flag for each field of a `Setup`."""
     command.add_argument("scan", type=Path, help="a file as the scanner wrote it, or a folder of TIFF images")
     add = command.add_argument_group(
         "the geometry, where the scan lacks it; before any cropping or binning"
@@ -177,6 +226,7 @@ def _scan(command: ArgumentParser) -> None:
     add("--shape", type=int, nargs="+", metavar="N", help="of the image; default: a voxel per pixel")
     add("--voxel-size", type=float, nargs="+", metavar="LENGTH", help="default: a pixel's size at the axis")
     add("--tilt-axis", choices=("x", "y"), help="its direction in the images; default: y, or for MRC found")
+
     add = command.add_argument_group("preparing the images").add_argument
     add("--signal", choices=SIGNALS, help="what they hold; default: found")
     add("--flats", type=Path, metavar="PATH", help="images of the open beam: a TIFF, a folder or an .npy")
@@ -192,22 +242,26 @@ def _scan(command: ArgumentParser) -> None:
     add("--bin", dest="binning", type=float, metavar="FACTOR", help="make pixels and voxels so much larger")
 
 
-def _bytes(text: str) -> float:
-    if not (found := re.fullmatch(r"(\d+\.?\d*) ?([MGT])(i?)B?", text.strip(), re.IGNORECASE)):
+def _size_in_bytes(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*) ?([MGT])(i?)B?", text.strip(), re.IGNORECASE)
+    if match is None:
         raise ArgumentTypeError(f"give a size with its unit, such as 2GB or 800MB, not {text!r}")
-    return float(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2].upper()))
+    number, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    return float(number) * base ** UNIT_POWERS[prefix.upper()]
 
 
-def _output(command: ArgumentParser, default: str, meaning: str) -> None:
+def _add_output_flags(command: ArgumentParser, default: str, meaning: str) -> None:
     command.add_argument(
         "--out", type=Path, default=Path(default), metavar="FILE", help=f"{meaning} (default: {default})"
     )
     command.add_argument("--force", action="store_true", help="replace files that exist")
 
 
-def _phantom(command: ArgumentParser, size: str, views: str) -> None:
-    command.add_argument("--size", type=int, help=f"pixels across the image (default: {size})")
-    command.add_argument("--views", type=int, help=f"each at a time of its own (default: {views})")
+def _add_phantom_flags(command: ArgumentParser, default_size: str, default_views: str) -> None:
+    """The two defaults are only words for the help."""
+    command.add_argument("--size", type=int, help=f"pixels across the image (default: {default_size})")
+    command.add_argument("--views", type=int, help=f"each at a time of its own (default: {default_views})")
     command.add_argument(
         "--noise", type=float, default=0.01, help="over the largest projection (default: 0.01)"
     )

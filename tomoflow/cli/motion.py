@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -16,16 +17,17 @@ from tomoflow.motion.named import Name, span
 from tomoflow.result import load
 from tomoflow.runtime.catalogue import FINDING_MOTION
 
-PLAIN: dict[str, Callable[[], bases.Basis]] = {
+BASES_WITHOUT_NODES: dict[str, Callable[[], bases.Basis]] = {
     "shift": bases.Shift,
     "rigid": bases.Rigid,
     "affine": bases.Affine,
     "dense": bases.Dense,
 }
-NODAL = {"mesh": bases.Mesh, "bspline": bases.BSpline, "bernstein": bases.Bernstein}
+BASES_WITH_NODES = {"mesh": bases.Mesh, "bspline": bases.BSpline, "bernstein": bases.Bernstein}
 
 
 def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
+    """The motion to look for, or None if no flag describes one. The method's default fills any gaps."""
     if not (flags.basis or flags.nodes or flags.extent or flags.law or flags.conserve_mass):
         return None
     if flags.method not in (None, *FINDING_MOTION):
@@ -34,22 +36,35 @@ def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
             f"use {', '.join(FINDING_MOTION)}"
         )
     default = default_deformation(scan) if flags.method == "elastic" else default_motion(scan)
-    if flags.basis in PLAIN and (flags.nodes or flags.extent):
-        raise ValueError(
-            f"--basis {flags.basis} has no nodes or extent; leave them out, or use {', '.join(NODAL)}"
-        )
-    if flags.basis in PLAIN:
-        basis = PLAIN[flags.basis]()
-    else:
-        nodes = flags.nodes or default.coefficients.shape[2:]
-        nodes, extent = (
-            values and (values[0] if len(values) == 1 else tuple(values)) for values in (nodes, flags.extent)
-        )
-        basis = NODAL[flags.basis or "bspline"](nodes, extent)
-
-    parts = [_law(text.strip(), scan.times) for text in flags.law.split(",")] if flags.law else [default.law]
-    law = parts[0] if len(parts) == 1 else laws.Mixed(parts)
+    basis = _basis(flags, default)
+    law = _mixed_law(flags.law, scan.times) if flags.law else default.law
     return Motion(scan.grid, basis, law, conserve_mass=flags.conserve_mass)
+
+
+def _basis(flags: Namespace, default: Motion) -> bases.Basis:
+    if flags.basis in BASES_WITHOUT_NODES:
+        if flags.nodes or flags.extent:
+            raise ValueError(
+                f"--basis {flags.basis} has no nodes or extent; "
+                f"leave them out, or use {', '.join(BASES_WITH_NODES)}"
+            )
+        return BASES_WITHOUT_NODES[flags.basis]()
+    nodes = _one_or_per_axis(flags.nodes or default.coefficients.shape[2:])
+    extent = _one_or_per_axis(flags.extent)
+    return BASES_WITH_NODES[flags.basis or "bspline"](nodes, extent)
+
+
+def _one_or_per_axis(values: Any) -> Any:
+    """A list of one as its number, which then holds for all axes, and a longer one as a tuple."""
+    if not values:
+        return values
+    return values[0] if len(values) == 1 else tuple(values)
+
+
+def _mixed_law(text: str, times: Tensor) -> laws.Law:
+    """The law of one name, or of several that are joined by commas."""
+    parts = [_law(name.strip(), times) for name in text.split(",")]
+    return parts[0] if len(parts) == 1 else laws.Mixed(parts)
 
 
 def _law(text: str, times: Tensor) -> laws.Law:
@@ -58,9 +73,11 @@ def _law(text: str, times: Tensor) -> laws.Law:
         span(times)  # Refuses a scan of one time.
         return laws.Samples(times.unique(), read_list(Path(value), "signal"))
     if kind == "from" and value:
-        if (motion := load(value).motion) is None:
+        motion = load(value).motion
+        if motion is None:
             raise ValueError(f"{value} holds no motion to take a law from; name another result")
         return motion.law
-    if (name := Name.parse(text)) is None:
+    name = Name.parse(text)
+    if name is None:
         raise ValueError(f"--law must be {LAWS}, but is {text!r}")
     return name.law(times)

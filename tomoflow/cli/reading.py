@@ -4,32 +4,49 @@ import math
 from argparse import Namespace
 from dataclasses import fields
 
-from tomoflow.cli.outputs import print_notes
+from tomoflow.cli.terminal import print_notes
 from tomoflow.io import Recording, Setup, open_scan
 from tomoflow.io.setup import CROPS, crop
 from tomoflow.pipeline import slabs
 from tomoflow.runtime import checks
 
-READ_WHOLE = 2**26  # Pixels, up to which `info` looks at all views.
+MOST_PIXELS_READ = 2**26  # Up to which `info` looks at all views.
 
 
-def opened(flags: Namespace) -> Recording:
-    given = {item.name: getattr(flags, item.name) for item in fields(Setup)}
-    given = {
-        name: value[0] if isinstance(value, list) and len(value) == 1 else value
-        for name, value in given.items()
-    }
-    given |= {name: crop(given[name]) for name in CROPS if given[name] is not None}
-    stated = Setup(**given)
-    return open_scan(flags.scan, stated if flags.setup is None else stated.over(Setup.load(flags.setup)))
+def open_recording(flags: Namespace) -> Recording:
+    """Opens the scan. The flags take precedence over the file that --setup names."""
+    given = {}
+    for item in fields(Setup):
+        value = getattr(flags, item.name)
+        is_list_of_one = isinstance(value, list) and len(value) == 1
+        given[item.name] = value[0] if is_list_of_one else value
+    for name in CROPS:
+        if given[name] is not None:
+            given[name] = crop(given[name])
+    setup = Setup(**given)
+    if flags.setup is not None:
+        setup = setup.over(Setup.load(flags.setup))
+    return open_scan(flags.scan, setup)
 
 
 def info(flags: Namespace) -> None:
-    recording = opened(flags)
-    geometry, times, degrees = recording.geometry, recording.times, recording.geometry.angles.rad2deg()
+    """Prints what a scan holds, and what was assumed in reading it."""
+    recording = open_recording(flags)
+    _print_geometry(recording)
+    if recording.absent:
+        print_notes((*recording.notes, recording.absent))
+    else:
+        _print_values(recording)
+
+
+def _print_geometry(recording: Recording) -> None:
+    geometry = recording.geometry
+    times = recording.times
+    degrees = geometry.angles.rad2deg()
     print(f"{geometry.beam} beam, {geometry.views} views from {degrees[0]:.2f}° to {degrees[-1]:.2f}°")
     if geometry.beam != "parallel":
-        source, detector = recording.setup.source_distance or 0, recording.setup.detector_distance or 0
+        source = recording.setup.source_distance or 0
+        detector = recording.setup.detector_distance or 0
         print(
             f"distances from the axis: source {source:.6g}, detector {detector:.6g}; "
             f"magnification {1 + detector / source:.6g}"
@@ -40,16 +57,18 @@ def info(flags: Namespace) -> None:
     print(f"image: {_sizes(geometry.grid.shape)} voxels of {_sizes(geometry.grid.voxel_size)}")
     print(f"times: {len(times.unique())}, from {times.min():.4g} to {times.max():.4g}")
     print(f"memory: about {checks.gigabytes(slabs.needed(geometry))} to reconstruct it whole")
-    if recording.absent:
-        print_notes((*recording.notes, recording.absent))
-        return
-    whole = math.prod(geometry.projection_shape) * recording.binning**2 <= READ_WHOLE
-    scan = recording.read() if whole else recording.sample()
-    print(
-        f"line integrals: {scan.projections.min():.4g} to {scan.projections.max():.4g}"
-        + f", in {len(scan.times)} of the views" * (not whole)
-    )
-    print_notes(scan.notes if whole else recording.notes)
+
+
+def _print_values(recording: Recording) -> None:
+    """Prints the range of the line integrals, and the notes. Of a large scan it reads only a few views."""
+    pixels = math.prod(recording.geometry.projection_shape) * recording.binning**2
+    is_small = pixels <= MOST_PIXELS_READ
+    scan = recording.read() if is_small else recording.sample()
+    line = f"line integrals: {scan.projections.min():.4g} to {scan.projections.max():.4g}"
+    if not is_small:
+        line += f", in {len(scan.times)} of the views"
+    print(line)
+    print_notes(scan.notes if is_small else recording.notes)
 
 
 def _sizes(values: tuple[float, ...]) -> str:

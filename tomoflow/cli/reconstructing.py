@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from inspect import signature
@@ -15,9 +16,10 @@ import torch
 from tomoflow import methods, report
 from tomoflow.cli.arguments import DESCENT, OPTIONS
 from tomoflow.cli.motion import described_motion
-from tomoflow.cli.outputs import claim_result, present, spare
-from tomoflow.cli.reading import opened
-from tomoflow.cli.watching import board, progress_bar, together
+from tomoflow.cli.outputs import claim_result, present, protect_inputs
+from tomoflow.cli.reading import open_recording
+from tomoflow.cli.watching import open_log, progress_bar, together
+from tomoflow.data.grid import Grid
 from tomoflow.io import Recording
 from tomoflow.io.export import write_flow, write_frames
 from tomoflow.io.images import read_image
@@ -28,117 +30,155 @@ from tomoflow.runtime.catalogue import METHODS
 from tomoflow.runtime.checkpoints import checkpointed
 from tomoflow.solvers import Descent
 
-FLOW_ENDINGS = (".frames.tif", ".flow.tif", ".gif")
-WHOLE_ONLY = ("optical_flow", "elastic")
+FLOW_ENDINGS = (".frames.tif", ".flow.tif", ".gif")  # Of the files that optical_flow writes besides.
+METHODS_WITHOUT_SLABS = ("optical_flow", "elastic")
 
 
 def reconstruct(flags: Namespace) -> None:
-    with (
-        distributed.joined(flags.device) as device,
-        redirect_stdout(None if distributed.rank() else sys.stdout),
-    ):
-        _reconstruct(flags, device, first=not distributed.rank())
+    """Reconstructs a scan, and writes the result with its picture and page.
+
+    In a job of several processes, the first alone writes and reports.
+    """
+    with distributed.joined(flags.device) as device:
+        is_first = distributed.rank() == 0
+        with redirect_stdout(sys.stdout if is_first else None):
+            _reconstruct(flags, device, is_first)
 
 
-def _reconstruct(flags: Namespace, device: torch.device, first: bool) -> None:
-    """Of several processes, the `first` alone writes and reports."""
+def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None:
     endings = FLOW_ENDINGS if flags.method == "optical_flow" else ()
-    spare([flags.scan, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], [flags.out])
+    protect_inputs([flags.scan, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], flags.out)
     checkpoint = flags.out.with_suffix(".checkpoint.h5") if flags.out.name else flags.out
-    if first:
+    if is_first:
         # A run that was cut short as it drew its pictures has left some outputs of its own.
-        claim_result(flags.out, flags.force or (flags.resume and checkpoint.exists()), *endings)
-    recording, options = opened(flags), _options(flags)
-    method, binning = flags.method or ("joint" if "descent" in options else None), _binning(recording, flags)
+        may_replace = flags.force or (flags.resume and checkpoint.exists())
+        claim_result(flags.out, may_replace, *endings)
+
+    recording = open_recording(flags)
+    options = _method_options(flags)
+    method = flags.method
+    if method is None and "descent" in options:
+        method = "joint"
+    binning = _binning(recording, flags)
     scan = recording.read(binning, shared=True).to(device)
-    columns, motion = recording.columns(scan), described_motion(flags, scan)
-    axis, log = _axis(flags, *columns), board(flags.logdir, flags.truth) if first else None
-    if first:
+    first_column, column_width = recording.columns(scan)
+    motion = described_motion(flags, scan)
+    axis = _stated_axis(flags, first_column, column_width)
+    log = None
+    if is_first:
+        log = open_log(flags.logdir, flags.truth)
         _claim_checkpoint(checkpoint, flags)
-    distributed.agreed(0)  # None reads a checkpoint that is about to be dropped.
+    distributed.agreed(0)  # All wait here, so that none reads a checkpoint that is about to be dropped.
+
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
-        with progress_bar(flags.quiet or not first) as bar:
+        with progress_bar(flags.quiet or not is_first) as bar:
             result = reconstruction.run(scan, motion, method, axis, together(bar, log), options, flags.ignore)
-            result = _in_the_file_s_columns(result, *columns)
+            result = _in_columns_of_file(result, first_column, column_width)
             if binning > 1:
                 slabs.write(recording, result, flags.out, flags.memory, bar)
                 print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
-        result, scan = result.gathered(), scan.gathered()
-        if not first:
+        result = result.gathered()
+        scan = scan.gathered()
+        if not is_first:
             return
-        if binning == 1:
+        if binning == 1:  # Otherwise it was saved with the slabs.
             result.save(flags.out)
         present(result, scan, flags.out, flags.scan.resolve().name)
         if log:
             log.finish(result)
         if endings and isinstance(result, SequenceResult):
-            frames, flow, animation = (flags.out.with_suffix(ending) for ending in endings)
-            write_frames(frames, result.frames, len(result.frames), scan.grid)
-            write_flow(flow, result.flow, scan.grid)
-            report.animate(result, animation)
-            print(f"wrote {frames}, {flow} and {animation}")
+            _write_sequence(result, scan.grid, flags.out)
+
+
+def _write_sequence(result: SequenceResult, grid: Grid, path: Path) -> None:
+    """Writes the frames, the flow and an animation beside the result at `path`."""
+    frames, flow, animation = (path.with_suffix(ending) for ending in FLOW_ENDINGS)
+    write_frames(frames, result.frames, len(result.frames), grid)
+    write_flow(flow, result.flow, grid)
+    report.animate(result, animation)
+    print(f"wrote {frames}, {flow} and {animation}")
 
 
 def _binning(recording: Recording, flags: Namespace) -> float:
-    """At which the motion is found. A job that cannot fit is refused before any image is read."""
+    """The factor at which the motion is found. A job that cannot fit is refused before any image is read."""
     geometry = recording.geometry
     if flags.memory is None:
+        job = f"an image of {geometry.grid.shape} from {geometry.views} views"
         remedy = "pass --memory to work in slabs, or --bin, --rows and --views to take less"
-        checks.fits(
-            slabs.needed(geometry), f"an image of {geometry.grid.shape} from {geometry.views} views", remedy
-        )
-    binning = 1 if flags.memory is None else slabs.binning(recording, flags.memory)
-    if binning > 1 and flags.method in WHOLE_ONLY:
+        checks.fits(slabs.needed(geometry), job, remedy)
+        binning: float = 1
+    else:
+        binning = slabs.binning(recording, flags.memory)
+    if binning > 1 and flags.method in METHODS_WITHOUT_SLABS:
         raise ValueError(f"{flags.method} cannot work in slabs; allow more --memory, or --bin the scan")
-    files.require_space(
-        flags.out,
-        4 * (math.prod(geometry.grid.shape) + 2 * math.prod(geometry.projection_shape) / binning**2),
-    )
+    # The file holds the full image, and the binned projections and their residual.
+    voxels = math.prod(geometry.grid.shape)
+    binned_pixels = math.prod(geometry.projection_shape) / binning**2
+    files.require_space(flags.out, slabs.FLOAT_BYTES * (voxels + 2 * binned_pixels))
     return binning
 
 
-def _axis(flags: Namespace, first: float, width: float) -> tuple[float, float] | None:
-    if flags.axis_column is None and flags.axis_tilt is not None:
-        raise ValueError("--axis-tilt needs --axis-column")
-    return (
-        None if flags.axis_column is None else ((flags.axis_column - first) / width, flags.axis_tilt or 0.0)
-    )
+def _stated_axis(flags: Namespace, first_column: float, column_width: float) -> tuple[float, float] | None:
+    """The axis's column in the cropped and binned scan and its tilt in degrees, if the flags give them."""
+    if flags.axis_column is None:
+        if flags.axis_tilt is not None:
+            raise ValueError("--axis-tilt needs --axis-column")
+        return None
+    column = (flags.axis_column - first_column) / column_width
+    return column, flags.axis_tilt or 0.0
 
 
-def _in_the_file_s_columns(result: Result, first: float, width: float) -> Result:
-    """So that what is printed can be passed back, whatever the cropping and binning."""
+def _in_columns_of_file(result: Result, first_column: float, column_width: float) -> Result:
+    """Counts the axis's column as the file's images do, so that what is printed can be passed back."""
+    if first_column == 0 and column_width == 1:
+        return result
+
+    def in_file(column: float) -> float:
+        return first_column + column_width * column
 
     def restated(text: str) -> str:
-        return re.sub(r"(?<=column )\d+\.\d\d", lambda found: f"{first + width * float(found[0]):.2f}", text)
+        return re.sub(r"(?<=column )\d+\.\d\d", lambda match: f"{in_file(float(match[0])):.2f}", text)
 
-    diagnostics, settings = dict(result.diagnostics), dict(result.settings)
+    diagnostics = dict(result.diagnostics)
     if "axis_column" in diagnostics:
-        diagnostics["axis_column"] = first + width * diagnostics["axis_column"]
+        diagnostics["axis_column"] = in_file(diagnostics["axis_column"])
+    settings = dict(result.settings)
     if "flags" in settings:
         settings["flags"] = restated(settings["flags"])
-    if (first, width) == (0, 1):
-        return result
     return replace(result, diagnostics=diagnostics, settings=settings, verdict=restated(result.verdict))
 
 
-def _options(flags: Namespace) -> dict[str, Any]:
-    """The flags that are the method's own."""
-    options = {name: getattr(flags, name) for name in OPTIONS if getattr(flags, name) is not None}
-    scheme = {flag: getattr(flags, flag) for flag in DESCENT if getattr(flags, flag) is not None}
-    for flag in [*sorted(options.keys() - {"iterations"}), *scheme]:
-        name, method = ("descent", flags.method or "joint") if flag in scheme else (flag, flags.method)
-        takers = [taker for taker in METHODS if name in signature(getattr(methods, taker)).parameters]
-        if method not in takers:
-            raise ValueError(f"--{flag.replace('_', '-')} needs --method {' or '.join(takers)}")
-    if scheme:
-        options["descent"] = Descent(**{DESCENT[flag]: value for flag, value in scheme.items()})
+def _method_options(flags: Namespace) -> dict[str, Any]:
+    """The keyword arguments for the method. A flag that the method does not take is refused."""
+    options = _given(flags, OPTIONS)
+    for flag in sorted(options.keys() - {"iterations"}):
+        _require_parameter(flags.method, flag, flag)
+    descent_flags = _given(flags, DESCENT)
+    for flag in descent_flags:
+        _require_parameter(flags.method or "joint", "descent", flag)
+    if descent_flags:
+        options["descent"] = Descent(**{DESCENT[flag]: value for flag, value in descent_flags.items()})
     if flags.template:
-        options["template"], stated = read_image(flags.template)
-        options.setdefault("template_voxel_size", stated)
+        template, voxel_size = read_image(flags.template)
+        options["template"] = template
+        options.setdefault("template_voxel_size", voxel_size)
     return options
 
 
+def _given(flags: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the named flags that the user gave."""
+    return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
+
+
+def _require_parameter(method: str | None, parameter: str, flag: str) -> None:
+    """Refuses a flag unless the method has the parameter that it sets."""
+    suitable = [name for name in METHODS if parameter in signature(getattr(methods, name)).parameters]
+    if method not in suitable:
+        raise ValueError(f"--{flag.replace('_', '-')} needs --method {' or '.join(suitable)}")
+
+
 def _claim_checkpoint(path: Path, flags: Namespace) -> None:
+    """A checkpoint that exists is kept with --resume, dropped with --force, and otherwise refused."""
     if flags.resume and not path.exists():
         print(f"note: there is no checkpoint {path}, so the run starts afresh")
     if path.exists() and not flags.resume:

@@ -12,7 +12,8 @@ from tomoflow.report import TensorBoard
 from tomoflow.result import Callback, Progress
 
 
-def board(logdir: Path | None, truth: Path | None) -> TensorBoard | None:
+def open_log(logdir: Path | None, truth: Path | None) -> TensorBoard | None:
+    """The log that --logdir and --truth ask for, if they do."""
     if logdir is None:
         if truth is not None:
             raise ValueError("--truth is only for the log; pass --logdir too")
@@ -21,14 +22,22 @@ def board(logdir: Path | None, truth: Path | None) -> TensorBoard | None:
         return TensorBoard(logdir)
     try:
         with np.load(truth, allow_pickle=False) as known:
-            frames, times = known["frames"], known["frame_times"]
+            frames = known["frames"]
+            times = known["frame_times"]
     except (KeyError, ValueError, TypeError, EOFError, BadZipFile):
         raise ValueError(f"--truth must be an .npz with frames and frame_times, and {truth} is not") from None
     return TensorBoard(logdir, frames=frames, frame_times=times)
 
 
 def together(*callbacks: Callback) -> Callback:
-    return lambda progress: [callback(progress) for callback in callbacks if callback]
+    """One callback that calls each of these in turn. Any of them may be None."""
+
+    def call_each(progress: Progress) -> None:
+        for callback in callbacks:
+            if callback:
+                callback(progress)
+
+    return call_each
 
 
 @contextmanager
