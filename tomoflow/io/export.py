@@ -12,18 +12,13 @@ import tifffile
 from torch import Tensor
 
 from tomoflow.data.grid import Grid
+from tomoflow.io.stacks import FLOAT32_BYTES
 from tomoflow.motion import bases
 from tomoflow.result import Result
 from tomoflow.runtime import checks, files
 
 SUFFIXES = (".tif", ".tiff", ".mrc", ".npy")
-
-
-def write_flow(path: Path, flow: Tensor, grid: Grid) -> None:
-    """Writes fields (time, component, *shape) as ImageJ TIFF, with one channel per component."""
-    channels = flow.movedim(1, -3)
-    with files.replacing(path) as draft:
-        _write_tiff(draft, [channels], channels.shape, grid, "CYX")
+MRC_FLOAT32_MODE = 2
 
 
 def write_frames(path: Path, parts: Iterable[Tensor], count: int, grid: Grid) -> None:
@@ -31,78 +26,107 @@ def write_frames(path: Path, parts: Iterable[Tensor], count: int, grid: Grid) ->
 
     `parts` are whole frames or slabs of them, in order, so that they need not fit in memory together.
     """
-    suffix, shape = checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending"), (count, *grid.shape)
-    files.require_space(path, 4 * math.prod(shape))
+    suffix = checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending")
+    shape = (count, *grid.shape)
+    files.require_space(path, FLOAT32_BYTES * math.prod(shape))
     with files.replacing(path) as draft:
-        if suffix in (".tif", ".tiff"):
-            _write_tiff(draft, parts, shape, grid, "YX")
-        elif suffix == ".npy":
-            with draft.open("wb") as file:
-                np.lib.format.write_array_header_1_0(
-                    file, {"descr": "<f4", "fortran_order": False, "shape": shape}
-                )
-                for part in parts:
-                    part.numpy(force=True).astype("<f4").tofile(file)
+        if suffix == ".npy":
+            _write_npy(draft, parts, shape)
+        elif suffix == ".mrc":
+            _write_mrc(draft, parts, grid.shape if count == 1 else shape, grid)
         else:
-            _write_mrc(draft, parts, shape[count == 1 :], grid)
+            _write_tiff(draft, parts, shape, grid, "YX")
+
+
+def write_flow(path: Path, flow: Tensor, grid: Grid) -> None:
+    """Writes fields (time, component, *shape) as ImageJ TIFF, with one channel per component."""
+    channels = flow.movedim(1, -3)  # ImageJ keeps the channels just before y and x.
+    with files.replacing(path) as draft:
+        _write_tiff(draft, [channels], channels.shape, grid, "CYX")
 
 
 def write_rigid(path: Path, result: Result) -> None:
     """Writes a line of CSV for each time: the coefficients of `Rigid`, with the turns in degrees."""
-    if (motion := result.motion) is None or not isinstance(motion.basis, bases.Rigid | bases.Shift):
+    motion = result.motion
+    if motion is None or not isinstance(motion.basis, bases.Rigid | bases.Shift):
         kind = "no motion" if motion is None else f"a motion that is not rigid, {motion}"
         raise ValueError(
             f"a table is for a rigid motion, and this result has {kind}; export it to .pvd instead"
         )
-    times, ndim = result.times.detach().unique(), result.grid.ndim
+    times = result.times.detach().unique()
+    ndim = result.grid.ndim
     values = (motion.law(times) @ motion.coefficients.detach().cpu().double()).numpy()
-    values[:, ndim:] = np.degrees(values[:, ndim:])
-    names = [f"shift_{axis}" for axis in "zyx"[-ndim:]] + [f"degrees_about_{axis}" for axis in "zyx"]
+    values[:, ndim:] = np.degrees(values[:, ndim:])  # The turns follow the shifts.
+
+    shift_names = [f"shift_{axis}" for axis in "zyx"[-ndim:]]
+    turn_names = [f"degrees_about_{axis}" for axis in "zyx"]
+    names = (shift_names + turn_names)[: values.shape[1]]
     with files.replacing(path) as draft, draft.open("w", newline="") as file:
-        rows = (
-            [repr(float(value)) for value in (time, *row)]
-            for time, row in zip(times.tolist(), values, strict=True)
-        )
-        csv.writer(file).writerows([["time", *names[: values.shape[1]]], *rows])
+        writer = csv.writer(file)
+        writer.writerow(["time", *names])
+        for time, row in zip(times.tolist(), values, strict=True):
+            writer.writerow([repr(float(value)) for value in (time, *row)])
 
 
-def _write_tiff(path: Path, parts: Iterable[Tensor], shape: tuple[int, ...], grid: Grid, planes: str) -> None:
-    z, y, x = _sizes(grid)
+def _write_npy(path: Path, parts: Iterable[Tensor], shape: tuple[int, ...]) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        for part in parts:
+            part.numpy(force=True).astype("<f4").tofile(file)
+
+
+def _write_tiff(
+    path: Path, parts: Iterable[Tensor], shape: tuple[int, ...], grid: Grid, last_axes: str
+) -> None:
+    """Writes an ImageJ stack. `last_axes` are ImageJ's letters for the axes after time and depth."""
+    depth, height, width = _voxel_size_3d(grid)
+    first_axes = "T" if grid.ndim == 2 else "TZ"
     # ImageJ ignores the sizes unless they have a unit, and the scan's own is not known.
-    metadata = {"axes": "TZ"[: grid.ndim - 1] + planes, "spacing": z, "unit": "unit"}
+    metadata = {"axes": first_axes + last_axes, "spacing": depth, "unit": "unit"}
     pages = (page for part in parts for page in part.float().numpy(force=True).reshape(-1, *shape[-2:]))
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*truncating ImageJ file"
-        )  # That is ImageJ's own form beyond 4 GB.
+        # A truncated list of pages is ImageJ's own form beyond 4 GB.
+        warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         tifffile.imwrite(
             path,
             pages,
             shape=shape,
             dtype=np.float32,
             imagej=True,
-            resolution=(1 / x, 1 / y),
+            resolution=(1 / width, 1 / height),
             metadata=metadata,
         )
 
 
 def _write_mrc(path: Path, parts: Iterable[Tensor], shape: tuple[int, ...], grid: Grid) -> None:
-    with mrcfile.new_mmap(path, shape, mrc_mode=2) as file:
-        flat, done, low, high, sums = file.data.reshape(-1), 0, math.inf, -math.inf, np.zeros(2)
+    """Writes the parts one by one, and gathers the statistics for the header on the way."""
+    with mrcfile.new_mmap(path, shape, mrc_mode=MRC_FLOAT32_MODE) as file:
+        voxels = file.data.reshape(-1)
+        written = 0
+        lowest = math.inf
+        highest = -math.inf
+        total = np.float64(0)
+        total_of_squares = np.float64(0)
         for part in parts:
             values = part.float().numpy(force=True).ravel()
-            flat[done : (done := done + len(values))] = values
-            low, high = min(low, values.min()), max(high, values.max())
-            sums += values.sum(dtype=np.float64), np.square(values, dtype=np.float64).sum()
-        (mean, square), header = sums / done, file.header
-        header.dmin, header.dmax, header.dmean, header.rms = (
-            low,
-            high,
-            mean,
-            math.sqrt(max(square - mean**2, 0)),
-        )
-        file.voxel_size = _sizes(grid)[::-1]
+            voxels[written : written + len(values)] = values
+            written += len(values)
+            lowest = min(lowest, values.min())
+            highest = max(highest, values.max())
+            total += values.sum(dtype=np.float64)
+            total_of_squares += np.square(values, dtype=np.float64).sum()
+
+        mean = total / written
+        variance = total_of_squares / written - mean**2
+        file.header.dmin = lowest
+        file.header.dmax = highest
+        file.header.dmean = mean
+        file.header.rms = math.sqrt(max(float(variance), 0))
+        file.voxel_size = _voxel_size_3d(grid)[::-1]
 
 
-def _sizes(grid: Grid) -> tuple[float, ...]:
-    return (grid.voxel_size[0], *grid.voxel_size)[-3:]
+def _voxel_size_3d(grid: Grid) -> tuple[float, ...]:
+    """The sizes along (z, y, x). A 2D grid takes its size along y for z."""
+    if grid.ndim == 2:
+        return (grid.voxel_size[0], *grid.voxel_size)
+    return tuple(grid.voxel_size)

@@ -1,4 +1,4 @@
-"""Images and volumes, such as a template."""
+"""Reading an image or a volume, such as a template."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ SUFFIXES = (".npy", ".tif", ".tiff", ".mrc", ".h5")
 
 
 def read_image(path: Path) -> tuple[np.ndarray, tuple[float, ...] | None]:
-    """The array, and the size of its voxels if the file is a result or an MRC that states it."""
+    """Reads an array, and the size of its voxels if the file is a result or an MRC that states it."""
     suffix = checks.one_of(path.suffix.lower(), SUFFIXES, f"the ending of {path}")
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
@@ -21,10 +21,19 @@ def read_image(path: Path) -> tuple[np.ndarray, tuple[float, ...] | None]:
         result = load(path)
         return result.image.numpy(), result.grid.voxel_size
     try:
-        if suffix != ".mrc":
-            return np.load(path, allow_pickle=False) if suffix == ".npy" else tifffile.imread(path), None
-        with mrcfile.open(path) as file:
-            sizes = tuple(float(size) for size in file.voxel_size.item()[::-1])[-file.data.ndim :]
-            return file.data.copy(), sizes if min(sizes) > 0 else None
+        if suffix == ".mrc":
+            return _read_mrc(path)
+        if suffix == ".npy":
+            return np.load(path, allow_pickle=False), None
+        return tifffile.imread(path), None
     except (ValueError, EOFError, tifffile.TiffFileError) as error:
         raise ValueError(f"cannot read {path}: it is damaged, or not a plain array ({error})") from error
+
+
+def _read_mrc(path: Path) -> tuple[np.ndarray, tuple[float, ...] | None]:
+    with mrcfile.open(path) as file:
+        x, y, z = file.voxel_size.item()
+        voxel_size = (float(z), float(y), float(x))[-file.data.ndim :]
+        image = file.data.copy()
+    is_stated = min(voxel_size) > 0
+    return image, (voxel_size if is_stated else None)

@@ -1,182 +1,261 @@
 """A list of numbers, as people, spreadsheets and scanners save one."""
 
-import codecs
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from tomoflow.io.text import read_text
+
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+LETTER = re.compile(r"[^\W\d]")
+WHITESPACE = r"\s+"
+PADDING = " \t,;|\xa0"  # Spaces, and the separators of empty cells.
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "°": " ", '"': " ", "'": " ", "\ufeff": " ", "\x1a": " "})
-LARGEST_TEXT = 2**27  # Bytes.
 # The words by which a header names a column.
-NAMES = {
+COLUMN_NAMES = {
     "angle": r"angle|theta|tilt|rotation|winkel|θ|(?<![a-z])(rot|deg|rad)(rees?|ians?)?(?![a-z])",
     "time": "^(?!.*(expos|count|dwell)).*(time|zeit|elapsed|sec)|^t($|[ (_])",
     "signal": "signal",
 }
 ROW_NUMBERS = re.compile(r"^(|#|n[or]?\.?|i|id|idx|index|num\w*|row|view|frame|image|radiograph|proj\w*)$")
+RADIANS = re.compile(r"\brad(ians?)?\b")
+# Degrees look like radians if at least this many angles span no more than about 2π.
+MIN_SUSPECT_ANGLES = 8
+MAX_SUSPECT_SPAN = 2.02 * np.pi
+QUOTED_LENGTH = 40  # Characters of a bad line that a message shows.
 
 
-def read_angles(path: Path) -> tuple[np.ndarray, list[str]]:
-    """Radians, from degrees unless the column's header says otherwise; and any doubt."""
-    values, name = _column(path, "angle")
-    return (
-        (values, [])
-        if re.search(r"\brad(ians?)?\b", name.replace("_", " "))
-        else (np.radians(values), suspect_degrees(values))
-    )
+@dataclass(frozen=True)
+class Line:
+    """A line of the file, with its number counted from 1."""
+
+    number: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of the table, split into cells."""
+
+    line_number: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of the header, if there is one, and at least one row."""
+
+    header: list[str]
+    rows: list[Row]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names in lower case. They are empty unless the header has one for each column."""
+        if len(self.header) != self.width:
+            return [""] * self.width
+        return [name.lower() for name in self.header]
+
+    def has_number(self, row: Row, column: int) -> bool:
+        """Whether the row is complete and holds a number in that column."""
+        return len(row.cells) == self.width and _is_number(row.cells[column].removesuffix(":"))
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column only numbers the rows, to judge by its name or by a colon, as in '1:'."""
+        if self.rows[0].cells[column].endswith(":"):
+            return True
+        return any(self.names) and bool(ROW_NUMBERS.match(self.names[column]))
 
 
 def read_list(path: Path, meaning: str = "signal") -> np.ndarray:
-    """One column of a table: the only one, the one that the header names by `meaning`, or FILE:COLUMN."""
-    return _column(path, meaning)[0]
+    """Reads one column of a table.
+
+    It is the only one, or the one that the header names for `meaning`: 'angle', 'time' or 'signal'.
+    A path of the form FILE:COLUMN chooses it by its name, or by its number from 1.
+    """
+    values, _ = _read_column(path, meaning)
+    return values
 
 
-def _column(path: Path, meaning: str) -> tuple[np.ndarray, str]:
-    choice = None
-    if not path.is_file() and ":" in path.name:
-        name, _, choice = path.name.rpartition(":")
-        path = path.with_name(name)
-    header, rows = _table(path)
-    if len(rows) == 1 and not header and choice is None:  # The list on one line.
-        rows = [(rows[0][0], [cell]) for cell in rows[0][1]]
-    width = len(rows[0][1])
-    names = [name.lower() for name in header] if len(header) == width else [""] * width
+def read_angles(path: Path) -> tuple[np.ndarray, list[str]]:
+    """Reads angles as radians, with a note if their unit is in doubt.
 
-    def is_number(cells: list[str], index: int) -> bool:
-        return len(cells) == width and bool(NUMBER.fullmatch(cells[index].removesuffix(":")))
-
-    numeric = [index for index in range(width) if any(is_number(cells, index) for _, cells in rows)]
-    if choice is not None:
-        fitting = [index for index in range(width) if choice.lower() in (str(index + 1), names[index])]
-    else:
-        fitting = [index for index in range(width) if re.search(NAMES[meaning], names[index])]
-        counting = [
-            index
-            for index in numeric
-            if rows[0][1][index].endswith(":") or (any(names) and ROW_NUMBERS.match(names[index]))
-        ]
-        fitting = fitting or [index for index in numeric if index not in counting or len(numeric) == 1]
-    if not numeric:
-        raise ValueError(
-            f"line {rows[0][0]} of {path} does not split into numbers; give each line the same columns"
-        )
-    if len(fitting) != 1:
-        titles = f" ({', '.join(header)})" * any(names)
-        raise ValueError(
-            f"{path} has {width} columns{titles}, and it is unclear which holds the {meaning}s; "
-            f"name one by its header or its number, as in {path.name}:{width}"
-        )
-    for line, cells in rows:
-        if not all(is_number(cells, index) for index in {*fitting, numeric[0]}):  # A total has a word first.
-            raise ValueError(
-                f"line {line} of {path} reads {' '.join(cells)[:40]!r}; "
-                f"give each line the same columns of numbers"
-            )
-    values = np.array([float(cells[fitting[0]].removesuffix(":").replace(",", ".")) for _, cells in rows])
-    return values, names[fitting[0]] if width > 1 else " ".join(header).lower()
-
-
-def _table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header's cells, and each later line's number and cells. Titles, blank lines and comments go."""
-    lines = [
-        (number, line.translate(TYPOGRAPHY))
-        for number, line in enumerate(read_text(path).splitlines(), start=1)
-    ]
-    lines = [(number, line) for number, line in lines if line.strip(" \t,;|\xa0")]
-
-    def numbers(line: str) -> bool:
-        cells = [cell for cell in re.split(r"[\s,;|:]+", line.partition("#")[0]) if cell]
-        return bool(cells) and 2 * sum(map(bool, map(NUMBER.fullmatch, cells))) >= len(cells) + (
-            not NUMBER.fullmatch(cells[0]) and "." not in cells[0]
-        )
-
-    # Nikon's tables follow another, so a header that names angles starts the table anew.
-    named = [
-        i
-        for i, (_, line) in enumerate(lines[:-1])
-        if not numbers(line) and line.lower().split()[0].startswith("proj") and "angle" in line.lower()
-    ]
-    first = (
-        named[-1] + 1
-        if named
-        else next((i for i, (_, line) in enumerate(lines) if numbers(line)), len(lines))
-    )
-    body = [(number, text) for number, line in lines[first:] if (text := line.partition("#")[0]).strip()]
-    if not body:
-        raise ValueError(f"{path} holds no numbers; it should list one per line")
-    title = next(
-        (line.lstrip("#%") for _, line in reversed(lines[:first]) if re.search(r"[^\W\d]", line)), ""
-    )
-    separator = _separator(path, title, body)
-
-    def cells(line: str) -> list[str]:
-        return [
-            cell.strip()
-            for cell in re.split(separator, line.strip("\n ").rstrip(" \t,;|\xa0").lstrip(" \xa0"))
-        ]
-
-    header = (
-        cells(title if separator != r"\s+" else re.sub(r"\s+([(\[])", r"\1", title)) if title.strip() else []
-    )
-    return header, [(number, cells(line if separator != r"\s+" else line.strip())) for number, line in body]
-
-
-def _separator(path: Path, title: str, body: list[tuple[int, str]]) -> str:
-    texts = [line.strip().strip(",;|").strip() for _, line in body]
-    for mark in ";|":
-        if mark in texts[0]:
-            return re.escape(mark)
-    if "\t" in texts[0] and ", " not in texts[0]:
-        return r"\t"
-    if not all("," in text for text in texts):
-        return r"\s+"
-    if any("." in text or re.search(r",\s|,[^\s,]*,|,[^\d]", text) for text in texts):
-        return ","
-    if len(texts[0].split()) > 1:
-        return r"\s+"
-    if title.strip(" ,").count(",") == 1 and not re.search(
-        r"\s", title.replace(", ", ",").split("(")[0].strip()
-    ):
-        return ","
-    # "1,30", "2,45", … could be decimals, or a column of row numbers and a column of values.
-    wholes = [text.split(",")[0] for text in texts]
-    if len(texts) > 1 and wholes in ([str(row + first) for row in range(len(texts))] for first in (0, 1)):
-        raise ValueError(
-            f"line {body[0][0]} of {path} reads {texts[0]!r}, which may be one number or two; "
-            "write decimals with a point, or add a header"
-        )
-    return r"\s+"
+    The file is in degrees unless the column's header says radians.
+    """
+    values, name = _read_column(path, "angle")
+    if RADIANS.search(name.replace("_", " ")):
+        return values, []
+    return np.radians(values), suspect_degrees(values)
 
 
 def suspect_degrees(angles: np.ndarray) -> list[str]:
     """A note, if angles that should be degrees look like radians."""
-    if len(angles) < 8 or not np.ptp(angles) <= 2.02 * np.pi:
-        return []
-    return [f"the angles span only {np.ptp(angles):.3g}°; if they are radians, convert them to degrees"]
+    if len(angles) >= MIN_SUSPECT_ANGLES and np.ptp(angles) <= MAX_SUSPECT_SPAN:
+        return [f"the angles span only {np.ptp(angles):.3g}°; if they are radians, convert them to degrees"]
+    return []
 
 
-def read_text(path: Path) -> str:
-    """In any of Unicode's encodings, or else a legacy one, whose digits are the same."""
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}")
-    if path.stat().st_size > LARGEST_TEXT:
+def _read_column(path: Path, meaning: str) -> tuple[np.ndarray, str]:
+    """The values of the column that `read_list` describes, and its header in lower case."""
+    choice = None
+    if not path.is_file() and ":" in path.name:
+        file_name, _, choice = path.name.rpartition(":")
+        path = path.with_name(file_name)
+    table = _read_table(path)
+    first_row = table.rows[0]
+    if len(table.rows) == 1 and not table.header and choice is None:  # The whole list is on one line.
+        table = Table([], [Row(first_row.line_number, [cell]) for cell in first_row.cells])
+
+    numeric = [
+        column for column in range(table.width) if any(table.has_number(row, column) for row in table.rows)
+    ]
+    if not numeric:
         raise ValueError(
-            f"{path} is {path.stat().st_size / 1e6:.0f} MB, too large for a list or a header; "
-            f"name a text file"
+            f"line {first_row.line_number} of {path} does not split into numbers; "
+            "give each line the same columns"
         )
-    raw = path.read_bytes()
-    encoding = next((encoding for mark, encoding in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding, errors="strict" if encoding == "utf-8-sig" else "replace")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    candidates = _candidate_columns(table, numeric, meaning, choice)
+    if len(candidates) != 1:
+        titles = f" ({', '.join(table.header)})" if any(table.names) else ""
+        raise ValueError(
+            f"{path} has {table.width} columns{titles}, and it is unclear which holds the {meaning}s; "
+            f"name one by its header or its number, as in {path.name}:{table.width}"
+        )
+
+    column = candidates[0]
+    values = []
+    for row in table.rows:
+        # The first numeric column is checked too, since a line with a total has a word there.
+        if not (table.has_number(row, column) and table.has_number(row, numeric[0])):
+            raise ValueError(
+                f"line {row.line_number} of {path} reads {' '.join(row.cells)[:QUOTED_LENGTH]!r}; "
+                f"give each line the same columns of numbers"
+            )
+        values.append(float(row.cells[column].removesuffix(":").replace(",", ".")))
+    name = table.names[column] if table.width > 1 else " ".join(table.header).lower()
+    return np.array(values), name
+
+
+def _candidate_columns(table: Table, numeric: list[int], meaning: str, choice: str | None) -> list[int]:
+    """The columns that may be meant: by the user's `choice`, else by name, else the `numeric` ones."""
+    names = table.names
+    if choice is not None:
+        return [column for column, name in enumerate(names) if choice.lower() in (str(column + 1), name)]
+    named = [column for column, name in enumerate(names) if re.search(COLUMN_NAMES[meaning], name)]
+    if named:
+        return named
+    if len(numeric) == 1:
+        return numeric
+    return [column for column in numeric if not table.counts_rows(column)]
+
+
+def _read_table(path: Path) -> Table:
+    """Splits a file into a header and rows. Titles, blank lines and comments are left out."""
+    lines = []
+    for number, original in enumerate(read_text(path).splitlines(), start=1):
+        text = original.translate(TYPOGRAPHY)
+        if text.strip(PADDING):
+            lines.append(Line(number, text))
+
+    start = _start_of_body(lines)
+    uncommented = [Line(line.number, _without_comment(line.text)) for line in lines[start:]]
+    body = [line for line in uncommented if line.text.strip()]
+    if not body:
+        raise ValueError(f"{path} holds no numbers; it should list one per line")
+
+    # The header is the last line with a letter before the numbers.
+    worded = [line.text for line in lines[:start] if LETTER.search(line.text)]
+    title = worded[-1].lstrip("#%") if worded else ""
+    separator = _separator(path, title, body)
+    if separator == WHITESPACE:
+        title = re.sub(r"\s+([(\[])", r"\1", title)  # A unit in brackets belongs to the name before it.
+        body = [Line(line.number, line.text.strip()) for line in body]
+    header = _split(title, separator) if title.strip() else []
+    return Table(header, [Row(line.number, _split(line.text, separator)) for line in body])
+
+
+def _start_of_body(lines: list[Line]) -> int:
+    """The index of the table's first line of numbers, or the number of lines if there is none."""
+    # Nikon's tables follow another, so a header that names angles starts the table anew.
+    nikon_headers = [index for index, line in enumerate(lines[:-1]) if _is_nikon_header(line.text)]
+    if nikon_headers:
+        return nikon_headers[-1] + 1
+    for index, line in enumerate(lines):
+        if _is_mostly_numbers(line.text):
+            return index
+    return len(lines)
+
+
+def _is_nikon_header(text: str) -> bool:
+    if _is_mostly_numbers(text):
+        return False
+    first_word = text.lower().split()[0]
+    return first_word.startswith("proj") and "angle" in text.lower()
+
+
+def _is_mostly_numbers(text: str) -> bool:
+    """Whether half of the cells are numbers, or more than half if the line starts with a word."""
+    cells = [cell for cell in re.split(r"[\s,;|:]+", _without_comment(text)) if cell]
+    if not cells:
+        return False
+    numbers = sum(_is_number(cell) for cell in cells)
+    others = len(cells) - numbers
+    starts_with_word = not _is_number(cells[0]) and "." not in cells[0]
+    return numbers > others if starts_with_word else numbers >= others
+
+
+def _separator(path: Path, title: str, body: list[Line]) -> str:
+    """The regular expression that separates the cells. A comma may be a decimal mark instead."""
+    texts = [line.text.strip().strip(",;|").strip() for line in body]
+    first = texts[0]
+    for mark in ";|":
+        if mark in first:
+            return re.escape(mark)
+    if "\t" in first and ", " not in first:
+        return r"\t"
+    if not all("," in text for text in texts):
+        return WHITESPACE
+
+    # Every line has a comma. It separates if decimals have points, or if it stands where no decimal mark can.
+    if any("." in text or re.search(r",\s|,[^\s,]*,|,[^\d]", text) for text in texts):
+        return ","
+    if len(first.split()) > 1:
+        return WHITESPACE
+    if _names_two_columns(title):
+        return ","
+
+    # "1,30", "2,45", … could be decimals, or a column of row numbers and a column of values.
+    before_comma = [text.split(",")[0] for text in texts]
+    counted_from_0 = [str(row) for row in range(len(texts))]
+    counted_from_1 = [str(row + 1) for row in range(len(texts))]
+    if len(texts) > 1 and before_comma in (counted_from_0, counted_from_1):
+        raise ValueError(
+            f"line {body[0].number} of {path} reads {first!r}, which may be one number or two; "
+            "write decimals with a point, or add a header"
+        )
+    return WHITESPACE
+
+
+def _names_two_columns(title: str) -> bool:
+    """Whether a title is two names with a comma between them, rather than a phrase."""
+    has_one_comma = title.strip(" ,").count(",") == 1
+    before_unit = title.replace(", ", ",").split("(")[0].strip()
+    return has_one_comma and not re.search(r"\s", before_unit)
+
+
+def _split(text: str, separator: str) -> list[str]:
+    trimmed = text.strip("\n ").rstrip(PADDING).lstrip(" \xa0")
+    return [cell.strip() for cell in re.split(separator, trimmed)]
+
+
+def _without_comment(text: str) -> str:
+    return text.partition("#")[0]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell))

@@ -1,4 +1,4 @@
-"""Frames on disk, which are read only when asked for."""
+"""What a reader returns: `Raw`, and its stacks of frames, which stay on disk until they are asked for."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,8 +12,31 @@ import numpy as np
 from tomoflow.io.setup import Setup
 from tomoflow.runtime import checks
 
-MOST_FRAMES = 10**7
+MAX_FRAMES = 10**7
+FRAMES_IN_MEMORY = 16  # A stack opens only if this many of its frames would fit in memory.
+FLOAT32_BYTES = 4
 BYTES_AT_ONCE = 2**25
+SAMPLED_PIXELS = 2**23  # About this many pixels are read to guess something about a whole scan.
+THUMBNAIL_SIZE = 16  # Patches along each side.
+MAX_CAUSE_LENGTH = 200  # Characters that are quoted from a library's error.
+
+
+@dataclass(frozen=True)
+class Raw:
+    """What a reader finds in a file, before any correction, cropping or binning."""
+
+    frames: "Stack"
+    """The projections as recorded, (view, row, column)."""
+    setup: Setup = field(default_factory=Setup)
+    """What the file says of the geometry and the signal. The user's settings override it."""
+    flats: "Stack | float | None" = None
+    """Frames with an open beam and no sample, or one level for all pixels."""
+    darks: "Stack | None" = None
+    """Frames with no beam."""
+    notes: tuple[str, ...] = ()
+    """Sentences that tell the user what was assumed or left out."""
+    is_2d: bool = False
+    """Whether it is a 2D scan, whose one row is no axis of the detector."""
 
 
 class UnusableError(ValueError):
@@ -22,13 +45,17 @@ class UnusableError(ValueError):
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Whatever a library raises on a damaged or foreign file becomes one line."""
+    """Turns whatever a library raises on a damaged or foreign file into an `UnusableError` of one line.
+
+    `kind` says what the file should have been, such as "an HDF5 file".
+    """
     try:
         yield
     except (UnusableError, PermissionError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        one_line = " ".join(str(error).split())
+        cause = one_line[:MAX_CAUSE_LENGTH] or type(error).__name__
         raise UnusableError(
             f"cannot read {path}: it is cut short or damaged, or not {kind} ({cause})"
         ) from error
@@ -36,122 +63,134 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Stack:
+    """Frames of equal size, and a function that loads some of them."""
+
     path: Path
+    """The file that messages name."""
     shape: tuple[int, int, int]
     """(frame, row, column)"""
     dtype: np.dtype
-    frames: Callable[[np.ndarray, slice], np.ndarray]
-    """From increasing indices, and some rows."""
+    load: Callable[[np.ndarray, slice], np.ndarray]
+    """Takes increasing indices of frames and a slice of rows, and gives (frame, row, column)."""
     absent: str = ""
     """Why there is nothing to read, where a header stands alone."""
 
     def __post_init__(self) -> None:
-        if self.dtype.kind not in "biuf" or len(self.shape) != 3 or min(self.shape) < 1:
+        holds_real_numbers = self.dtype.kind in "biuf"
+        if not holds_real_numbers or len(self.shape) != 3 or min(self.shape) < 1:
             raise UnusableError(
                 f"{self.path} must hold images of real numbers, but holds {self.dtype} of shape {self.shape}"
             )
-        require_plausible(self.shape, self.path)
+        # A damaged header may claim any size, so it is checked before anything of that size is made.
+        count, rows, columns = self.shape
+        frame_bytes = FLOAT32_BYTES * rows * columns
+        if count > MAX_FRAMES or FRAMES_IN_MEMORY * frame_bytes > checks.memory():
+            raise UnusableError(
+                f"{self.path} claims {count} frames of {rows} × {columns} pixels, "
+                f"{checks.gigabytes(count * frame_bytes)}; "
+                f"up to {MAX_FRAMES} frames open, each in a sixteenth of the memory; check its header"
+            )
 
     @classmethod
-    def of(cls, path: Path, array: Callable[[], Any], axes: tuple[int, ...] | None = None) -> "Stack":
-        """Of anything that indexes as an array, opened anew for each read so that no page of it stays.
+    def of(cls, path: Path, open_array: Callable[[], Any], axes: tuple[int, ...] | None = None) -> "Stack":
+        """Makes a stack from anything that indexes like an array, such as a memory map or an HDF5 dataset.
 
-        `axes` says which are the frames, rows and columns. Two axes are a sinogram's.
+        Args:
+            path: The file that messages name.
+            open_array: Gives the array. It is called anew for each read, so that no page of a memory map
+                stays in memory. An array with two axes is a sinogram, and gives frames of one row.
+            axes: Which of the array's axes are the frames, the rows if any, and the columns.
+                By default they come in that order.
         """
-        shape, dtype = (opened := array()).shape, opened.dtype
+        array = open_array()
+        shape = array.shape
         if len(shape) not in (2, 3):
             raise UnusableError(
                 f"the projections in {path} must be (view, column) or (view, row, column), "
                 f"but have shape {shape}"
             )
-        axes = axes or tuple(range(len(shape)))
+        order = axes or tuple(range(len(shape)))
+        has_rows = len(order) == 3
 
-        def frames(indices: np.ndarray, rows: slice) -> np.ndarray:
-            run = indices[-1] - indices[0] + 1 == len(indices)
-            picks = (
-                slice(indices[0], indices[-1] + 1) if run else indices,
-                *[rows] * (len(axes) - 2),
-                slice(None),
-            )
-            values = np.array(array()[tuple(picks[axes.index(axis)] for axis in range(len(axes)))]).transpose(
-                axes
-            )
-            return values if values.ndim == 3 else values[:, None]
+        def load(indices: np.ndarray, rows: slice) -> np.ndarray:
+            consecutive = indices[-1] - indices[0] + 1 == len(indices)
+            selection: list[slice | np.ndarray] = [slice(None)] * len(order)
+            selection[order[0]] = slice(indices[0], indices[-1] + 1) if consecutive else indices
+            if has_rows:
+                selection[order[1]] = rows
+            values = np.array(open_array()[tuple(selection)]).transpose(order)
+            return values if has_rows else values[:, None]
 
-        return cls(
-            path, (shape[axes[0]], shape[axes[1]] if len(axes) == 3 else 1, shape[axes[-1]]), dtype, frames
-        )
+        height = shape[order[1]] if has_rows else 1
+        return cls(path, (shape[order[0]], height, shape[order[-1]]), array.dtype, load)
 
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        """(row, column)"""
+        return self.shape[1:]
+
     def read(self, indices: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Reads some `rows` of the frames at increasing `indices`, as (frame, row, column)."""
         if self.absent:
             raise UnusableError(self.absent)
         with parsing(self.path, "whole"):
-            return self.frames(indices, rows)
+            return self.load(indices, rows)
+
+    def read_all(self) -> np.ndarray:
+        """Reads every frame, as (frame, row, column)."""
+        return self.read(np.arange(len(self)))
 
     def only(self, kept: np.ndarray) -> "Stack":
-        return replace(
-            self,
-            shape=(len(kept), *self.shape[1:]),
-            frames=lambda indices, rows: self.frames(kept[indices], rows),
-        )
+        """The stack of the frames at the increasing indices `kept`."""
+
+        def load(indices: np.ndarray, rows: slice) -> np.ndarray:
+            return self.load(kept[indices], rows)
+
+        return replace(self, shape=(len(kept), *self.frame_shape), load=load)
 
     def transposed(self) -> "Stack":
-        def frames(indices: np.ndarray, rows: slice) -> np.ndarray:
-            return self.frames(indices, slice(None)).transpose(0, 2, 1)[:, rows]
+        """The stack with the rows and columns of each frame exchanged."""
 
-        return replace(self, shape=(self.shape[0], self.shape[2], self.shape[1]), frames=frames)
+        def load(indices: np.ndarray, rows: slice) -> np.ndarray:
+            return self.load(indices, slice(None)).transpose(0, 2, 1)[:, rows]
 
-    def sample(self, most: int) -> np.ndarray:
-        """Indices that spread over the stack."""
-        return np.unique(np.linspace(0, len(self) - 1, most).round().astype(int))
-
-    def chunks(self, indices: np.ndarray) -> list[np.ndarray]:
-        size = max(BYTES_AT_ONCE // (4 * math.prod(self.shape[1:])), 1)
-        return [indices[first : first + size] for first in range(0, len(indices), size)]
+        count, height, width = self.shape
+        return replace(self, shape=(count, width, height), load=load)
 
     def rows_as_frames(self) -> "Stack":
+        """The stack in which each row of each frame is a frame of its own."""
         if self.shape[1] == 1:
             return self
-        rows = self.read(np.arange(len(self))).reshape(-1, 1, self.shape[2])
+        rows = self.read_all().reshape(-1, 1, self.shape[2])
         return Stack.of(self.path, lambda: rows)
 
+    def spread_indices(self, max_count: int) -> np.ndarray:
+        """Up to `max_count` indices, evenly spread from the first frame to the last."""
+        return np.unique(np.linspace(0, len(self) - 1, max_count).round().astype(int))
+
+    def chunks(self, indices: np.ndarray) -> list[np.ndarray]:
+        """Splits `indices` into runs whose frames take about `BYTES_AT_ONCE` as float32."""
+        frame_bytes = FLOAT32_BYTES * math.prod(self.frame_shape)
+        size = max(BYTES_AT_ONCE // frame_bytes, 1)
+        return [indices[first : first + size] for first in range(0, len(indices), size)]
+
     def thumbnails(self) -> np.ndarray:
-        """(frame, patch): the means over up to 16 × 16 patches."""
-        found = []
-        for part in self.chunks(np.arange(len(self))):
-            values = np.nan_to_num(self.read(part).astype(np.float32), posinf=0, neginf=0)
+        """Each frame's means over up to 16 × 16 patches, as (frame, patch)."""
+        thumbnails = []
+        for chunk in self.chunks(np.arange(len(self))):
+            values = np.nan_to_num(self.read(chunk).astype(np.float32), posinf=0, neginf=0)
             for axis in (1, 2):
-                patches = np.array_split(values, min(values.shape[axis], 16), axis)
+                patches = np.array_split(values, min(values.shape[axis], THUMBNAIL_SIZE), axis)
                 values = np.stack([patch.mean(axis) for patch in patches], axis)
-            found.append(values.reshape(len(part), -1))
-        return np.concatenate(found)
+            thumbnails.append(values.reshape(len(chunk), -1))
+        return np.concatenate(thumbnails)
 
     def mean(self) -> np.ndarray:
-        totals = (self.read(part).sum(0, np.float64) for part in self.chunks(np.arange(len(self))))
-        return (sum(totals, np.zeros(())) / len(self)).astype(np.float32)
-
-
-@dataclass(frozen=True)
-class Raw:
-    """What a reader finds in a file."""
-
-    frames: Stack
-    setup: Setup = field(default_factory=Setup)
-    flats: Stack | float | None = None
-    darks: Stack | None = None
-    notes: tuple[str, ...] = ()
-    flat: bool = False
-    """Whether it is a 2D scan, whose one row is no axis of the detector."""
-
-
-def require_plausible(shape: tuple[int, ...], path: Path) -> None:
-    """Before anything of that size is made."""
-    if shape[0] > MOST_FRAMES or 16 * 4 * math.prod(shape[1:]) > checks.memory():
-        raise UnusableError(
-            f"{path} claims {shape[0]} frames of {shape[1]} × {shape[2]} pixels, "
-            f"{checks.gigabytes(4 * math.prod(shape))}; "
-            f"up to {MOST_FRAMES} frames open, each in a sixteenth of the memory; check its header"
-        )
+        """The mean frame, (row, column), in float32."""
+        total: np.ndarray = np.zeros(())
+        for chunk in self.chunks(np.arange(len(self))):
+            total = total + self.read(chunk).sum(0, np.float64)
+        return (total / len(self)).astype(np.float32)

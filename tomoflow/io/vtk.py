@@ -9,12 +9,13 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomoflow.data.grid import Grid
 from tomoflow.result import Result
 from tomoflow.runtime import files
 
 
 def series(path: Path, count: int) -> list[Path]:
-    """The `.vti` files that `write_vtk` writes."""
+    """The `.vti` files that `write_vtk` writes for `count` times."""
     if path.suffix.lower() == ".pvd":
         return [path.with_name(f"{path.stem}_{index:04}.vti") for index in range(count)]
     if count > 1:
@@ -23,42 +24,60 @@ def series(path: Path, count: int) -> list[Path]:
 
 
 def write_vtk(path: Path, result: Result, times: Sequence[float]) -> None:
-    """One `.vti`, or one for each time and a `.pvd` that lists them."""
+    """Writes one `.vti`, or one for each time and a `.pvd` that lists them."""
     root = _root("Collection")
     collection = SubElement(root, "Collection")
-    for part, time in zip(series(path, len(times)), times, strict=True):
-        _save(part, _image(result, time))
-        SubElement(collection, "DataSet", timestep=repr(time), file=part.name)
+    for image_path, time in zip(series(path, len(times)), times, strict=True):
+        _save(image_path, _image_data(result, time))
+        SubElement(collection, "DataSet", timestep=repr(time), file=image_path.name)
     if path.suffix.lower() == ".pvd":
         _save(path, root)
 
 
-def _image(result: Result, time: float) -> Element:
-    """VTK counts x first and fastest, and its vectors always have three components."""
-    grid, missing = result.grid, 3 - result.grid.ndim
-    extent = " ".join(f"0 {size - 1}" for size in [*grid.shape[::-1], 1][:3])
-    origin = " ".join(map(repr, [*(float(axis[0]) for axis in grid.axes()[::-1]), 0.0][:3]))
-    spacing = " ".join(map(repr, [*grid.voxel_size[::-1], min(grid.voxel_size)][:3]))
+def _image_data(result: Result, time: float) -> Element:
+    """The content of the `.vti` for one time."""
+    extent, origin, spacing = _grid_attributes(result.grid)
     root = _root("ImageData")
-    piece = SubElement(
-        SubElement(root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing),
-        "Piece",
-        Extent=extent,
-    )
+    image = SubElement(root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing)
+    piece = SubElement(image, "Piece", Extent=extent)
     points = SubElement(piece, "PointData", Scalars="attenuation", Vectors="displacement", Tensors="strain")
-    _array(points, "attenuation", result.frame(time)[..., None])
-    _array(points, "displacement", pad(result.displacement(time).movedim(0, -1).flip(-1), (0, missing)))
-    _array(
-        points,
-        "strain",
-        pad(result.strain(time).movedim((0, 1), (-2, -1)).flip(-2, -1), (0, missing, 0, missing)).flatten(-2),
-    )
-    _array(points, "volume_change", result.volume_change(time)[..., None])
+    _add_array(points, "attenuation", result.frame(time)[..., None])
+    _add_array(points, "displacement", _as_vtk_vectors(result.displacement(time)))
+    _add_array(points, "strain", _as_vtk_tensors(result.strain(time)))
+    _add_array(points, "volume_change", result.volume_change(time)[..., None])
     return root
 
 
-def _array(parent: Element, name: str, values: Tensor) -> None:
-    raw = values.numpy(force=True).astype("<f4").tobytes()
+def _grid_attributes(grid: Grid) -> tuple[str, str, str]:
+    """The grid's extent, origin and spacing as VTK writes them: x first, and always with three axes."""
+    sizes = list(grid.shape[::-1])
+    origin = [float(axis[0]) for axis in grid.axes()[::-1]]
+    spacing = list(grid.voxel_size[::-1])
+    if grid.ndim == 2:
+        sizes.append(1)
+        origin.append(0.0)
+        spacing.append(min(grid.voxel_size))
+    extent = " ".join(f"0 {size - 1}" for size in sizes)
+    return extent, " ".join(map(repr, origin)), " ".join(map(repr, spacing))
+
+
+def _as_vtk_vectors(field: Tensor) -> Tensor:
+    """From (component, *shape) to (*shape, 3), with x first. In 2D, z is zero."""
+    missing = 3 - len(field)
+    x_first = field.movedim(0, -1).flip(-1)
+    return pad(x_first, (0, missing))
+
+
+def _as_vtk_tensors(field: Tensor) -> Tensor:
+    """From (component, component, *shape) to (*shape, 9), with x first. In 2D, entries with z are zero."""
+    missing = 3 - len(field)
+    x_first = field.movedim((0, 1), (-2, -1)).flip(-2, -1)
+    return pad(x_first, (0, missing, 0, missing)).flatten(-2)
+
+
+def _add_array(parent: Element, name: str, values: Tensor) -> None:
+    """Adds values (*shape, component) as float32 in base 64, after their length in bytes."""
+    content = values.numpy(force=True).astype("<f4").tobytes()
     array = SubElement(
         parent,
         "DataArray",
@@ -67,7 +86,8 @@ def _array(parent: Element, name: str, values: Tensor) -> None:
         NumberOfComponents=str(values.shape[-1]),
         format="binary",
     )
-    array.text = base64.b64encode(struct.pack("<Q", len(raw)) + raw).decode()
+    length = struct.pack("<Q", len(content))
+    array.text = base64.b64encode(length + content).decode()
 
 
 def _root(kind: str) -> Element:

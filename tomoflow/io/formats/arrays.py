@@ -13,55 +13,85 @@ from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 from tomoflow.runtime import checks, files
 
-SETTINGS = ("beam", "shape", "pixel_size", "voxel_size", "source_distance", "detector_distance")
-KEYS = ("projections", "angles", "times", *SETTINGS)
+GEOMETRY_KEYS = ("beam", "shape", "pixel_size", "voxel_size", "source_distance", "detector_distance")
+PER_VIEW_KEYS = ("angles", "times")
+KEYS = ("projections", *PER_VIEW_KEYS, *GEOMETRY_KEYS)
+
+MAX_LOADED_BYTES = 2**24  # A larger array stays on disk, unless it is compressed.
+COPIES_IN_MEMORY = 2  # An array is unpacked only if this many copies of it would fit.
+# The fixed part of a ZIP member's header. It ends in the lengths of the name and the extra field that follow.
+ZIP_HEADER = struct.Struct("<26xHH")
 
 
 def read_array(path: Path) -> Raw:
+    """Opens an `.npy` of projections, (view, column) or (view, row, column)."""
+
+    def open_array() -> np.ndarray:
+        array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
+        return array
+
     with parsing(path, "a plain .npy array"):
-        frames = Stack.of(path, lambda: np.load(path, mmap_mode="r", allow_pickle=False))
-        return Raw(frames, flat=np.load(path, mmap_mode="r").ndim == 2)
+        return Raw(Stack.of(path, open_array), is_2d=open_array().ndim == 2)
 
 
 def read_arrays(path: Path) -> Raw:
+    """Opens an `.npz` with line integrals under 'projections', and any others of `KEYS`."""
     with parsing(path, "an .npz archive of plain arrays"), zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if "projections" not in names:
             raise UnusableError(f"{path} has no projections; it holds {', '.join(names) or 'nothing'}")
-        arrays = {key: _member(archive, path, key) for key in KEYS if key in names}
-        settings: dict[str, Any] = {
-            key: arrays[key]().squeeze().tolist() for key in SETTINGS if key in arrays
-        }
-        settings |= {key: np.array(arrays[key]()) for key in ("angles", "times") if key in arrays}
-        frames, flat = Stack.of(path, arrays["projections"]), arrays["projections"]().ndim == 2
-        if isinstance(settings.get("beam"), bytes):
-            settings["beam"] = settings["beam"].decode()
-        if "shape" in settings:
-            settings["shape"] = [int(n) if float(n).is_integer() else n for n in np.ravel(settings["shape"])]
-            settings = settings if "pixel_size" in settings else {"voxel_size": 1.0} | settings
+        openers = {key: _member_opener(archive, path, key) for key in KEYS if key in names}
+        frames = Stack.of(path, openers["projections"])
+        is_2d = openers["projections"]().ndim == 2
+        settings = _settings(openers)
+
     unused = [name for name in names if name not in KEYS]
-    notes = (f"ignored these arrays: {', '.join(unused)}",) * bool(unused)
-    return Raw(frames, Setup(signal="integrals", **settings), notes=notes, flat=flat)
+    notes = (f"ignored these arrays: {', '.join(unused)}",) if unused else ()
+    return Raw(frames, Setup(signal="integrals", **settings), notes=notes, is_2d=is_2d)
 
 
-def _member(archive: zipfile.ZipFile, path: Path, key: str) -> Callable[[], np.ndarray]:
-    """A large one that is not compressed stays on disk."""
+def write_arrays(path: Path, **arrays: Any) -> None:
+    """Writes an uncompressed `.npz`, which replaces `path` only once it is complete."""
+    with files.replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _settings(openers: dict[str, Callable[[], np.ndarray]]) -> dict[str, Any]:
+    """The arguments of `Setup` that an archive's arrays give."""
+    settings: dict[str, Any] = {}
+    for key, open_array in openers.items():
+        if key in GEOMETRY_KEYS:
+            settings[key] = open_array().squeeze().tolist()
+        elif key in PER_VIEW_KEYS:
+            settings[key] = np.array(open_array())
+    if isinstance(settings.get("beam"), bytes):
+        settings["beam"] = settings["beam"].decode()
+    if "shape" in settings:
+        sizes = np.ravel(settings["shape"])
+        settings["shape"] = [int(size) if float(size).is_integer() else size for size in sizes]
+        if "pixel_size" not in settings:
+            settings.setdefault("voxel_size", 1.0)
+    return settings
+
+
+def _member_opener(archive: zipfile.ZipFile, path: Path, key: str) -> Callable[[], np.ndarray]:
+    """A function that gives one array of the archive. A large one that is not compressed stays on disk."""
     entry = archive.getinfo(f"{key}.npy")
     with archive.open(entry) as member:
-        old = np.lib.format.read_magic(member) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        (shape, fortran, dtype), start = header(member), member.tell()
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, fortran_order, dtype = np.lib.format.read_array_header_2_0(member)
+        npy_header_bytes = member.tell()
     size = math.prod(shape) * dtype.itemsize
     if dtype.hasobject or size > entry.file_size:
         raise ValueError(f"{key} claims {dtype} of shape {shape}")
-    if entry.compress_type == zipfile.ZIP_STORED and size > 2**24:
-        with path.open("rb") as file:
-            file.seek(
-                entry.header_offset + 26
-            )  # The lengths of the name and the extra field, which end the header.
-            start += entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return lambda: np.memmap(path, dtype, "r", start, shape, "F" if fortran else "C")
-    if 2 * size > checks.memory():
+
+    if entry.compress_type == zipfile.ZIP_STORED and size > MAX_LOADED_BYTES:
+        offset = _member_offset(path, entry) + npy_header_bytes
+        return lambda: np.memmap(path, dtype, "r", offset, shape, "F" if fortran_order else "C")
+
+    if COPIES_IN_MEMORY * size > checks.memory():
         raise UnusableError(
             f"{key} in {path} is compressed, and {checks.gigabytes(size)} unpacked; save it with numpy.savez"
         )
@@ -70,6 +100,9 @@ def _member(archive: zipfile.ZipFile, path: Path, key: str) -> Callable[[], np.n
     return lambda: array
 
 
-def write_arrays(path: Path, **arrays: Any) -> None:
-    with files.replacing(path) as draft, draft.open("wb") as file:
-        np.savez(file, **arrays)
+def _member_offset(path: Path, entry: zipfile.ZipInfo) -> int:
+    """The byte of the archive at which a member's content starts."""
+    with path.open("rb") as file:
+        file.seek(entry.header_offset)
+        name_length, extra_length = ZIP_HEADER.unpack(file.read(ZIP_HEADER.size))
+    return entry.header_offset + ZIP_HEADER.size + int(name_length + extra_length)

@@ -11,42 +11,60 @@ from tomoflow.io.lists import suspect_degrees
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 
-NAMES = ("CtData", "CtDataFull", "CtDataLimited")
+STRUCT_NAMES = ("CtData", "CtDataFull", "CtDataLimited")
 
 
 def read_ctdata(path: Path) -> Raw:
+    """Opens the line integrals of a fan- or cone-beam scan, with its geometry in mm."""
     with parsing(path, "a MATLAB file with a CtData struct"):
-        # Format 7.3 is HDF5, which lists the axes in the reverse of MATLAB's order.
-        file = h5py.File(path, "r") if (newer := h5py.is_hdf5(path)) else None
-        held = list(file) if file else [name for name, *_ in whosmat(path)]
-        if (name := next((name for name in NAMES if name in held), None)) is None:
-            raise UnusableError(
-                f"{path} has no {' or '.join(NAMES)}; it holds {', '.join(held) or 'nothing'}"
-            )
-        struct = file[name] if file else loadmat(path, variable_names=[name], simplify_cells=True)[name]
-        sinogram, parameters = struct["sinogram"], struct["parameters"]
-        axes = (0, 1) if sinogram.ndim == 2 else (1, 2, 0)
-        frames = Stack.of(
-            path, lambda: sinogram, tuple(sinogram.ndim - 1 - axis for axis in axes) if newer else axes
-        )
+        is_hdf5 = h5py.is_hdf5(path)
+        if is_hdf5:  # Format 7.3
+            file = h5py.File(path, "r")
+            name = _struct_name(path, list(file))
+            struct = file[name]
+        else:
+            name = _struct_name(path, [variable for variable, *_ in whosmat(path)])
+            struct = loadmat(path, variable_names=[name], simplify_cells=True)[name]
+        sinogram = struct["sinogram"]
+        parameters = struct["parameters"]
 
-        def number(key: str, default: Any = None) -> float:
-            return float(np.ravel(parameters[key] if default is None else parameters.get(key, default))[0])
+        # In MATLAB, the sinogram is (view, column) or (column, view, row). HDF5 lists the axes in reverse.
+        is_2d = sinogram.ndim == 2
+        axes: tuple[int, ...] = (0, 1) if is_2d else (1, 2, 0)
+        if is_hdf5:
+            axes = tuple(sinogram.ndim - 1 - axis for axis in axes)
+        frames = Stack.of(path, lambda: sinogram, axes)
 
-        degrees, source = np.ravel(parameters["angles"]).astype(np.float64), number("distanceSourceOrigin")
+        degrees = np.ravel(parameters["angles"]).astype(np.float64)
+        source_distance = _number(parameters["distanceSourceOrigin"])
         setup = Setup(
             angles=np.radians(degrees),
-            source_distance=source,
-            detector_distance=number("distanceSourceDetector") - source,
-            # Older files state only the pixel before binning.
-            pixel_size=number("pixelSizePost")
-            if "pixelSizePost" in parameters
-            else number("pixelSize") * number("binningPost", 1),
+            source_distance=source_distance,
+            detector_distance=_number(parameters["distanceSourceDetector"]) - source_distance,
+            pixel_size=_pixel_size(parameters),
             signal="integrals",
         )
-    return Raw(
-        frames,
-        setup,
-        notes=(f"read {name}; lengths are in mm", *suspect_degrees(degrees)),
-        flat=sinogram.ndim == 2,
+    notes = (f"read {name}; lengths are in mm", *suspect_degrees(degrees))
+    return Raw(frames, setup, notes=notes, is_2d=is_2d)
+
+
+def _struct_name(path: Path, variables: list[str]) -> str:
+    """The first of `STRUCT_NAMES` that is among the file's variables."""
+    for name in STRUCT_NAMES:
+        if name in variables:
+            return name
+    raise UnusableError(
+        f"{path} has no {' or '.join(STRUCT_NAMES)}; it holds {', '.join(variables) or 'nothing'}"
     )
+
+
+def _pixel_size(parameters: Any) -> float:
+    """The size of a pixel after binning. Older files state only the size before it."""
+    if "pixelSizePost" in parameters:
+        return _number(parameters["pixelSizePost"])
+    return _number(parameters["pixelSize"]) * _number(parameters.get("binningPost", 1))
+
+
+def _number(value: Any) -> float:
+    """A MATLAB scalar, which may be stored as an array of one element."""
+    return float(np.ravel(value)[0])

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from tomoflow.io.formats import tiffs
-from tomoflow.io.lists import read_list, read_text
+from tomoflow.io.lists import QUOTED_LENGTH, read_list
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Raw, Stack, UnusableError
+from tomoflow.io.text import read_text
 
 NIKON_OFFSETS = (
     "DetectorOffsetX",
@@ -21,142 +22,206 @@ NIKON_OFFSETS = (
     "ObjectRoll",
     "ObjectTilt",
 )
+MAX_LOG_BYTES = 2**20  # A larger .log in a folder is not taken for a SkyScan header.
+MAX_CAMERA_BINNING = 8
+PIXEL_TOLERANCE = 0.01  # Two sizes of a pixel agree if they differ by less than this share.
+MICROMETRES_PER_MILLIMETRE = 1000
 
 
 @dataclass(frozen=True)
 class Header:
-    """Lines of `key=value`. Case and spaces do not count, and the first of a repeated key does."""
+    """Lines of `key=value`. Case and spaces in a key are ignored. Of a repeated key, the first counts."""
 
     path: Path
     entries: dict[str, str]
 
     @classmethod
     def read(cls, path: Path) -> "Header":
-        lines = (line.partition("=") for line in reversed(read_text(path).splitlines()))
-        return cls(path, {_plain(key): value.strip() for key, equals, value in lines if equals})
+        entries: dict[str, str] = {}
+        for line in read_text(path).splitlines():
+            key, equals, value = line.partition("=")
+            if equals:
+                entries.setdefault(_normalised(key), value.strip())
+        return cls(path, entries)
+
+    def __contains__(self, key: str) -> bool:
+        return _normalised(key) in self.entries
 
     def text(self, key: str, default: str | None = None) -> str:
-        if (value := self.entries.get(_plain(key)) or default) is None:
+        """The value of a key. If it is missing or empty, there must be a `default`."""
+        value = self.entries.get(_normalised(key)) or default
+        if value is None:
             raise UnusableError(
                 f"{self.path} has no {key}, so it is cut short, or not a Nikon or SkyScan header"
             )
         return value
 
     def number(self, key: str, default: float | None = None) -> float:
+        """The value of a key as a finite number, which may have a decimal comma."""
         text = self.text(key, None if default is None else str(default))
         try:
-            if math.isfinite(value := float(text.replace(",", ".").replace("−", "-"))):
-                return value
+            value = float(text.replace(",", ".").replace("−", "-"))
         except ValueError:
-            pass
-        raise UnusableError(f"{key} in {self.path} reads {text[:40]!r}; it must be one number")
+            value = math.nan
+        if not math.isfinite(value):
+            raise UnusableError(f"{key} in {self.path} reads {text[:QUOTED_LENGTH]!r}; it must be one number")
+        return value
 
-    def count(self, key: str, default: int | None = None) -> int:
-        if (value := self.number(key, default)) < 1 or not value.is_integer():
+    def count(self, key: str) -> int:
+        """The value of a key as a whole number above zero."""
+        value = self.number(key)
+        if value < 1 or not value.is_integer():
             raise UnusableError(f"{key} in {self.path} is {value:g}; it must be a whole number above zero")
         return int(value)
 
 
-def read_nikon(path: Path) -> Raw:
-    header = Header.read(path)
-    name, views = header.text("Name", path.stem), header.count("Projections")
-    rows, columns = header.count("DetectorPixelsY"), header.count("DetectorPixelsX")
-    folder = path.parent / header.entries.get("inputfoldername", "").replace("\\", "/")
-    prefix = name + header.entries.get("inputseparator", "_")
-    frames, notes = _images(path, folder if folder.is_dir() else path.parent, prefix, (views, rows, columns))
-
-    degrees = header.number("InitialAngle", 0) + header.number("AngularStep") * np.arange(views)
-    for listed in (path.with_name("_ctdata.txt"), path.with_name(f"{name}.ang"), path.with_suffix(".ang")):
-        if listed.is_file():
-            degrees = header.number("InitialAngle", 0) + read_list(listed, "angle")[:views]
-            notes.append(f"took the angles from {listed.name}")
-            break
-    if stated := [f"{key}={header.number(key):g}" for key in NIKON_OFFSETS if header.number(key, 0)]:
-        notes.append(
-            f"did not apply {', '.join(stated)}; reconstruct finds the axis's offset and tilt itself"
-        )
-    source, voxels = header.number("SrcToObject"), "voxelsx" in header.entries
-    setup = Setup(
-        angles=np.radians(degrees),  # Its table turns clockwise from above, which is our sense.
-        source_distance=source,
-        detector_distance=header.number("SrcToDetector") - source,
-        pixel_size=[header.number(f"DetectorPixelSize{axis}") for axis in "YX"],
-        shape=[header.count(f"Voxels{axis}") for axis in "ZYX"] if voxels else None,
-        voxel_size=[header.number(f"VoxelSize{axis}") for axis in "ZYX"] if voxels else None,
-    )
-    white = header.number("WhiteLevel", 0) or None
-    notes.append(
-        f"lengths are in {header.text('Units', 'mm')}"
-        + f", and the open beam is {white or 0:g}" * bool(white)
-    )
-    return Raw(frames, setup, white, notes=tuple(notes))
-
-
-def read_skyscan(path: Path) -> Raw:
-    header = Header.read(path)
-    source, whole = header.number("Object to Source (mm)"), header.number("Camera to Source (mm)")
-    shape = header.count("Number of Files"), header.count("Number of Rows"), header.count("Number of Columns")
-    frames, notes = _images(path, path.parent, header.text("Filename Prefix", path.stem), shape)
-    if header.text("Scanning Trajectory", "round").lower() != "round":
-        raise UnusableError(
-            f"{path} is of a {header.text('Scanning Trajectory')} scan; only circular ones open"
-        )
-    if source <= 0:
-        raise UnusableError(f"Object to Source in {path} is {source:g}; it must be positive")
-    # The camera's pixel has more digits than the image's, but is before binning and any optics.
-    rough = header.number("Image Pixel Size (um)") * whole / source
-    camera = header.number("Camera Pixel Size (um)", rough) or rough
-    pixel = min(camera * np.arange(1, 9), key=lambda size: abs(size - rough))
-    sense = -1 if header.text("Rotation Direction", "CC").upper() in ("CC", "CCW") else 1
-    setup = Setup(
-        angles=sense * np.radians(header.number("Rotation Step (deg)")) * np.arange(shape[0]),
-        source_distance=source,
-        detector_distance=whole - source,
-        pixel_size=float(pixel if abs(pixel - rough) < 0.01 * rough else rough) / 1000,
-        centre_row=header.number("Optical Axis (line)", (shape[1] - 1) / 2),
-        signal="transmission",
-    )
-    return Raw(frames, setup, notes=(*notes, "lengths are in mm"))
-
-
 def header_in(folder: Path) -> Path | None:
-    """A reconstruction's log repeats the scan's, under a longer name."""
-    logs = [
-        log
-        for log in folder.glob("*.log")
-        if log.stat().st_size < 2**20 and "objecttosource(mm)" in Header.read(log).entries
-    ]
-    found = sorted(folder.glob("*.xtekct")) or [
-        log
-        for log in sorted(logs)
-        if not any(log != other and log.stem.startswith(other.stem) for other in logs)
-    ]
+    """The Nikon or SkyScan header in a folder, if there is one."""
+    logs = [log for log in sorted(folder.glob("*.log")) if _is_skyscan_log(log)]
+
+    def is_of_reconstruction(log: Path) -> bool:
+        """A reconstruction's log repeats the scan's, under a longer name."""
+        return any(log != other and log.stem.startswith(other.stem) for other in logs)
+
+    found = sorted(folder.glob("*.xtekct"))
+    if not found:
+        found = [log for log in logs if not is_of_reconstruction(log)]
     if len(found) > 1:
         raise UnusableError(f"{folder} holds both {found[0].name} and {found[1].name}; name one of them")
     return found[0] if found else None
 
 
-def _images(path: Path, folder: Path, prefix: str, shape: tuple[int, int, int]) -> tuple[Stack, list[str]]:
-    """A header alone still gives its geometry; only reading it fails."""
-    numbered = re.compile(re.escape(prefix) + r"_?\d+", re.IGNORECASE)
-    files = [file for file in tiffs.listed(folder) if numbered.fullmatch(file.stem)]
-    if len(files) < shape[0]:
-        problem = (
-            f"{path} lists {shape[0]} projections, but {len(files)} images {prefix}NNNN.tif are beside it"
+def read_nikon(path: Path) -> Raw:
+    """Opens a Nikon `.xtekct` header and the images that it lists."""
+    header = Header.read(path)
+    name = header.text("Name", path.stem)
+    views = header.count("Projections")
+    shape = (views, header.count("DetectorPixelsY"), header.count("DetectorPixelsX"))
+    folder = path.parent / header.text("InputFolderName", "").replace("\\", "/")
+    if not folder.is_dir():
+        folder = path.parent
+    separator = header.entries.get("inputseparator", "_")  # It may be present and empty.
+    frames, notes = _numbered_images(path, folder, name + separator, shape)
+
+    degrees, angle_notes = _nikon_degrees(header, name, views)
+    notes += angle_notes
+    offsets = [f"{key}={header.number(key):g}" for key in NIKON_OFFSETS if header.number(key, 0) != 0]
+    if offsets:
+        notes.append(
+            f"did not apply {', '.join(offsets)}; reconstruct finds the axis's offset and tilt itself"
         )
-        return Stack(
-            path, shape, np.dtype(np.uint16), lambda *_: np.empty(0), f"{problem}; copy the whole folder"
-        ), []
-    frames = tiffs.stack(files[: shape[0]])
+
+    source_distance = header.number("SrcToObject")
+    has_grid = "VoxelsX" in header
+    setup = Setup(
+        angles=np.radians(degrees),  # Its table turns clockwise from above, which is our sense.
+        source_distance=source_distance,
+        detector_distance=header.number("SrcToDetector") - source_distance,
+        pixel_size=[header.number(f"DetectorPixelSize{axis}") for axis in "YX"],
+        shape=[header.count(f"Voxels{axis}") for axis in "ZYX"] if has_grid else None,
+        voxel_size=[header.number(f"VoxelSize{axis}") for axis in "ZYX"] if has_grid else None,
+    )
+
+    white_level = header.number("WhiteLevel", 0) or None
+    units_note = f"lengths are in {header.text('Units', 'mm')}"
+    if white_level is not None:
+        units_note += f", and the open beam is {white_level:g}"
+    return Raw(frames, setup, flats=white_level, notes=(*notes, units_note))
+
+
+def _nikon_degrees(header: Header, name: str, views: int) -> tuple[np.ndarray, list[str]]:
+    """The angles from a list beside the header, with a note; or else the header's even steps."""
+    initial = header.number("InitialAngle", 0)
+    step = header.number("AngularStep")
+    path = header.path
+    for angle_file in (
+        path.with_name("_ctdata.txt"),
+        path.with_name(f"{name}.ang"),
+        path.with_suffix(".ang"),
+    ):
+        if angle_file.is_file():
+            degrees = initial + read_list(angle_file, "angle")[:views]
+            return degrees, [f"took the angles from {angle_file.name}"]
+    return initial + step * np.arange(views), []
+
+
+def read_skyscan(path: Path) -> Raw:
+    """Opens the `.log` of a circular SkyScan scan and the images that it lists."""
+    header = Header.read(path)
+    source_distance = header.number("Object to Source (mm)")
+    source_to_detector = header.number("Camera to Source (mm)")
+    views = header.count("Number of Files")
+    rows = header.count("Number of Rows")
+    columns = header.count("Number of Columns")
+    prefix = header.text("Filename Prefix", path.stem)
+    frames, notes = _numbered_images(path, path.parent, prefix, (views, rows, columns))
+
+    trajectory = header.text("Scanning Trajectory", "round")
+    if trajectory.lower() != "round":
+        raise UnusableError(f"{path} is of a {trajectory} scan; only circular ones open")
+    if source_distance <= 0:
+        raise UnusableError(f"Object to Source in {path} is {source_distance:g}; it must be positive")
+
+    pixel_size = _skyscan_pixel_size(header, source_distance, source_to_detector)
+    counterclockwise = header.text("Rotation Direction", "CC").upper() in ("CC", "CCW")
+    sense = -1 if counterclockwise else 1
+    setup = Setup(
+        angles=sense * np.radians(header.number("Rotation Step (deg)")) * np.arange(views),
+        source_distance=source_distance,
+        detector_distance=source_to_detector - source_distance,
+        pixel_size=pixel_size,
+        centre_row=header.number("Optical Axis (line)", (rows - 1) / 2),
+        signal="transmission",
+    )
+    return Raw(frames, setup, notes=(*notes, "lengths are in mm"))
+
+
+def _skyscan_pixel_size(header: Header, source_distance: float, source_to_detector: float) -> float:
+    """The size of a pixel on the detector, in mm.
+
+    The camera's pixel has more digits than the image's, but is before binning and any optics.
+    So a multiple of the camera's is taken if it agrees with the image's, and otherwise the image's.
+    """
+    from_image = header.number("Image Pixel Size (um)") * source_to_detector / source_distance
+    unbinned = header.number("Camera Pixel Size (um)", from_image) or from_image
+    multiples = unbinned * np.arange(1, MAX_CAMERA_BINNING + 1)
+    from_camera = min(multiples, key=lambda size: abs(size - from_image))
+    agree = abs(from_camera - from_image) < PIXEL_TOLERANCE * from_image
+    return float(from_camera if agree else from_image) / MICROMETRES_PER_MILLIMETRE
+
+
+def _is_skyscan_log(path: Path) -> bool:
+    return path.stat().st_size < MAX_LOG_BYTES and "Object to Source (mm)" in Header.read(path)
+
+
+def _numbered_images(
+    header_path: Path, folder: Path, prefix: str, shape: tuple[int, int, int]
+) -> tuple[Stack, list[str]]:
+    """The TIFF images named `prefix` and a number, and notes. `shape` is the header's (view, row, column).
+
+    If images are missing, the header still gives its geometry, and only reading the stack fails.
+    """
+    views = shape[0]
+    numbered = re.compile(re.escape(prefix) + r"_?\d+", re.IGNORECASE)
+    files = [file for file in tiffs.files_in(folder) if numbered.fullmatch(file.stem)]
+    if len(files) < views:
+        problem = (
+            f"{header_path} lists {views} projections, "
+            f"but {len(files)} images {prefix}NNNN.tif are beside it; copy the whole folder"
+        )
+        return Stack(header_path, shape, np.dtype(np.uint16), lambda *_: np.empty(0), absent=problem), []
+
+    frames = tiffs.open_stack(files[:views])
     if frames.shape != shape:
         raise UnusableError(
-            f"{path} describes frames of {shape[1:]}, but those beside it are {frames.shape[1:]}"
+            f"{header_path} describes frames of {shape[1:]}, but those beside it are {frames.frame_shape}"
         )
-    extra = [f"passed over {len(files) - shape[0]} images after the last projection"] * (
-        len(files) > shape[0]
-    )
-    return frames, extra + tiffs.gaps(files)
+    notes = []
+    if len(files) > views:
+        notes.append(f"passed over {len(files) - views} images after the last projection")
+    return frames, notes + tiffs.gap_notes(files)
 
 
-def _plain(key: str) -> str:
+def _normalised(key: str) -> str:
+    """The key in lower case and without spaces."""
     return "".join(key.lower().split())

@@ -14,163 +14,210 @@ from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
 
 SUFFIXES = (".tif", ".tiff")
 NUMBER = re.compile(r"((?:(?<![^_ ])[-+])?\d+(?:\.\d+)?)")  # A dash is a sign only at the start of a word.
-# Whole words of a file's or a subfolder's name.
-ROLES = {
+# The whole words of a file's or a subfolder's name that mark darks or flats.
+ROLE_WORDS = {
     "darks": re.compile(r"(?<![a-z])(dark(s|[ _-]?(field|current)s?)?|dc|df|di|dk)(?![a-z])"),
     "flats": re.compile(
         r"(?<![a-z])((flat|white|bright|open)(s|[ _-]?(field|beam)s?)?|ff|ob|io|ref(erence|hst)?s?)(?![a-z])"
     ),
 }
+MIN_SERIES_FILES = 3
+MAX_STACK_FILES = 20  # Of more files than this, each must hold one image, and only the first is inspected.
 
 
 def read_tiff(path: Path) -> Raw:
-    frames = stack([path])
+    """Opens one file: a stack of projections, or a single image, which is taken for a sinogram."""
+    frames = open_stack([path])
     if len(frames) > 1:
         return Raw(frames)
-    sinogram = frames.read(np.arange(1))[0]
-    return Raw(
-        Stack.of(path, lambda: sinogram),
-        notes=("took the image for a sinogram, with one view per row",),
-        flat=True,
-    )
+    sinogram = frames.read_all()[0]
+    note = "took the image for a sinogram, with one view per row"
+    return Raw(Stack.of(path, lambda: sinogram), notes=(note,), is_2d=True)
 
 
 def read_folder(folder: Path) -> Raw:
-    found = listed(folder) + [
-        file for child in sorted(folder.iterdir()) if child.is_dir() for file in listed(child)
-    ]
-    if not found:
+    """Opens the TIFFs in a folder and its subfolders, and tells projections, flats and darks by name."""
+    series = _series_in(folder)
+    if not series:
         raise UnusableError(f"{folder} holds no TIFF images, and no .xtekct or SkyScan .log; name a scan")
-    series: dict[str, list[Path]] = {}
-    for file in found:
-        series.setdefault(NUMBER.sub("#", str(file.relative_to(folder))), []).append(file)
-    main = max(series, key=lambda pattern: (len(series[pattern]), not _roles(pattern)))
-    # A scan has more projections than flats, as a rule. A word in their name is the sample's.
-    if _roles(main) and (
-        plain := [pattern for pattern in series if not _roles(pattern) and len(series[pattern]) > 2]
-    ):
-        main = max(plain, key=lambda pattern: len(series[pattern]))
-    groups: dict[str, list[Path]] = {"flats": [], "darks": []}
-    rest = []
+    main = _projections_pattern(series)
+    projections = series[main]
+
+    flats: list[Path] = []
+    darks: list[Path] = []
+    unused = []
     for pattern in sorted(series.keys() - {main}):
-        if roles := [role for role, word in _roles(pattern) if (role, word) not in _roles(main)]:
-            groups[roles[0]] += series[pattern]
+        # A word that the projections' name has too is the sample's, and marks nothing.
+        roles = [role for role, word in _roles(pattern) if (role, word) not in _roles(main)]
+        if "darks" in roles:
+            darks += series[pattern]
+        elif "flats" in roles:
+            flats += series[pattern]
         else:
-            rest.append(pattern)
-    if rivals := [pattern for pattern in rest if len(series[pattern]) > len(series[main]) / 2]:
-        raise UnusableError(
-            f"{folder} holds both {main} and {rivals[0]}; keep only one series of projections in it"
-        )
+            unused.append(pattern)
+
     notes = [
-        f"took {len(series[main])} files {main} for projections, "
-        f"{len(groups['flats'])} for flats and {len(groups['darks'])} for darks"
+        f"took {len(projections)} files {main} for projections, "
+        f"{len(flats)} for flats and {len(darks)} for darks"
     ]
-    notes += [f"passed over {len(series[pattern])} files {pattern}" for pattern in rest]
-    flats, darks = (stack(groups[role]) if groups[role] else None for role in ("flats", "darks"))
-    return Raw(stack(series[main]), flats=flats, darks=darks, notes=(*notes, *gaps(series[main])))
+    for pattern in unused:
+        if len(series[pattern]) > len(projections) / 2:
+            raise UnusableError(
+                f"{folder} holds both {main} and {pattern}; keep only one series of projections in it"
+            )
+        notes.append(f"passed over {len(series[pattern])} files {pattern}")
+    notes += gap_notes(projections)
+    flat_frames = open_stack(flats) if flats else None
+    dark_frames = open_stack(darks) if darks else None
+    return Raw(open_stack(projections), flats=flat_frames, darks=dark_frames, notes=tuple(notes))
 
 
-def listed(folder: Path) -> list[Path]:
-    """Its TIFF files in the order of their numbers, without hidden ones."""
-    files = [file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES and file.name[0] != "."]
+def _series_in(folder: Path) -> dict[str, list[Path]]:
+    """The TIFFs in a folder and one level below, grouped by pattern: their name with # for each number."""
+    files = files_in(folder)
+    for child in sorted(folder.iterdir()):
+        if child.is_dir():
+            files += files_in(child)
+    series: dict[str, list[Path]] = {}
+    for file in files:
+        pattern = NUMBER.sub("#", str(file.relative_to(folder)))
+        series.setdefault(pattern, []).append(file)
+    return series
 
-    def key(file: Path) -> list[float | str]:
-        return [
-            float(part) if index % 2 else part for index, part in enumerate(NUMBER.split(file.stem.lower()))
-        ]
 
-    return sorted(files, key=key)
+def _projections_pattern(series: dict[str, list[Path]]) -> str:
+    """Which series holds the projections. As a rule, a scan has more of them than of flats or darks."""
+    longest = max(series, key=lambda pattern: (len(series[pattern]), not _roles(pattern)))
+    if not _roles(longest):
+        return longest
+    # The longest is named like flats or darks, so it is taken only if no other series could be the scan.
+    unmarked = [
+        pattern for pattern, files in series.items() if not _roles(pattern) and len(files) >= MIN_SERIES_FILES
+    ]
+    return max(unmarked, key=lambda pattern: len(series[pattern]), default=longest)
 
 
 def _roles(name: str) -> list[tuple[str, str]]:
-    return [(role, found[0]) for role, pattern in ROLES.items() for found in pattern.finditer(name.lower())]
+    """A pair ('darks' or 'flats', word) for each word in the name that marks them."""
+    return [(role, match[0]) for role, words in ROLE_WORDS.items() for match in words.finditer(name.lower())]
 
 
-def gaps(files: Sequence[Path]) -> list[str]:
+def files_in(folder: Path) -> list[Path]:
+    """A folder's TIFF files in the order of their numbers, without hidden ones."""
+    visible = [file for file in folder.iterdir() if not file.name.startswith(".")]
+    return sorted((file for file in visible if file.suffix.lower() in SUFFIXES), key=_natural_order)
+
+
+def _natural_order(file: Path) -> list[float | str]:
+    """A key that sorts the numbers in a name by value, so that 9 comes before 10."""
+    parts = NUMBER.split(file.stem.lower())  # Text and numbers alternate.
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def gap_notes(files: Sequence[Path]) -> list[str]:
     """A note, if files are numbered one by one but for a few."""
-    numbers = [int(found[-1]) for file in files if (found := re.findall(r"\d+", file.stem))]
-    steps = np.diff(numbers) if len(numbers) == len(files) > 2 else np.ones(1)
-    if np.median(steps) != 1 or (steps == 1).all():
+    numbers_in_names = [re.findall(r"\d+", file.stem) for file in files]
+    if len(files) < MIN_SERIES_FILES or not all(numbers_in_names):
         return []
-    return [
-        f"the numbers jump after {files[int((steps != 1).argmax())].name}; check that no image is missing"
-    ]
+    steps = np.diff([int(numbers[-1]) for numbers in numbers_in_names])
+    jumps = np.flatnonzero(steps != 1)
+    if np.median(steps) != 1 or len(jumps) == 0:
+        return []
+    return [f"the numbers jump after {files[int(jumps[0])].name}; check that no image is missing"]
 
 
-def stack(files: Sequence[Path]) -> Stack:
-    """The pages of one file, or of each of a few; or the one image of each of many."""
-    counts = []
-    for file in files[:1] if len(files) > 20 else files:
-        with _opened(file) as tiff:
-            series = tiff.series[0]
-            shape, dtype = series.keyframe.shape, series.dtype
-            if (
-                len(shape) == 3
-                and series.keyframe.photometric == tifffile.PHOTOMETRIC.RGB
-                and series.axes == "SYX"
-            ):
-                counts.append(shape[0])  # A stack of three or four, which writers take for colour.
-                shape = shape[1:]
-            elif len(shape) != 2:
-                raise UnusableError(
-                    f"{file} holds images of shape {shape}; save them in grey, with one channel"
-                )
-            else:
-                counts.append(
-                    max(series.size // series.keyframe.size, len(tiff.pages) * (len(tiff.series) > 1))
-                )
-    if len(files) > 20 and counts[0] > 1:
-        raise UnusableError(
-            f"{files[0]} is a stack, among {len(files)} files; save one image per file, or one stack"
-        )
-    ends = np.cumsum(counts if len(counts) == len(files) else [1] * len(files))
+def open_stack(files: Sequence[Path]) -> Stack:
+    """One stack from the pages of one file or of a few, or from the one image in each of many."""
+    if len(files) > MAX_STACK_FILES:
+        count, shape, dtype = _inspect(files[0])
+        if count > 1:
+            raise UnusableError(
+                f"{files[0]} is a stack, among {len(files)} files; save one image per file, or one stack"
+            )
+        counts = [1] * len(files)
+    else:
+        counts = []
+        for file in files:
+            count, shape, dtype = _inspect(file)
+            counts.append(count)
+    # File k holds the frames from starts[k] up to ends[k].
+    ends = np.cumsum(counts)
+    starts = ends - counts
 
-    def frames(indices: np.ndarray, rows: slice) -> np.ndarray:
-        owners, parts = np.searchsorted(ends, indices, "right"), []
-        for owner in np.unique(owners):
-            with _opened(files[owner]) as tiff:
-                for page in indices[owners == owner] - (ends[owner - 1] if owner else 0):
-                    if (image := _page(tiff, int(page))).shape != shape:
+    def load(indices: np.ndarray, rows: slice) -> np.ndarray:
+        file_indices = np.searchsorted(ends, indices, "right")
+        images = []
+        for file_index in np.unique(file_indices):
+            file = files[file_index]
+            pages = indices[file_indices == file_index] - starts[file_index]
+            with _opened(file) as tiff:
+                for page in pages:
+                    image = _read_page(tiff, int(page))
+                    if image.shape != shape:
                         raise UnusableError(
-                            f"{files[owner]} has shape {image.shape}, and the others {shape}; remove it"
+                            f"{file} has shape {image.shape}, and the others {shape}; remove it"
                         )
-                    parts.append(np.array(image[rows]))
-        return np.stack(parts)
+                    images.append(np.array(image[rows]))
+        return np.stack(images)
 
-    return Stack(files[0], (int(ends[-1]), shape[0], shape[1]), dtype, frames)
+    return Stack(files[0], (int(ends[-1]), shape[0], shape[1]), dtype, load)
 
 
-def _page(tiff: tifffile.TiffFile, index: int) -> np.ndarray:
+def _inspect(file: Path) -> tuple[int, tuple[int, ...], np.dtype]:
+    """How many images a file holds, and their shape and type."""
+    with _opened(file) as tiff:
+        series = tiff.series[0]
+        shape = series.keyframe.shape
+        is_rgb = series.keyframe.photometric == tifffile.PHOTOMETRIC.RGB
+        if len(shape) == 3 and is_rgb and series.axes == "SYX":
+            # A stack of three or four, which writers take for colour.
+            return shape[0], shape[1:], series.dtype
+        if len(shape) != 2:
+            raise UnusableError(f"{file} holds images of shape {shape}; save them in grey, with one channel")
+        count = series.size // series.keyframe.size
+        pages = len(tiff.pages)
+        if len(tiff.series) > 1:
+            count = max(count, pages)
+        return count, shape, series.dtype
+
+
+def _read_page(tiff: tifffile.TiffFile, index: int) -> np.ndarray:
+    """One image of an open file, (row, column)."""
     series = tiff.series[0]
-    if (
-        len(tiff.series) == 1 and series.dataoffset is not None
-    ):  # ImageJ lists only the first page of a large stack.
-        shape = (series.size // (series.shape[-2] * series.shape[-1]), *series.shape[-2:])
-        return np.memmap(
-            tiff.filehandle.path, tiff.byteorder + series.dtype.char, "r", series.dataoffset, shape
-        )[index]
+    path = tiff.filehandle.path
+    if len(tiff.series) == 1 and series.dataoffset is not None:
+        # ImageJ lists only the first page of a large stack, so the images are found by their offset.
+        rows, columns = series.shape[-2:]
+        shape = (series.size // (rows * columns), rows, columns)
+        return np.memmap(path, tiff.byteorder + series.dtype.char, "r", series.dataoffset, shape)[index]
     if series.keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:  # Such as LZW.
-        with Image.open(tiff.filehandle.path) as image:
+        with Image.open(path) as image:
             image.seek(index)
             return np.asarray(image)
-    return series.asarray()[index] if series.axes == "SYX" else tiff.pages[index].asarray()
+    if series.axes == "SYX":
+        return series.asarray()[index]
+    return tiff.pages[index].asarray()
 
 
 @contextmanager
 def _opened(file: Path) -> Iterator[tifffile.TiffFile]:
-    """Where a stack is cut short, tifffile only logs an error, and would give the pages before it."""
+    """Opens a TIFF, and raises any error that tifffile logs.
 
-    def refuse(record: logging.LogRecord) -> bool:
+    Where a stack is cut short, tifffile only logs an error, and would give the pages before it.
+    """
+    errors: list[str] = []
+
+    def collect_error(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR:
             errors.append(record.getMessage())
-        return False
+        return False  # Nothing reaches the log.
 
-    logger, errors = logging.getLogger("tifffile"), list[str]()
-    logger.addFilter(refuse)
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(collect_error)
     try:
         with parsing(file, "a TIFF image"), tifffile.TiffFile(file) as tiff:
             yield tiff
             if errors:
                 raise ValueError(errors[0])
     finally:
-        logger.removeFilter(refuse)
+        logger.removeFilter(collect_error)

@@ -1,0 +1,168 @@
+"""Finds a scan's flats, darks, mask and stripes on disk, and applies them to its frames.
+
+The arithmetic itself is in `tomoflow.preprocess`.
+"""
+
+import math
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from tomoflow import preprocess
+from tomoflow.data import masks
+from tomoflow.io.formats import tiffs
+from tomoflow.io.formats.arrays import read_array
+from tomoflow.io.setup import File, Setup
+from tomoflow.io.stacks import BYTES_AT_ONCE, FLOAT32_BYTES, SAMPLED_PIXELS, Raw, Stack
+
+MIN_SAMPLED_VIEWS = 2
+MAX_SAMPLED_VIEWS = 1024
+STRIPE_VIEWS = 128  # Stripes are estimated from at most this many views.
+
+
+class Calibration:
+    """Turns the frames of one scan into line integrals. It reads nothing until it is first used.
+
+    Args:
+        raw: What the reader found, with any flats and darks of the file's own.
+        setup: The user's and the file's settings together.
+        frames: The projections, with the rotation axis upright.
+        rows: The rows that are kept. Stripes are sought only there.
+        notes: The recording's list of notes, to which this appends what it assumes.
+    """
+
+    def __init__(self, raw: Raw, setup: Setup, frames: Stack, rows: range, notes: list[str]) -> None:
+        self._raw = raw
+        self._setup = setup
+        self._frames = frames
+        self._rows = rows
+        self._notes = notes
+
+    def line_integrals(self, views: np.ndarray, rows: slice) -> np.ndarray:
+        """Reads some views and rows of the file, as (view, row, column). Unusable pixels are NaN."""
+        integrals = self._correction(self._frames.read(views, rows), rows)
+        if self._offsets is not None:
+            integrals -= self._offsets[rows]
+        return integrals
+
+    @cached_property
+    def _correction(self) -> preprocess.Correction:
+        """The flat- and dark-field correction, with the kind of signal guessed if it is not stated."""
+        frames = self._frames
+        sample = frames.read(frames.spread_indices(sample_size(frames)))
+        flat = self._field(self._setup.flats, self._raw.flats, "flats")
+        dark = self._field(self._setup.darks, self._raw.darks, "darks")
+        if dark is None:
+            dark = 0.0
+
+        signal = self._setup.signal
+        # Arrays of floats have been through a program before, which leaves line integrals with no background.
+        is_processed = frames.dtype.kind == "f" and frames.path.suffix.lower() in (".npy", *tiffs.SUFFIXES)
+        if signal is None and flat is None and is_processed:
+            _, sample_is_darker = preprocess.background(sample)
+            if not sample_is_darker:
+                signal = "integrals"
+                self._notes.append("took the values for line integrals")
+        correction, notes = preprocess.Correction.guessed(sample, signal, flat, dark)
+        self._notes.extend(notes)
+        return correction
+
+    @cached_property
+    def _offsets(self) -> np.ndarray | None:
+        """What to subtract from the line integrals, (row, column), with NaN where the pixel is bad."""
+        mask = self._mask()
+        if mask is None and not self._setup.stripes:
+            return None
+        offsets = self._stripes() if self._setup.stripes else np.zeros(self._frames.frame_shape, np.float32)
+        if mask is None:
+            return offsets
+        return np.where(mask != 0, offsets, np.nan)
+
+    def _stripes(self) -> np.ndarray:
+        """Each pixel's constant offset, (row, column), or NaN if it is erratic. Reads a few rows at once."""
+        offsets = np.zeros(self._frames.frame_shape, np.float32)
+        views = self._frames.spread_indices(STRIPE_VIEWS)
+        bytes_per_row = FLOAT32_BYTES * len(views) * offsets.shape[1]
+        rows_at_once = max(BYTES_AT_ONCE // bytes_per_row, 1)
+        for first in self._rows[::rows_at_once]:
+            rows = slice(first, min(first + rows_at_once, self._rows.stop))
+            integrals = torch.from_numpy(self._correction(self._frames.read(views, rows), rows))
+            filled = masks.filled(integrals, ~integrals.isnan())
+            offsets[rows] = preprocess.stripes(filled.numpy())
+        self._notes.append(f"removed stripes, and found {np.isnan(offsets).sum()} erratic pixels")
+        return offsets
+
+    def _mask(self) -> np.ndarray | None:
+        """The user's image that is zero at bad pixels, (row, column), if there is one."""
+        if self._setup.mask is None:
+            return None
+        frames = _open_images(Path(self._setup.mask))
+        if len(frames) > 1:
+            raise ValueError(f"the mask has {len(frames)} frames; give one, and make single bad values NaN")
+        mask = upright(frames, self._setup, self._raw.is_2d).mean()
+        self._require_frame_shape(mask, "the mask")
+        return mask
+
+    def _field(
+        self, stated: File | None, in_file: Stack | float | None, name: str
+    ) -> np.ndarray | float | None:
+        """The mean of the flats or the darks, without any frame that is unlike the others.
+
+        Those that the user `stated` override those `in_file`. One level for all pixels is returned as it is.
+        """
+        frames = in_file if stated is None else _open_images(Path(stated))
+        if not isinstance(frames, Stack):
+            return frames
+        frames = upright(frames, self._setup, self._raw.is_2d)
+        if self._frames.shape[1] == 1:  # Beside a sinogram, each row is a frame.
+            frames = frames.rows_as_frames()
+        is_outlier = preprocess.outlying_frames(frames.thumbnails())
+        mean = frames.only(np.flatnonzero(~is_outlier)).mean()
+        self._require_frame_shape(mean, name)
+
+        self._notes.append(f"averaged {np.count_nonzero(~is_outlier)} {name}")
+        if is_outlier.any():
+            numbers = ", ".join(map(str, np.flatnonzero(is_outlier)))
+            self._notes.append(f"left out {name} that are unlike the others: {numbers}, counted from 0")
+        return mean
+
+    def _require_frame_shape(self, image: np.ndarray, name: str) -> None:
+        if image.shape != self._frames.frame_shape:
+            raise ValueError(
+                f"the frames of {name} have shape {image.shape}, "
+                f"but the projections' have {self._frames.frame_shape}"
+            )
+
+
+def upright(frames: Stack, setup: Setup, is_2d: bool) -> Stack:
+    """The frames with the rotation axis vertical: transposed if the setup says that it runs along x."""
+    if setup.tilt_axis != "x":
+        return frames
+    if is_2d:
+        raise ValueError("a sinogram has no tilt axis; leave it out")
+    return frames.transposed()
+
+
+def sample_size(frames: Stack) -> int:
+    """How many views to read for a first look at a scan."""
+    views = SAMPLED_PIXELS // math.prod(frames.frame_shape)
+    return min(max(views, MIN_SAMPLED_VIEWS), MAX_SAMPLED_VIEWS)
+
+
+def _open_images(path: Path) -> Stack:
+    """Opens flats, darks or a mask: an `.npy`, a TIFF, or a folder of TIFFs."""
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    if path.suffix.lower() == ".npy":
+        raw = read_array(path)
+        if raw.is_2d:  # Here an array with two axes is one image, not a sinogram.
+            return Stack.of(path, lambda: raw.frames.read_all()[None, :, 0])
+        return raw.frames
+    if not path.is_dir():
+        return tiffs.open_stack([path])
+    files = tiffs.files_in(path)
+    if not files:
+        raise ValueError(f"{path} holds no TIFF images; name a folder, a TIFF or an .npy")
+    return tiffs.open_stack(files)
