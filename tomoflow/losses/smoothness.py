@@ -1,6 +1,6 @@
 """A weak Gaussian prior on a motion's coefficients, which settles what the projections cannot see."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,47 +13,52 @@ from tomoflow.motion import bases
 TRAVEL = 0.25  # A displacement, over the size of the grid.
 BENDING = 0.15  # The change of strain from one cell to the next.
 
+STENCIL_SQUARES = 6  # The sum of the squares of a second difference's weights, (1, −2, 1).
+
 
 @dataclass(frozen=True)
 class Smoothness:
-    """The precision matrix of coefficients (..., parameter), as a linear map."""
+    """The prior's precision matrix, as a linear map on coefficients (..., parameter)."""
 
     levers: Tensor
     """(parameter,): how far one unit of each parameter moves the sample."""
     spreads: Tensor
-    """(parameter,): each one's standard deviation."""
+    """(parameter,): each parameter's standard deviation."""
     shape: tuple[int, ...] = ()
+    """(component, *nodes) for a gridded basis, and else empty."""
     bending: tuple[float, ...] = ()
-    """Per axis of `shape`, one over the variance of a second difference."""
+    """For each axis of the nodes, one over the variance of a second difference."""
 
     @classmethod
     def of(cls, basis: bases.Basis, grid: Grid, strength: float) -> "Smoothness":
-        shape, size = basis.shape(grid), max(grid.extent)
+        """The prior for a basis on a grid. `strength` scales the penalty on bending."""
+        shape = basis.shape(grid)
+        size = max(grid.extent)
         levers = torch.ones(shape, dtype=torch.float64)
         if isinstance(basis, bases.Rigid):
-            levers[grid.ndim :] = size / 2
+            levers[grid.ndim :] = size / 2  # The rotations.
         if isinstance(basis, bases.Affine):
-            levers[:, :-1] = size / 2
-        prior = cls(levers.flatten(), TRAVEL * size / levers.flatten())
+            levers[:, :-1] = size / 2  # All but the shift.
         if not isinstance(basis, bases.Gridded):
-            return prior
-        cells = [float(knots.diff().mean()) for knots in basis.knots(grid)]
-        spreads = TRAVEL * torch.tensor(grid.extent, dtype=torch.float64).repeat_interleave(levers[0].numel())
-        return replace(
-            prior,
-            spreads=spreads,
-            shape=shape,
-            bending=tuple(strength / (BENDING * cell) ** 2 for cell in cells),
-        )
+            return cls(levers.flatten(), TRAVEL * size / levers.flatten())
+
+        nodes = levers[0].numel()
+        spreads = TRAVEL * torch.tensor(grid.extent, dtype=torch.float64).repeat_interleave(nodes)
+        cell_sizes = [float(knots.diff().mean()) for knots in basis.knots(grid)]
+        bending = tuple(strength / (BENDING * cell_size) ** 2 for cell_size in cell_sizes)
+        return cls(levers.flatten(), spreads, shape, bending)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        out = coefficients / self.spreads.square()
+        """Multiplies the coefficients by the precision matrix."""
+        product = coefficients / self.spreads.square()
         for axis, weight in enumerate(self.bending, start=-len(self.bending)):
             if self.shape[axis] > 2:
-                bends = coefficients.unflatten(-1, self.shape).movedim(axis, -1).diff(n=2)
-                out = out + weight * pad(bends, (2, 2)).diff(n=2).movedim(-1, axis).flatten(-len(self.shape))
-        return out
+                on_nodes = coefficients.unflatten(-1, self.shape).movedim(axis, -1)
+                bends = on_nodes.diff(n=2)
+                transposed = pad(bends, (2, 2)).diff(n=2)  # The transpose of the second difference.
+                product = product + weight * transposed.movedim(-1, axis).flatten(-len(self.shape))
+        return product
 
     def typical(self) -> Tensor:
-        """(parameter,): the matrix's diagonal away from the edges."""
-        return self.spreads**-2 + 6 * sum(self.bending)
+        """The matrix's diagonal away from the edges, (parameter,)."""
+        return self.spreads**-2 + STENCIL_SQUARES * sum(self.bending)

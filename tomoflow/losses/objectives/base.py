@@ -12,19 +12,28 @@ from tomoflow.losses import priors
 from tomoflow.losses.bending_matrix import Bending
 from tomoflow.losses.data import L2, DataTerm, Pointwise
 from tomoflow.losses.model import Model
-from tomoflow.losses.objectives.terms import Terms, Views, picked, stand_in
+from tomoflow.losses.objectives.terms import Terms, Views, batch_weight, picked
 from tomoflow.motion import Motion, bases
-from tomoflow.operators.projection import Rays
+from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.resampling import gaussian
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
 PRIORS = ("bending", "elasticity", "folding", "temporal")
-JUDGED_SIZE, JUDGED_TIMES = 32, 17  # At most, of the displacement that the priors see.
+# The priors other than bending see the displacement on at most so many voxels across, and at so many times.
+MAX_PRIOR_SIZE = 32
+MAX_PRIOR_TIMES = 17
 
 
 class MotionObjective(nn.Module):
-    """The data term and the priors on the motion, for coefficients (..., law, parameter)."""
+    """The data term and the priors on the motion, for flat coefficients (..., law, parameter).
+
+    Attributes:
+        blurs: For each axis of the detector, the matrix that blurs along it. It is empty without a blur.
+        measured: The projections, masked and then blurred.
+        weights: Those of the data term, which are zero where the scan is masked.
+        priors: The weight of each prior, by name.
+    """
 
     def __init__(
         self,
@@ -36,76 +45,131 @@ class MotionObjective(nn.Module):
         prior_weights: Mapping[str, float] | None,
     ) -> None:
         super().__init__()
-        self.model = motion if isinstance(motion, Model) else Model.of(motion, scan)
-        self.motion = self.model.motion(self.model.start) if isinstance(motion, Model) else motion
-        given, blur = _spread(weights, scan), checks.not_negative(blur, "blur")
+        if isinstance(motion, Model):
+            self.model = motion
+            self.motion = motion.motion(motion.start)
+        else:
+            self.model = Model.of(motion, scan)
+            self.motion = motion
+        view_weights = _weights_per_view(weights, scan)
+        blur = checks.not_negative(blur, "blur")
+
         # What is masked must not reach its neighbours through the blur.
-        valid = scan.mask if given.all() else scan.masked(given > 0)
-        self.weights = given if valid is None else given * valid
-        self.scan, self.rays, self.data = scan, Rays(scan.geometry, valid, scan.share), data or L2()
+        valid = scan.mask if view_weights.all() else scan.masked(view_weights > 0)
+        self.weights = view_weights if valid is None else view_weights * valid
+        self.scan = scan
+        self.rays = Rays(scan.geometry, valid, scan.share)
+        self.data = data or L2()
         if not isinstance(self.data, Pointwise):
             scan.require_whole("a data term that is no sum over the pixels")
-        self.blurs = [gaussian(n, blur).to(scan.projections) for n in scan.geometry.detector] if blur else []
-        self.measured = along(scan.projections if valid is None else scan.projections * valid, self.blurs)
+
+        self.blurs: list[Tensor] = []
+        if blur:
+            self.blurs = [gaussian(pixels, blur).to(scan.projections) for pixels in scan.geometry.detector]
+        masked = scan.projections if valid is None else scan.projections * valid
+        self.measured = along(masked, self.blurs)
         self.priors = {
             checks.one_of(name, PRIORS, "a key of priors"): checks.not_negative(weight, f"the {name} weight")
             for name, weight in (prior_weights or {}).items()
         }
 
     def flattened(self, coefficients: Array | None) -> Tensor:
-        return self.motion.given(coefficients).flatten(1 - self.motion.coefficients.ndim)
+        """The given coefficients, or else the motion's own, as (..., law, parameter)."""
+        parameter_axes = self.motion.coefficients.ndim - 1
+        return self.motion.given(coefficients).flatten(-parameter_axes)
 
     def marched(self, image: Tensor, coefficients: Tensor, views: Views = None) -> Tensor:
-        """The blurred projections through the motion."""
-        A = self.model.operator(self.rays, coefficients, image)
-        return along((A if views is None else A[views])(image), self.blurs)
+        """The blurred projections of an image through the motion with these flat coefficients."""
+        projection = self.model.operator(self.rays, coefficients, image)
+        return self._project_and_blur(projection, image, views)
 
     def misfit(self, predicted: Tensor, views: Views = None) -> Tensor:
-        """Some views stand for all, so the value does not depend on how many they are."""
+        """The data term, summed over any batch. A mini-batch of views is scaled to stand for all."""
         measured, weights = self.compared(predicted, views)
-        weights = weights * stand_in(self.scan.geometry.views, views)
-        samples = predicted.reshape(predicted.shape[: -measured.ndim].numel(), *measured.shape)
-        return self.scan.share.summed(
-            torch.stack([self.data(one, measured, weights) for one in samples]).sum()
-        )
+        weights = weights * batch_weight(self.scan.geometry.views, views)
+        batch_size = predicted.shape[: -measured.ndim].numel()
+        batch = predicted.reshape(batch_size, *measured.shape)
+        misfits = torch.stack([self.data(item, measured, weights) for item in batch])
+        return self.scan.share.summed(misfits.sum())
 
-    def compared(self, like: Tensor, views: Views) -> list[Tensor]:
-        """The measurements and their weights."""
-        return [picked(part, self.scan.share.local(views)).to(like) for part in (self.measured, self.weights)]
+    def compared(self, like: Tensor, views: Views) -> tuple[Tensor, Tensor]:
+        """The measurements and their weights at `views`, with the type and device of `like`."""
+        local_views = self.scan.share.local(views)
+        measured = picked(self.measured, local_views).to(like)
+        weights = picked(self.weights, local_views).to(like)
+        return measured, weights
 
     def motion_terms(self, coefficients: Tensor) -> Terms:
-        terms, motion = Terms(), self.motion
+        """The weighted priors on the motion with these flat coefficients."""
         if not self.priors:
-            return terms
-        c = coefficients.unflatten(-1, motion.coefficients.shape[1:])
+            return Terms()
+        shaped = self._unflattened(coefficients)
+        terms = {}
         if "bending" in self.priors:
-            peaks = (coefficients * self.model.amplitudes().to(c)).view_as(c)
-            terms["bending"] = 0 * c.sum() if self._bending is None else self._bending.energy(peaks)
+            if self._bending is None:
+                terms["bending"] = 0 * shaped.sum()
+            else:
+                at_peaks = coefficients * self.model.amplitudes().to(shaped)
+                terms["bending"] = self._bending.energy(at_peaks.view_as(shaped))
         if self.priors.keys() - {"bending"}:
-            grid, times = motion.grid.binned(max(max(motion.grid.shape) / JUDGED_SIZE, 1)), self.scan.times
-            times = times.detach().unique()
-            times = times[torch.linspace(0, len(times) - 1, min(len(times), JUDGED_TIMES)).round().long()]
-            u = motion.displacement(times, grid, coefficients=c).movedim(-grid.ndim - 2, 0)
-            for name in sorted(self.priors.keys() & {"elasticity", "folding"}):
-                terms[name] = getattr(priors, name)(u, grid) / len(times)
-            if "temporal" in self.priors:
-                batch = coefficients[..., 0, 0].numel()
-                terms["temporal"] = batch * priors.temporal(u, times) if len(times) > 1 else 0 * c.sum()
+            terms |= self._displacement_priors(shaped, batch_size=coefficients.shape[:-2].numel())
         return Terms({name: self.priors[name] * value for name, value in terms.items()})
+
+    def _displacement_priors(self, coefficients: Tensor, batch_size: int) -> dict[str, Tensor]:
+        """The unweighted priors that look at the displacement, on a coarse grid and at a few times."""
+        binning = max(max(self.motion.grid.shape) / MAX_PRIOR_SIZE, 1)
+        grid = self.motion.grid.binned(binning)
+        times = _some_times(self.scan.times)
+        displacement = self.motion.displacement(times, grid, coefficients=coefficients)
+        time_axis = -grid.ndim - 2
+        displacement = displacement.movedim(time_axis, 0)
+
+        terms = {}
+        if "elasticity" in self.priors:
+            terms["elasticity"] = priors.elasticity(displacement, grid) / len(times)
+        if "folding" in self.priors:
+            terms["folding"] = priors.folding(displacement, grid) / len(times)
+        if "temporal" in self.priors:
+            if len(times) > 1:
+                # It is a mean over the batch too, whereas the other terms are sums.
+                terms["temporal"] = batch_size * priors.temporal(displacement, times)
+            else:
+                terms["temporal"] = 0 * coefficients.sum()
+        return terms
+
+    def _unflattened(self, coefficients: Tensor) -> Tensor:
+        """Flat coefficients in the shape that the motion gives them."""
+        return coefficients.unflatten(-1, self.motion.coefficients.shape[1:])
+
+    def _project_and_blur(self, projection: Projection, image: Tensor, views: Views) -> Tensor:
+        if views is not None:
+            projection = projection[views]
+        return along(projection(image), self.blurs)
 
     @cached_property
     def _bending(self) -> Bending | None:
+        """The bending matrix, or None for a basis without nodes."""
         basis = self.motion.basis
         return Bending(basis, self.motion.grid) if isinstance(basis, bases.Gridded) else None
 
 
-def _spread(weights: Array, scan: Scan) -> Tensor:
-    """The weights with an entry for each view that the scan holds."""
+def _some_times(times: Tensor) -> Tensor:
+    """Up to `MAX_PRIOR_TIMES` of the distinct times, picked evenly from the first to the last."""
+    distinct = times.detach().unique()
+    count = min(len(distinct), MAX_PRIOR_TIMES)
+    indices = torch.linspace(0, len(distinct) - 1, count).round().long()
+    return distinct[indices]
+
+
+def _weights_per_view(weights: Array, scan: Scan) -> Tensor:
+    """The checked weights, with an entry for each view that the scan holds."""
     projections = scan.projections
     given = checks.finite(checks.as_tensor(weights, "weights"), "weights").to(projections)
-    given = given.reshape(*[1] * (projections.ndim - given.ndim), *given.shape)
+    missing_axes = projections.ndim - given.ndim
+    given = given.reshape(*[1] * missing_axes, *given.shape)
     sizes = zip(given.shape, projections.shape, strict=False)
-    if given.ndim > projections.ndim or any(n not in (1, size) for n, size in sizes) or (given < 0).any():
+    broadcasts = missing_axes >= 0 and all(size in (1, full_size) for size, full_size in sizes)
+    if not broadcasts or (given < 0).any():
         raise ValueError(
             f"weights must not be negative, and must broadcast to the projections' "
             f"{tuple(projections.shape)}, but have shape {tuple(given.shape)} and go down to {given.min():g}"

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from tomoflow.data.grid import along
 from tomoflow.data.scan import Scan
 from tomoflow.losses.data import DataTerm
 from tomoflow.losses.objectives.base import MotionObjective
@@ -17,11 +16,24 @@ from tomoflow.runtime.checks import Array
 
 
 class ElasticMatching(MotionObjective):
-    """data(G A(c) template, G p) + priors on the motion, over its coefficients c.
+    """The objective of `methods.elastic`: data(G A(c) template, G p) + priors on the motion.
 
-    The keywords are those of `MotionART`. With `fit_scale`, the template's intensity is the one that fits
-    best in least squares. Where all views see one state under a gridded basis, the template is warped once
-    by cubic interpolation, which is sharper than projecting through the motion.
+    A(c) projects through the motion with coefficients c, p are the measured projections, and G blurs. Where
+    all views see one state under a gridded basis that does not conserve mass, the template is warped once by
+    cubic interpolation, which is sharper than projecting through the motion.
+
+    Args:
+        scan: The measured projections.
+        template: The undeformed object, of the shape of the scan's grid, in attenuation per length.
+        motion: The basis and the law. Its coefficients are the module's parameters.
+        data: The data term, called as `data(predicted, measured, weights)`. By default it is `L2()`.
+        weights: How much each pixel counts. They broadcast to (view, *detector), and zero masks a pixel.
+        blur: The standard deviation of the Gaussian G, in pixels.
+        fit_scale: Whether to scale the template's intensity by the factor that fits best in least squares.
+        priors: A weight for any of 'bending', 'elasticity', 'folding' and 'temporal', as in `MotionART`.
+
+    Raises:
+        ValueError: If a shape does not fit the scan, a weight is negative, or a prior is unknown.
     """
 
     template: Tensor
@@ -39,33 +51,68 @@ class ElasticMatching(MotionObjective):
         priors: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(scan, motion, data, weights, blur, priors)
-        self.register_buffer("template", checks.shaped(template, scan.grid.shape, "template"), False)
-        laws, self.fit_scale = self.model.laws, fit_scale
-        gridded, one_state = isinstance(motion.basis, bases.Gridded), bool((laws == laws[0]).all())
-        self.snapshot = gridded and one_state and not motion.conserve_mass
+        template = checks.shaped(template, scan.grid.shape, "template")
+        self.register_buffer("template", template, persistent=False)
+        self.fit_scale = fit_scale
+        laws = self.model.laws
+        one_state = bool((laws == laws[0]).all())
+        self.snapshot = isinstance(motion.basis, bases.Gridded) and one_state and not motion.conserve_mass
+        """Whether the template is warped once, and then projected along straight rays."""
 
     def forward(self, coefficients: Array | None = None, *, views: Views = None) -> Terms:
-        """The terms at the motion's coefficients, or at others. `views` picks a mini-batch."""
-        c = self.flattened(coefficients)
-        return self.terms(c, self.predicted(c, views), views)
+        """Evaluates the objective.
+
+        Args:
+            coefficients: (..., *motion.coefficients.shape), to use in place of the motion's own.
+            views: A mini-batch, as indices, a mask or a slice. It is scaled to stand for all views.
+
+        Returns:
+            The term 'data' and one for each prior, summed over any batch.
+        """
+        flat = self.flattened(coefficients)
+        return self.terms(flat, self.predicted(flat, views), views)
 
     def predicted(self, c: Tensor, views: Views = None) -> Tensor:
-        """The blurred projections for flat coefficients, before any scale."""
+        """Projects the deformed template.
+
+        Args:
+            c: Flat coefficients, (..., law, parameter).
+            views: The views to project, or None for all.
+
+        Returns:
+            The blurred projections (..., view, *detector), before any fitted scale.
+        """
         if not self.snapshot:
             return self.marched(self.template, c, views)
-        grid, A = self.scan.grid, self.rays.through(None, self.template)
-        c = c.unflatten(-1, self.motion.coefficients.shape[1:]).to(self.template)
-        u = self.motion.displacement(self.scan.times[0], grid, coefficients=c)
-        warped = Warp(grid, interpolation="cubic")(self.template, u)
-        return along((A if views is None else A[views])(warped), self.blurs)
+        grid = self.scan.grid
+        straight = self.rays.through(None, self.template)
+        coefficients = self._unflattened(c).to(self.template)
+        displacement = self.motion.displacement(self.scan.times[0], grid, coefficients=coefficients)
+        warped = Warp(grid, interpolation="cubic")(self.template, displacement)
+        return self._project_and_blur(straight, warped, views)
 
     def terms(self, c: Tensor, predicted: Tensor, views: Views = None) -> Terms:
+        """Evaluates the objective for a loop that already holds the projections.
+
+        Args:
+            c: Flat coefficients, (..., law, parameter).
+            predicted: What `predicted` returns for them, (..., view, *detector).
+            views: The views that were projected, or None for all.
+
+        Returns:
+            The same terms as a call.
+        """
         if self.fit_scale:
-            measured, weights = self.compared(predicted, views)
-            axes = tuple(range(-measured.ndim, 0))
-            sums = torch.stack(
-                [(weights * predicted * p).sum(axes, keepdim=True) for p in (measured, predicted)]
-            )
-            product, power = self.scan.share.replicated(self.scan.share.summed(sums))[0]
-            predicted = predicted * (product / power.where(power > 0, 1))
+            predicted = predicted * self._best_scale(predicted, views)
         return Terms(data=self.misfit(predicted, views), **self.motion_terms(c))
+
+    def _best_scale(self, predicted: Tensor, views: Views) -> Tensor:
+        """The factor that brings each prediction of a batch nearest to the measurements."""
+        measured, weights = self.compared(predicted, views)
+        axes = tuple(range(-measured.ndim, 0))
+        local_product = (weights * predicted * measured).sum(axes, keepdim=True)
+        local_power = (weights * predicted * predicted).sum(axes, keepdim=True)
+        share = self.scan.share
+        sums = share.summed(torch.stack([local_product, local_power]))
+        product, power = share.replicated(sums)[0]
+        return product / power.where(power > 0, 1)

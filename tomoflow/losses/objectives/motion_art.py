@@ -18,14 +18,29 @@ from tomoflow.runtime.checks import Array
 
 
 class MotionART(MotionObjective):
-    """data(G A(c) f, G p) + `image_weight` · TV(f) + priors on the motion. The defaults give the paper's.
+    """The objective of an image f and its motion: data(G A(c) f, G p) + `image_weight` · TV(f) + priors.
 
-    The module's parameters are the coefficients c of `motion`. `data` is `L2()` unless given, `weights`
-    broadcast to the projections, and G blurs those by `blur` pixels. TV is rounded off below gradients
-    of `softness`. `priors` holds a weight for any of 'bending', 'elasticity', 'folding' and 'temporal'.
-    `motion_weight`, best the variance of the noise, weighs the weak Gaussian prior that `joint` puts on
-    the departure of c from its start. The faults of a `scanner` are added to the prediction, and their
-    parameters join the module's. `scanner_weight`, again best the variance of the noise, weighs their prior.
+    A(c) projects through the motion with coefficients c, p are the measured projections, and G blurs. The
+    defaults give the least squares of Jailin and Roux (2018).
+
+    Args:
+        scan: The measured projections.
+        motion: The basis and the law. Its coefficients are the module's parameters.
+        data: The data term, called as `data(predicted, measured, weights)`. By default it is `L2()`.
+        weights: How much each pixel counts. They broadcast to (view, *detector), and zero masks a pixel.
+        blur: The standard deviation of the Gaussian G, in pixels.
+        image_weight: The weight of the image's total variation.
+        softness: The gradient below which the total variation is rounded off, in the unit of the image.
+        motion_weight: The weight of the weak Gaussian prior that `joint` puts on the departure of c from its
+            start. The variance of the noise is the best choice.
+        priors: A weight for any of 'bending', 'elasticity', 'folding' and 'temporal'. The bending is that of
+            each law's field at the law's peak. The others see the displacement on up to 32 voxels across, at
+            up to 17 of the scan's times.
+        scanner: Faults that are added to the prediction. Their parameters join the module's.
+        scanner_weight: The weight of the faults' prior. The variance of the noise is the best choice.
+
+    Raises:
+        ValueError: If a shape does not fit the scan, a weight is negative, or a prior is unknown.
     """
 
     def __init__(
@@ -51,18 +66,38 @@ class MotionART(MotionObjective):
         self.scanner_weight = checks.not_negative(scanner_weight, "scanner_weight")
 
     def forward(self, image: Array, coefficients: Array | None = None, *, views: Views = None) -> Terms:
-        """The terms at the motion's coefficients, or at others. `views` picks a mini-batch."""
-        return self.terms(
-            checks.ending_in(image, self.scan.grid.shape, "image"), self.flattened(coefficients), views
-        )
+        """Evaluates the objective.
+
+        Args:
+            image: (..., *grid.shape), in attenuation per length.
+            coefficients: (..., *motion.coefficients.shape), to use in place of the motion's own.
+            views: A mini-batch, as indices, a mask or a slice. It is scaled to stand for all views.
+
+        Returns:
+            The term 'data', one for each of the `priors`, and those of 'scanner', 'image_variation' and
+            'motion' that have a weight. Each is summed over any batch.
+        """
+        image = checks.ending_in(image, self.scan.grid.shape, "image")
+        return self.terms(image, self.flattened(coefficients), views)
 
     def terms(self, f: Tensor, c: Tensor, views: Views = None, predicted: Tensor | None = None) -> Terms:
-        """For flat coefficients, and for a loop that may already hold their `marched` projections."""
+        """Evaluates the objective for a loop, which has flat coefficients and may hold their projections.
+
+        Args:
+            f: The image, (..., *grid.shape).
+            c: Flat coefficients, (..., law, parameter).
+            views: A mini-batch, or None for all views.
+            predicted: What `marched` returns for these arguments, if that is at hand.
+
+        Returns:
+            The same terms as a call.
+        """
         if predicted is None:
             predicted = self.marched(f, c, views)
         if self.scanner is not None:
-            added = picked(self.scan.masked(self.scanner()), views)
-            predicted = predicted + along(added.to(predicted), self.blurs)
+            faults = picked(self.scan.masked(self.scanner()), views)
+            predicted = predicted + along(faults.to(predicted), self.blurs)
+
         terms = Terms(data=self.misfit(predicted, views))
         if self.scanner is not None and self.scanner_weight:
             terms["scanner"] = self.scanner_weight * self.scanner.prior().to(f)
@@ -73,4 +108,5 @@ class MotionART(MotionObjective):
             departure = c.cpu().double() - self.model.start
             energy = (departure * self.model.precision(departure)).sum() / 2
             terms["motion"] = (self.motion_weight * energy).to(f)
-        return Terms(terms | self.motion_terms(c))
+        terms.update(self.motion_terms(c))
+        return terms

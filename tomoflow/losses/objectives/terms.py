@@ -10,23 +10,30 @@ Views: TypeAlias = Tensor | slice | None
 
 
 class Terms(dict[str, Tensor]):
-    """An objective's weighted terms, by name."""
+    """What an objective returns: a dictionary of its weighted terms, each a scalar, by name."""
 
     @property
     def total(self) -> Tensor:
+        """The sum of the terms, which is the scalar to minimise."""
         first, *rest = self.values()
         return sum(rest, first)
 
     def numbers(self) -> dict[str, float]:
-        """For a log: each term, and their sum as 'objective'."""
+        """Converts the terms to plain numbers, for a log.
+
+        Returns:
+            Each term by its name, and their sum as 'objective'.
+        """
         values = {name: float(value.detach()) for name, value in self.items()}
         return {"objective": sum(values.values()), **values}
 
 
 def picked(values: Tensor, views: Views) -> Tensor:
+    """The entries of `values` (view, ...) for some views."""
     return values if views is None else values[views]
 
 
-def stand_in(count: int, views: Views) -> float:
-    """How many of `count` views each of the picked ones stands for."""
-    return count / len(picked(torch.arange(count, device=getattr(views, "device", None)), views))
+def batch_weight(count: int, views: Views) -> float:
+    """How many of `count` views each view of a mini-batch stands for."""
+    indices = torch.arange(count, device=getattr(views, "device", None))
+    return count / len(picked(indices, views))
