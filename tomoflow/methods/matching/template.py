@@ -11,8 +11,9 @@ from tomoflow.data.scan import Scan
 from tomoflow.losses import ElasticMatching
 from tomoflow.losses.bending_matrix import Bending
 from tomoflow.losses.model import Model
-from tomoflow.methods.matching.coarse_to_fine import TOLERANCE, Comparison, Matching, intensities
-from tomoflow.methods.matching.comparisons import Marched, Projections, Snapshot
+from tomoflow.methods.matching.coarse_to_fine import CONVERGED_STEP, TOLERANCE, Comparison, Matching
+from tomoflow.methods.matching.comparisons import MovingComparison, ScanComparison, SnapshotComparison
+from tomoflow.methods.matching.intensities import IntensityModel
 from tomoflow.methods.motion_art.derivatives import Explicit
 from tomoflow.motion import Motion, bases, laws
 from tomoflow.operators.resampling import binned, blurred, resampled, smoothed
@@ -20,51 +21,65 @@ from tomoflow.result import History, interim
 from tomoflow.solvers import Block, Descent
 from tomoflow.solvers.gauss_newton import Quadratic
 
-BLUR = 1.0  # Pixels, on binned levels.
-AFFINE_STEPS = 30
-# A gradient scheme takes so many steps on a level, in stretches between which the weight is set anew.
-GRADIENT_STEPS, STRETCHES = 120, 3
-PACE, MODE_PACE = 0.1, 0.003  # Voxels, of a global parameter, and of each of a field's many modes.
+BLUR = 1.0  # Pixels: on the first level of a global motion, and on the binned levels of a gridded one.
+GLOBAL_STEPS = 30  # The most Gauss-Newton steps on a level, for a global motion.
+INNER_ITERATIONS = 16  # Of the conjugate gradients in a Gauss-Newton step, for a gridded motion.
+VARIANCE_FLOOR = 1e-12  # Of the residual, as a share of the projections' mean square.
+
+# A gradient scheme takes so many steps on a level, in rounds between which the bending's weight is set anew.
+GRADIENT_STEPS = 120
+GRADIENT_ROUNDS = 3
+# The scheme's pace, in voxels: for a global parameter, and for each of a field's many modes.
+GLOBAL_PACE = 0.1
+MODE_PACE = 0.003
+MIN_MODE_LENGTH = 2  # Voxels: the shortest smoothing length by which the modes are scaled.
 
 
 @dataclass(frozen=True)
 class TemplateFit:
+    """Fits motions of one template, which lies on the scan's grid. `factors` are the levels' binnings."""
+
     scan: Scan
     template: Tensor
     fit_scale: bool
     descent: Descent | None
+    """A gradient scheme, or None for Gauss-Newton steps."""
     history: History
 
     @property
-    def free(self) -> tuple[str, ...]:
-        return ("gain",) * self.fit_scale
+    def intensity(self) -> IntensityModel:
+        return IntensityModel(fit_gain=self.fit_scale)
 
-    def of_global(self, motion: Motion, factors: Sequence[float]) -> tuple[Motion, bool]:
-        """A rigid or affine motion, and whether it settled."""
+    def global_motion(self, motion: Motion, factors: Sequence[float]) -> tuple[Motion, bool]:
+        """Fits a motion without nodes, such as a rigid or affine one. Also returns whether it converged."""
         model = Model.of(motion, self.scan)
-        c = model.start
+        coefficients = model.start
         for index, factor in enumerate(factors):
-            coarse, blur = binned(self.scan, factor), BLUR if index == 0 else 0
-            f = blurred(resampled(self.template, self.scan.grid, coarse.grid), coarse.grid.ndim, blur)
-            objective = ElasticMatching(smoothed(coarse, blur), f, motion, fit_scale=self.fit_scale)
-            steps = (
-                self._newton(objective, c)
-                if self.descent is None
-                else self._descend(objective, c, self.descent)
-            )
-            for share, point in steps:
-                travel, c = model.travel(point - c), point
-                terms = objective.terms(c, objective.predicted(c)).numbers()
-                residual = (2 * terms["data"]) ** 0.5 / (
-                    float(coarse.share.total(objective.measured.double().square())) ** 0.5 or 1
-                )
-                estimate, fraction = interim(coarse, f, model.motion(c)), (index + share) / len(factors)
-                self.history.record("affine", fraction, estimate, residual=residual, step=travel, **terms)
-        return model.motion(c), self.history.entries[-1]["step"] < 10 * TOLERANCE * min(
-            coarse.grid.voxel_size
-        )
+            coarse = binned(self.scan, factor)
+            blur = BLUR if index == 0 else 0
+            template = resampled(self.template, self.scan.grid, coarse.grid)
+            template = blurred(template, coarse.grid.ndim, blur)
+            objective = ElasticMatching(smoothed(coarse, blur), template, motion, fit_scale=self.fit_scale)
+            if self.descent is None:
+                steps = self._gauss_newton_steps(objective, coefficients)
+            else:
+                steps = self._gradient_steps(objective, coefficients, self.descent)
 
-    def of_nodes(
+            for level_fraction, stepped in steps:
+                travel = model.travel(stepped - coefficients)
+                coefficients = stepped
+                terms = objective.terms(coefficients, objective.predicted(coefficients)).numbers()
+                measured_norm = float(coarse.share.total(objective.measured.double().square())) ** 0.5
+                residual = (2 * terms["data"]) ** 0.5 / (measured_norm or 1)
+                estimate = interim(coarse, template, model.motion(coefficients))
+                fraction = (index + level_fraction) / len(factors)
+                self.history.record("affine", fraction, estimate, residual=residual, step=travel, **terms)
+
+        last_step = self.history.entries[-1]["step"]
+        converged = last_step < CONVERGED_STEP * min(coarse.grid.voxel_size)
+        return model.motion(coefficients), converged
+
+    def gridded_motion(
         self,
         motion: Motion,
         basis: bases.Gridded,
@@ -73,125 +88,154 @@ class TemplateFit:
         bending_weight: float | None,
         iterations: int,
     ) -> tuple[Motion, bool, float]:
-        """A gridded motion, whether it settled, and the weight of its bending in the last objective."""
+        """Fits a motion with nodes. Also returns whether it converged, and the last weight of its bending."""
         # With laws that peak at 1, the coefficients are displacements, whatever the unit of time.
-        values = motion.law(self.scan.times)
-        peaks = values.gather(0, values.abs().argmax(0, keepdim=True))[0]
-        peaks = peaks.where(peaks != 0, 1)
-        scales, law = (
-            peaks.view(-1, *[1] * (motion.grid.ndim + 1)),
-            laws.Mixed([motion.law], (1 / peaks).diag()),
-        )
+        peaks = _peaks(motion.law(self.scan.times))
+        scales = peaks.view(-1, *[1] * (motion.grid.ndim + 1))
+        unit_law = laws.Mixed([motion.law], (1 / peaks).diag())
         start = motion.coefficients.detach().cpu().double() * scales
-        unit = Motion(motion.grid, basis, law, start, conserve_mass=motion.conserve_mass)
+        unit_motion = Motion(motion.grid, basis, unit_law, start, conserve_mass=motion.conserve_mass)
 
-        def level(factor: float) -> Comparison:
-            coarse = binned(self.scan, factor)
-            f, blur = resampled(self.template, self.scan.grid, coarse.grid), BLUR if factor > 1 else 0
-            objective = ElasticMatching(coarse, f, unit, blur=blur, fit_scale=self.fit_scale)
-            matching.given = bending_weight if factor == factors[-1] else None
-            return Snapshot(objective, basis) if objective.snapshot else Marched(objective)
-
-        matching = _Matching(
+        matching = _ScanMatching(
             basis,
             motion.grid,
             start,
             smoothness,
-            self.free,
+            self.intensity,
             self.history,
-            inner_iterations=16,
+            inner_iterations=INNER_ITERATIONS,
             descent=self.descent,
             share=self.scan.share,
         )
-        steps = iterations if self.descent is None else STRETCHES
-        matching.run(((level(factor), steps) for factor in factors), len(factors), "elastic")
-        found = motion.with_coefficients((matching.coefficients / scales).to(motion.coefficients))
-        return found, matching.settled, matching.weight
 
-    def _power(self, projections: Tensor) -> float:
+        def levels() -> Iterator[Comparison]:
+            """Each level is made when its turn comes, and only the finest has a fixed weight."""
+            for factor in factors:
+                matching.fixed_weight = bending_weight if factor == factors[-1] else None
+                yield self._gridded_level(unit_motion, basis, factor)
+
+        steps = iterations if self.descent is None else GRADIENT_ROUNDS
+        matching.run(levels(), len(factors), steps, "elastic")
+        found = motion.with_coefficients((matching.coefficients / scales).to(motion.coefficients))
+        return found, matching.converged, matching.bending_weight
+
+    def _gridded_level(self, motion: Motion, basis: bases.Gridded, factor: float) -> Comparison:
+        coarse = binned(self.scan, factor)
+        template = resampled(self.template, self.scan.grid, coarse.grid)
+        blur = BLUR if factor > 1 else 0
+        objective = ElasticMatching(coarse, template, motion, blur=blur, fit_scale=self.fit_scale)
+        if objective.snapshot:
+            return SnapshotComparison(objective, basis)
+        return MovingComparison(objective)
+
+    def _mean_square(self, projections: Tensor) -> float:
         return float(self.scan.share.mean(projections.double().square()))
 
-    def _linearised(self, objective: ElasticMatching, c: Tensor) -> tuple[Explicit, Tensor, float]:
+    def _linearised(self, objective: ElasticMatching, coefficients: Tensor) -> tuple[Explicit, Tensor, float]:
         """The derivative, the residual and its mean square. The few sensitivities are stored."""
-        predicted, p = objective.predicted(c), objective.measured
-        gain = intensities(predicted, p, p.new_ones(()), self.free, self.scan.share)[0]
-        residual = p - gain * predicted
-        variance = max(self._power(residual), 1e-12 * self._power(p))
-        return Explicit(objective.model, objective.rays, gain * objective.template, c), residual, variance
+        predicted = objective.predicted(coefficients)
+        measured = objective.measured
+        gain, _ = self.intensity.fit(predicted, measured, measured.new_ones(()), self.scan.share)
+        residual = measured - gain * predicted
+        variance = max(self._mean_square(residual), VARIANCE_FLOOR * self._mean_square(measured))
+        jacobian = Explicit(objective.model, objective.rays, gain * objective.template, coefficients)
+        return jacobian, residual, variance
 
-    def _newton(self, objective: ElasticMatching, c: Tensor) -> Iterator[tuple[float, Tensor]]:
-        model, voxel = objective.model, min(objective.scan.grid.voxel_size)
-        pace, change = 1.0, torch.zeros_like(c)
-        for step in range(AFFINE_STEPS):
-            J, residual, variance = self._linearised(objective, c)
-            downhill = J.T(residual) - variance * model.precision(c - model.start)
-            pace /= 2 if (downhill * change).sum() < 0 else 1  # The last step went too far.
-            change = pace * J.inverse_normal(variance)(downhill)
+    def _gauss_newton_steps(
+        self, objective: ElasticMatching, coefficients: Tensor
+    ) -> Iterator[tuple[float, Tensor]]:
+        """Yields the fraction of the level that is done, and a global motion's coefficients, at each step."""
+        model = objective.model
+        voxel = min(objective.scan.grid.voxel_size)
+        step_size = 1.0
+        change = torch.zeros_like(coefficients)
+        for step in range(GLOBAL_STEPS):
+            jacobian, residual, variance = self._linearised(objective, coefficients)
+            downhill = jacobian.T(residual) - variance * model.precision(coefficients - model.start)
+            if (downhill * change).sum() < 0:  # The last step went too far.
+                step_size /= 2
+            change = step_size * jacobian.inverse_normal(variance)(downhill)
             # The linear model holds for about a voxel.
             travel = model.travel(change)
-            c = c + change / max(travel / voxel, 1)
-            yield (step + 1) / AFFINE_STEPS, c
+            coefficients = coefficients + change / max(travel / voxel, 1)
+            yield (step + 1) / GLOBAL_STEPS, coefficients
             if travel < TOLERANCE * voxel:
                 return
 
-    def _descend(
-        self, objective: ElasticMatching, c: Tensor, descent: Descent
+    def _gradient_steps(
+        self, objective: ElasticMatching, start: Tensor, descent: Descent
     ) -> Iterator[tuple[float, Tensor]]:
-        model, z, variance = objective.model, torch.zeros_like(c), self._linearised(objective, c)[2]
-        unit = min(objective.scan.grid.voxel_size) / model.prior.levers / model.amplitudes()
+        """Yields the same as `_gauss_newton_steps`, for a gradient scheme."""
+        model = objective.model
+        _, _, variance = self._linearised(objective, start)
+        # The scheme's unknown is the change of each coefficient, as the voxels by which it moves the sample.
+        change = torch.zeros_like(start)
+        per_voxel = min(objective.scan.grid.voxel_size) / model.prior.levers / model.amplitudes()
 
         def loss(views: Tensor | None) -> Tensor:
-            return (
-                objective.terms(point := c + unit * z, objective.predicted(point, views), views).total
-                / variance
-            )
+            coefficients = start + per_voxel * change
+            predicted = objective.predicted(coefficients, views)
+            return objective.terms(coefficients, predicted, views).total / variance
 
-        for share in descent.minimise(
-            loss, [Block([z], PACE)], len(model.laws), GRADIENT_STEPS, self.history.entries
-        ):
-            yield share, c + unit * z
+        blocks = [Block([change], GLOBAL_PACE)]
+        for fraction in descent.minimise(loss, blocks, len(model.laws), GRADIENT_STEPS, self.history.entries):
+            yield fraction, start + per_voxel * change
 
 
 @dataclass
-class _Matching(Matching):
-    """On `Projections`, whose objective it reports, and descends if given a scheme."""
+class _ScanMatching(Matching):
+    """A matching of `ScanComparison`s, which reports their objective and may follow a gradient scheme."""
 
     descent: Descent | None = None
-    given: float | None = None
-    """A weight of the bending to use in place of the evidence's."""
-    weight: float = 0.0
+    fixed_weight: float | None = None
+    """A weight of the bending to use in place of the one that the evidence supports."""
+    bending_weight: float = 0.0
+    """The weight in the last step, as `ElasticMatching` counts it: gain² · λ / 2."""
 
-    def stiffness(self, hold: float) -> float:
-        if self.given is not None:
-            self.length = (2 * self.given / self.gain**2 / hold) ** 0.25
-        self.weight = self.gain**2 * super().stiffness(hold) / 2
-        return super().stiffness(hold)
+    def stiffness(self, data_curvature: float) -> float:
+        if self.fixed_weight is not None:
+            self.length = (2 * self.fixed_weight / self.gain**2 / data_curvature) ** (1 / 4)
+        stiffness = super().stiffness(data_curvature)
+        self.bending_weight = self.gain**2 * stiffness / 2
+        return stiffness
 
     def terms(self, level: Comparison, predicted: Tensor) -> dict[str, float]:
         return self._objective(level).terms(self.coefficients.flatten(1), predicted).numbers()
 
-    def moved(self, level: Comparison, model: Quadratic, bending: Bending, hold: float) -> Tensor:
+    def next_coefficients(
+        self, level: Comparison, model: Quadratic, bending: Bending, data_curvature: float
+    ) -> Tensor:
+        """Where a Gauss-Newton step leads, or else one round of the gradient scheme."""
         if self.descent is None:
-            return super().moved(level, model, bending, hold)
-        objective, start, voxel = self._objective(level), self.coefficients, min(level.grid.voxel_size)
-        # The field's modes, which are each about as stiff, and take turns by component.
-        components = [torch.zeros_like(part) for part in start.unbind(1)]
-        scale = voxel * bending.spectrum(max(self.length, 2 * voxel)).rsqrt()
+            return super().next_coefficients(level, model, bending, data_curvature)
+        objective = self._objective(level)
+        start = self.coefficients
+        voxel = min(level.grid.voxel_size)
+        # The unknowns are the field's modes, scaled to be about equally stiff. Each component is a block.
+        components = [torch.zeros_like(component) for component in start.unbind(1)]
+        scale = voxel * bending.spectrum(max(self.length, MIN_MODE_LENGTH * voxel)).rsqrt()
 
-        def point() -> Tensor:
+        def coefficients() -> Tensor:
             return start + along(scale * torch.stack(components, 1), bending.modes)
 
         def loss(views: Tensor | None) -> Tensor:
-            return objective(point(), views=views).total / (hold * (self.gain * voxel) ** 2)
+            return objective(coefficients(), views=views).total / (data_curvature * (self.gain * voxel) ** 2)
 
-        descent = replace(self.descent, steps=max((self.descent.steps or GRADIENT_STEPS) // STRETCHES, 1))
-        for _ in descent.minimise(
-            loss, [Block([part], MODE_PACE) for part in components], len(objective.scan.times)
-        ):
-            pass
-        return point()
+        steps_per_level = self.descent.steps or GRADIENT_STEPS
+        one_round = replace(self.descent, steps=max(steps_per_level // GRADIENT_ROUNDS, 1))
+        blocks = [Block([component], MODE_PACE) for component in components]
+        for _ in one_round.minimise(loss, blocks, len(objective.scan.times)):
+            pass  # The scheme changes the components in place.
+        return coefficients()
 
     def _objective(self, level: Comparison) -> ElasticMatching:
-        assert isinstance(level, Projections)
-        level.objective.priors["bending"] = self.weight
+        """The level's objective, set to the present weight of the bending."""
+        assert isinstance(level, ScanComparison)
+        level.objective.priors["bending"] = self.bending_weight
         return level.objective
+
+
+def _peaks(values: Tensor) -> Tensor:
+    """Each law's value of largest magnitude, with its sign, from (view, law). It is 1 for a law of zeros."""
+    peaks = values.gather(0, values.abs().argmax(0, keepdim=True))[0]
+    return peaks.where(peaks != 0, 1)
