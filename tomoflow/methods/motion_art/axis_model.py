@@ -14,25 +14,28 @@ from tomoflow.motion.laws import Steps
 
 
 def axis_model(scan: Scan) -> Model:
-    """The axis alone as an unknown, starting where the projections' centres of mass put it."""
-    patterns, size = axis_patterns(scan.geometry), max(scan.grid.extent)
+    """The axis alone as an unknown, starting where the projections' centres of mass put it.
+
+    It has one law, constant in time. Its parameters are the offset and, with enough detector rows, the tilt.
+    """
+    patterns = axis_patterns(scan.geometry)
+    parameters = patterns.shape[1]
 
     def deformation(laws: Tensor, coefficients: Tensor, views: Tensor) -> Matrices:
-        return Matrices(bases.Rigid().matrix(((laws @ coefficients)[:, None] @ patterns[views])[:, 0]))
+        per_view = (laws @ coefficients)[:, None] @ patterns[views]
+        return Matrices(bases.Rigid().matrix(per_view[:, 0]))
 
     def motion(coefficients: Tensor) -> Motion:
-        """To be shown: views that share a time share their mean."""
+        """The motion for display only: views that share a time get their mean."""
         steps = Steps(scan.times)
-        means = normalize(steps(scan.times), 1, 0).T @ (coefficients[0] @ patterns)
-        return Motion(scan.grid, bases.Rigid(), steps, means)
+        averaging = normalize(steps(scan.times), p=1, dim=0).T
+        return Motion(scan.grid, bases.Rigid(), steps, averaging @ (coefficients[0] @ patterns))
 
-    levers = torch.tensor([1.0, size / 2], dtype=torch.float64)[: patterns.shape[1]]
+    # How far a unit of each parameter moves the sample: an offset by itself, a tilt by half the size.
+    size = max(scan.grid.extent)
+    levers = torch.tensor([1.0, size / 2], dtype=torch.float64)[:parameters]
+    offset, _ = split_orbit(centres_of_mass(scan), scan.geometry)
     start = torch.zeros_like(levers)[None]
-    start[0, 0] = split_orbit(centres_of_mass(scan), scan.geometry)[0]
-    return Model(
-        torch.ones(len(patterns), 1, dtype=torch.float64),
-        deformation,
-        motion,
-        start,
-        Smoothness(levers, size / levers),
-    )
+    start[0, 0] = offset
+    constant_law = torch.ones(len(patterns), 1, dtype=torch.float64)
+    return Model(constant_law, deformation, motion, start, Smoothness(levers, size / levers))

@@ -1,7 +1,7 @@
-"""Fits an image and a motion to a scan by Gauss-Newton steps, from coarse to fine."""
+"""Fits an image and a motion to a scan from coarse to fine, and chooses the levels on which to do so."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,8 +13,14 @@ from tomoflow.data.protocols import spread_views
 from tomoflow.data.scan import Scan
 from tomoflow.losses.model import Model
 from tomoflow.losses.noise import misfit_scale
-from tomoflow.methods.motion_art.derivatives import MOST_STORED
-from tomoflow.methods.motion_art.descent import descend
+from tomoflow.methods.motion_art.derivatives import MAX_STORED
+from tomoflow.methods.motion_art.descent import gradient_steps
+from tomoflow.methods.motion_art.gauss_newton import (
+    MAX_STEPS,
+    SETTLED_TOLERANCE,
+    gauss_newton_steps,
+    step_limit,
+)
 from tomoflow.methods.motion_art.level import Level
 from tomoflow.methods.still.sart import sweeps
 from tomoflow.motion.deformation import Displaced, Matrices
@@ -24,23 +30,42 @@ from tomoflow.result.result import relative_norm
 from tomoflow.runtime import checks
 from tomoflow.runtime.checkpoints import State, remembered
 from tomoflow.solvers import Descent
-from tomoflow.solvers.gauss_newton import gauss_newton_step
 
-COARSEST = 16  # Voxels across the first level, at least.
-# The default last level is the finest whose `cost` is no more than this, or has few voxels.
-AFFORDABLE_SAMPLES, FEW_VOXELS = 4e7, 96
-INNER_ITERATIONS = 15
+COARSEST_SIZE = 16  # Voxels across the first level, at least.
+# By default the last level is the finest that has no more than this `cost`, or that is small.
+MAX_LEVEL_COST = 4e7
+SMALL_SIZE = 96  # Voxels across.
+
+# The last levels weigh detail, and those before them capture the motion.
+DETAIL_LEVELS = 2
+DETAIL_BLUR = 1.2  # Of the residual, in pixels.
+DETAIL_STRENGTH = 0.25  # Of the total variation.
+CAPTURE_SMOOTHING = 1.0  # Of the projections, in pixels.
+CAPTURE_STRENGTH = 0.03
+FIRST_IMAGE_SUBSETS = 10  # Of the one sweep of SART that gives the first image.
+
+# The views that a binned level of a volume needs.
 VIEWS_PER_VOXEL = 2
-DETAIL_STEPS, DETAIL_BLUR, DETAIL_STRENGTH = 10, 1.2, 0.25  # On each of the last two levels.
-TOLERANCE = 0.02  # A level ends on a step below this share of its voxel.
+VIEWS_PER_LAW = 40
+MIN_THINNING = 1.5  # Views are left out only if that reduces their number by this factor.
+
+# The `cost` of a sample along a ray, by the number of dimensions.
+MATRIX_SAMPLE_COST = {2: 0.25, 3: 0.5}
+MESH_SAMPLE_COST = {2: 1, 3: 3}
+UNSTORED_COST_FACTOR = 2  # For a mesh with too many parameters to store their sensitivities.
+
+CUT_OFF_SHARE = 0.05  # The sample is cut off if an outer row shows this share of the mean row.
 
 
 @dataclass(frozen=True)
 class Fit:
+    """Where a fit stands after a level."""
+
     image: Tensor
     grid: Grid
-    """Of the image: the last level's."""
+    """The image's grid, which is the last level's."""
     coefficients: Tensor
+    """(law, parameter)."""
     residual: float
     """Of the last level, relative to its projections."""
     settled: bool
@@ -53,134 +78,88 @@ def fit(
     binning: Sequence[float],
     history: History,
     stage: str,
-    most_steps: int = 20,
+    max_steps: int = MAX_STEPS,
     descent: Descent | None = None,
 ) -> Fit:
-    """`binning` holds the factor of each level. The last two weigh detail; the others capture the motion."""
+    """Fits an image and the model's coefficients on one level for each factor in `binning`.
+
+    A level takes up to `max_steps` Gauss-Newton steps, or else gradient steps by `descent`. They are recorded
+    in `history` under the name `stage`. A level that a checkpoint holds already is not computed again.
+    """
     scan.require_signal()
 
-    def on_level(index: int, factor: float, done: Fit | None) -> State:
-        views = thinned_views(scan, model, factor)
-        coarse, some, c = (
-            binned(scan[views], factor),
-            model[views],
-            model.start if done is None else done.coefficients,
-        )
-        if index < len(binning) - 2:
-            # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and
-            # the smoothing does not, and that biases the motion.
-            level = Level(smoothed(coarse, 1.0), some, pooled_noise(scan, coarse), blur=0.0, strength=0.03)
-        else:
-            level = Level(coarse, some, pooled_noise(scan, coarse), DETAIL_BLUR, DETAIL_STRENGTH)
-
-        f = first_image(level, c) if done is None else regridded(done.image, done.grid, coarse.grid)
-        x, effort, stuck = level.join(f, c), cost(scan, model, factor), False
+    def fit_level(index: int, factor: float, previous: Fit | None) -> State:
+        weighs_detail = index >= len(binning) - DETAIL_LEVELS
+        binned_scan, level = _level(scan, model, factor, weighs_detail)
+        unknowns = _start(level, previous)
+        level_cost = cost(scan, model, factor)
         if descent is None:
-            most = int(min(max(2.5 * AFFORDABLE_SAMPLES / effort, 5), most_steps))
-            steps = newton(level, x, most if level.blur == 0 else min(most, DETAIL_STEPS))
+            steps = gauss_newton_steps(level, unknowns, step_limit(level_cost, max_steps, weighs_detail))
         else:
-            steps = descend(level, x, descent, effort, history.entries)
-        for share, point in steps:
-            stuck, x, previous, (f, c) = point is x, point, c, level.split(point)
-            travel, residual = (
-                some.travel(c - previous),
-                relative_norm(level.residual(x), level.scan.projections, share=scan.share),
-            )
-            values = {"binning": factor, "residual": residual, "step": travel, **level.terms(x)}
-            history.record(
-                stage, (index + share) / len(binning), interim(coarse, f, some.motion(c)), **values
-            )
-        return {"image": f, "coefficients": c, "stuck": stuck}
+            steps = gradient_steps(level, unknowns, descent, level_cost, history.entries)
 
-    done, sizes = None, (model.laws.abs().sum(), model.prior.typical().sum() * model.start.numel())
-    stated = f"{stage} of {sizes[0]:.5g} and {sizes[1]:.5g} on {scan.fingerprint}"
-    stated += f" by {descent and descent.settings()}"
+        # Until a step is taken, the coefficients are those that came in, before any rounding.
+        coefficients = model.start if previous is None else previous.coefficients
+        stuck = False
+        for done, stepped in steps:
+            stuck = stepped is unknowns
+            unknowns = stepped
+            coefficients_before = coefficients
+            image, coefficients = level.split(unknowns)
+            values = {
+                "binning": factor,
+                "residual": relative_norm(level.residual(unknowns), level.scan.projections, share=scan.share),
+                "step": level.model.travel(coefficients - coefficients_before),
+                **level.terms(unknowns),
+            }
+            so_far = interim(binned_scan, image, level.model.motion(coefficients))
+            history.record(stage, (index + done) / len(binning), so_far, **values)
+        return {"image": image, "coefficients": coefficients, "stuck": stuck}
+
+    description = _description(scan, model, stage, descent)
+    fitted: Fit | None = None
     for index, factor in enumerate(binning):
-        description = f"{stated} at binning {factor}"
-        found = remembered(
+        state = remembered(
             f"{stage}, level {index}",
-            description,
+            f"{description} at binning {factor}",
             scan.checksum,
             history.entries,
-            partial(on_level, index, factor, done),
+            partial(fit_level, index, factor, fitted),
         )
-        grid, last = scan.grid if factor == 1 else scan.grid.binned(factor), history.entries[-1]
-        settled = not found["stuck"] and last["step"] < 5 * TOLERANCE * min(grid.voxel_size)
-        done = Fit(
-            found["image"].to(scan.projections), grid, found["coefficients"], last["residual"], settled
+        grid = scan.grid if factor == 1 else scan.grid.binned(factor)
+        last_entry = history.entries[-1]
+        fitted = Fit(
+            image=state["image"].to(scan.projections),
+            grid=grid,
+            coefficients=state["coefficients"],
+            residual=last_entry["residual"],
+            settled=not state["stuck"] and last_entry["step"] < SETTLED_TOLERANCE * min(grid.voxel_size),
         )
-    assert done is not None
-    return done
-
-
-def newton(level: Level, x: Tensor, most: int, catch_up: bool = True) -> Iterator[tuple[float, Tensor]]:
-    """Yields the share done and the unknowns, which are the same tensor again if no step helps."""
-    if catch_up:  # Against a blurred image, the motion would step the wrong way.
-        x = gauss_newton_step(level.quadratic(x, hold_motion=True), x, INNER_ITERATIONS // 2)
-    for step in range(most):
-        before, x = x, gauss_newton_step(level.quadratic(x, hold_motion=False), x, INNER_ITERATIONS)
-        yield (step + 1) / most, x
-        travel = level.model.travel(level.split(x)[1] - level.split(before)[1])
-        if x is before or (travel < TOLERANCE * min(level.scan.grid.voxel_size) and step > 0):
-            return
-
-
-def first_image(level: Level, coefficients: Tensor) -> Tensor:
-    p = level.scan.projections
-    A = level.model.operator(level.rays, coefficients, p)
-    return next(sweeps(A, p, p.new_zeros(level.scan.grid.shape), 10, 1, False))[0]
-
-
-def pooled_noise(scan: Scan, coarse: Scan) -> float:
-    """What is left of the scan's noise once it is binned, or else the model's own error."""
-    pooling = math.prod(coarse.geometry.detector) / math.prod(scan.geometry.detector)
-    return misfit_scale(scan.projections, share=scan.share, pooling=pooling)
-
-
-def thinned_views(scan: Scan, model: Model, factor: float) -> Tensor:
-    """All views, or on a binned level of a volume no more than its voxels and the laws need."""
-    views = len(scan.times)
-    enough = max(VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor, 40 * len(model.start))
-    if scan.grid.ndim == 2 or factor == 1 or enough > views / 1.5:
-        return torch.arange(views)
-    return spread_views(views, int(enough))
+    assert fitted is not None
+    return fitted
 
 
 def plan(scan: Scan, model: Model, binning: Sequence[float] | None = None) -> list[float]:
-    """The given factors, checked, or else halvings down to the finest level that is affordable."""
+    """The binning factor of each level: as given, or else halvings down to the finest that is affordable."""
     if binning is not None:
         factors = checks.as_list(binning, "binning").tolist()
         if min(factors) < 1 or factors != sorted(factors, reverse=True):
             raise ValueError(f"binning must fall towards 1, as in (8, 4, 2), but is {tuple(factors)}")
         return factors
     size = max(scan.grid.shape[-2:])
-    factors = halvings(size, COARSEST)[:1]
+    factors = halvings(size, COARSEST_SIZE)[:1]
     while factors[-1] > 1:
         finer = factors[-1] / 2
-        if cost(scan, model, finer) > AFFORDABLE_SAMPLES and size / finer >= FEW_VOXELS:
+        if cost(scan, model, finer) > MAX_LEVEL_COST and size / finer >= SMALL_SIZE:
             break
         factors.append(finer)
     return factors
 
 
-def affordable(scan: Scan, model: Model, binning: list[float], most: float) -> list[float]:
-    """The first level, and those after it that cost no more than `most`."""
-    return binning[: max(sum(cost(scan, model, factor) <= most for factor in binning), 1)]
-
-
-def with_headroom(scan: Scan, length: float) -> Scan:
-    """The scan on a grid that reaches `length` further along z, each way, where the sample is cut off there.
-
-    Rays that meet material beyond the grid could otherwise be explained only by a false motion.
-    """
-    if scan.grid.ndim == 2:
-        return scan
-    rows = scan.share.everywhere(scan.projections.mean(2).cpu().double()).mean(0)
-    if rows[[0, -1]].max() < 0.05 * rows.mean():
-        return scan
-    depth, *plane = scan.grid.shape
-    grid = Grid((depth + 2 * math.ceil(length / scan.grid.voxel_size[0]), *plane), scan.grid.voxel_size)
-    return scan.but(geometry=replace(scan.geometry, grid=grid))
+def affordable(scan: Scan, model: Model, binning: list[float], max_cost: float) -> list[float]:
+    """The first level of `binning`, and those after it that cost no more than `max_cost`."""
+    levels = sum(cost(scan, model, factor) <= max_cost for factor in binning)
+    return binning[: max(levels, 1)]
 
 
 def cost(scan: Scan, model: Model, factor: float) -> float:
@@ -188,6 +167,71 @@ def cost(scan: Scan, model: Model, factor: float) -> float:
     geometry = scan.geometry.binned(factor)
     samples = math.prod(geometry.projection_shape) * max(geometry.grid.shape[-2:])
     deformation = model.deform(model.laws[:1], model.start, torch.arange(1))
-    if isinstance(deformation.deformation if isinstance(deformation, Displaced) else deformation, Matrices):
-        return samples * (0.25 if geometry.grid.ndim == 2 else 0.5)
-    return samples * (1 if geometry.grid.ndim == 2 else 3) * (2 if model.start.shape[1] > MOST_STORED else 1)
+    if isinstance(deformation, Displaced):
+        deformation = deformation.deformation
+    if isinstance(deformation, Matrices):
+        return samples * MATRIX_SAMPLE_COST[geometry.grid.ndim]
+    mesh_cost = samples * MESH_SAMPLE_COST[geometry.grid.ndim]
+    parameters = model.start.shape[1]
+    return mesh_cost * UNSTORED_COST_FACTOR if parameters > MAX_STORED else mesh_cost
+
+
+def with_headroom(scan: Scan, length: float) -> Scan:
+    """The scan on a grid that reaches `length` further along z, each way, if the sample is cut off there.
+
+    Rays that meet material beyond the grid could otherwise be explained only by a false motion.
+    """
+    if scan.grid.ndim == 2:
+        return scan
+    row_means = scan.share.everywhere(scan.projections.mean(2).cpu().double()).mean(0)
+    if row_means[[0, -1]].max() < CUT_OFF_SHARE * row_means.mean():
+        return scan
+    depth, *plane = scan.grid.shape
+    extra_slices = math.ceil(length / scan.grid.voxel_size[0])
+    grid = Grid((depth + 2 * extra_slices, *plane), scan.grid.voxel_size)
+    return scan.but(geometry=replace(scan.geometry, grid=grid))
+
+
+def _level(scan: Scan, model: Model, factor: float, weighs_detail: bool) -> tuple[Scan, Level]:
+    """The scan binned by `factor`, and the objective on it."""
+    views = _needed_views(scan, model, factor)
+    binned_scan = binned(scan[views], factor)
+    # What is left of the scan's noise once it is binned, or else the model's own error.
+    pooling = math.prod(binned_scan.geometry.detector) / math.prod(scan.geometry.detector)
+    noise = misfit_scale(scan.projections, share=scan.share, pooling=pooling)
+    if weighs_detail:
+        return binned_scan, Level(binned_scan, model[views], noise, DETAIL_BLUR, DETAIL_STRENGTH)
+    # Smoothed data fit a smooth image, which feels a motion from afar. But the sample strains and the
+    # smoothing does not, and that biases the motion.
+    smooth_scan = smoothed(binned_scan, CAPTURE_SMOOTHING)
+    return binned_scan, Level(smooth_scan, model[views], noise, blur=0.0, strength=CAPTURE_STRENGTH)
+
+
+def _needed_views(scan: Scan, model: Model, factor: float) -> Tensor:
+    """The indices of all views, or on a binned level of a volume as many as its voxels and the laws need."""
+    views = len(scan.times)
+    for_voxels = VIEWS_PER_VOXEL * max(scan.grid.shape[-2:]) / factor
+    for_laws = VIEWS_PER_LAW * len(model.start)
+    enough = max(for_voxels, for_laws)
+    if scan.grid.ndim == 2 or factor == 1 or enough > views / MIN_THINNING:
+        return torch.arange(views)
+    return spread_views(views, int(enough))
+
+
+def _start(level: Level, previous: Fit | None) -> Tensor:
+    """A level's first unknowns: those of the previous level, or the model's start with a sweep of SART."""
+    if previous is not None:
+        return level.join(regridded(previous.image, previous.grid, level.scan.grid), previous.coefficients)
+    projections = level.scan.projections
+    project = level.model.operator(level.rays, level.model.start, projections)
+    empty = projections.new_zeros(level.scan.grid.shape)
+    image = next(sweeps(project, projections, empty, FIRST_IMAGE_SUBSETS, relaxation=1, nonnegative=False))[0]
+    return level.join(image, level.model.start)
+
+
+def _description(scan: Scan, model: Model, stage: str, descent: Descent | None) -> str:
+    """The words by which a checkpoint recognises this fit. Two sums stand for the model."""
+    laws_size = model.laws.abs().sum()
+    prior_size = model.prior.typical().sum() * model.start.numel()
+    scheme = None if descent is None else descent.settings()
+    return f"{stage} of {laws_size:.5g} and {prior_size:.5g} on {scan.fingerprint} by {scheme}"

@@ -1,6 +1,7 @@
 """Dynamic tomography by Jailin and Roux (2018): projection-based DVC, alternated with motion-corrected ART.
 
-Algorithms 1 and 2 are `art`, Algorithm 3 is `pdvc`, and Algorithm 4 is `dyntomo`.
+DVC is digital volume correlation. The paper's Algorithms 1 and 2 are `art`, Algorithm 3 is `pdvc`, and
+Algorithm 4 is `dyntomo`.
 """
 
 import math
@@ -11,7 +12,7 @@ from torch import Tensor
 from tomoflow.data.scan import Scan
 from tomoflow.losses import MotionART
 from tomoflow.losses.model import Model
-from tomoflow.methods.motion_art.derivatives import MOST_COUPLED, Explicit
+from tomoflow.methods.motion_art.derivatives import MAX_COUPLED, Explicit
 from tomoflow.methods.still.art import art
 from tomoflow.methods.still.linear_problem import Problem
 from tomoflow.motion import Motion
@@ -22,7 +23,13 @@ from tomoflow.result.result import relative_norm
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
-WORK_PER_SCALE = 3e8  # Samples in one projection, times the alternations that a scale gets by default.
+COARSEST_SIZE = 32  # About so many voxels across the first scale, by default.
+# By default a scale gets as many alternations as keep the samples along all rays to this, within the limits.
+AFFORDABLE_SAMPLES = 3e8
+MIN_ALTERNATIONS = 2
+MAX_ALTERNATIONS = 25
+CONVERGED_STEP = 0.1  # Voxels. A last step below this counts as converged, whatever the tolerance.
+EIGENVALUE_CUTOFF = 1e-6  # Directions with less than this share of the largest curvature count as unseen.
 
 
 @torch.no_grad()
@@ -35,25 +42,55 @@ def pdvc(
     tolerance: float = 1e-4,
     callback: Callback = None,
 ) -> Result:
-    """Finds the motion of a known reference image by Newton's method, starting from `motion`.
+    """Finds the motion of a known reference image by Newton's method: projection-based DVC.
 
-    It stops once a step changes the residual by less than `tolerance` of the projections' norm.
+    Args:
+        scan: The projections of the moving sample, with their geometry and times.
+        image: The reference image, of the grid's shape, in the projections' units per length.
+        motion: The kind of motion to fit, with the coefficients to start from. It is not changed.
+        iterations: The most Newton steps to take.
+        tolerance: It stops once a step changes the residual by at most this share of the projections' norm.
+        callback: Called with a `Progress` after each step.
+
+    Returns:
+        A result with the fitted `motion` and a copy of the `image`. It has `converged` if the tolerance
+        was met.
+
+    Raises:
+        ValueError: If the image does not have the grid's shape, `iterations` is below 1, or the motion has
+            more than 1500 coefficients.
     """
     scan.require_whole("pdvc")
-    model, rays, history = _model(scan, motion), Rays.of(scan), History(callback)
-    f, p, alpha = Problem(scan, motion).start(image, "image"), scan.masked(scan.projections), model.start
-    objective, rho = MotionART(scan, model), p - model.operator(rays, alpha, f)(f)
-    for done in range(1, checks.count(iterations, "iterations") + 1):
-        alpha = alpha + _newton_step(model, rays, f, alpha, rho)
-        old, rho = rho, p - model.operator(rays, alpha, f)(f)
-        values = {"residual": relative_norm(rho, p), **objective.terms(f, alpha, predicted=p - rho).numbers()}
-        history.record("pdvc", done / iterations, interim(scan, f, model.motion(alpha)), **values)
-        if converged := relative_norm(rho - old, p) <= tolerance:
+    model = _model(scan, motion)
+    rays = Rays.of(scan)
+    history = History(callback)
+    reference = Problem(scan, motion).start(image, "image")
+    measured = scan.masked(scan.projections)
+    objective = MotionART(scan, model)
+
+    def residual_at(coefficients: Tensor) -> Tensor:
+        return measured - model.operator(rays, coefficients, reference)(reference)
+
+    coefficients = model.start
+    residual = residual_at(coefficients)
+    for iteration in range(1, checks.count(iterations, "iterations") + 1):
+        coefficients = coefficients + _newton_step(model, rays, reference, coefficients, residual)
+        residual_before = residual
+        residual = residual_at(coefficients)
+        history.record(
+            "pdvc",
+            iteration / iterations,
+            interim(scan, reference, model.motion(coefficients)),
+            residual=relative_norm(residual, measured),
+            **objective.terms(reference, coefficients, predicted=measured - residual).numbers(),
+        )
+        converged = relative_norm(residual - residual_before, measured) <= tolerance
+        if converged:
             break
     return Result(
         scan=scan,
-        image=f,
-        motion=model.motion(alpha),
+        image=reference,
+        motion=model.motion(coefficients),
         method="pdvc",
         converged=converged,
         history=history.entries,
@@ -73,40 +110,57 @@ def dyntomo(
     tolerance: float = 0.005,
     callback: Callback = None,
 ) -> Result:
-    """Finds the image and `motion`'s coefficients, from projections smoothed by 2^scales, …, 2, 1 pixels.
+    """Finds the image and the coefficients of a motion by the alternation of Jailin and Roux (2018).
 
-    At each scale it alternates `sweeps` of ART from an empty image with one step of P-DVC, until a step
-    is below `tolerance` of the smoothing or `iterations` are done: by default 25, and fewer where a
-    scale is costly.
+    It works on projections that are smoothed and binned by 2^scales, …, 2, 1 pixels. At each scale it
+    alternates ART from an empty image with one step of `pdvc`.
+
+    Args:
+        scan: The projections, with their geometry and times.
+        motion: The kind of motion to fit, with the coefficients to start from. It is not changed.
+        scales: The number of scales before full size. By default the first is about 32 voxels across.
+        iterations: The most alternations at each scale. By default 25, and down to 2 where a scale is costly.
+        sweeps: The sweeps of ART in each alternation.
+        tolerance: A scale ends once a step moves the sample by less than this share of the scale's voxel.
+        callback: Called with a `Progress` after each alternation.
+
+    Returns:
+        A result with the `image`, of the grid's shape, and the fitted `motion`. It has `converged` if the
+        last step was below `tolerance` or a tenth of a voxel.
+
+    Raises:
+        ValueError: If a count is out of range, or the motion has more than 1500 coefficients.
     """
     scan.require_whole("dyntomo")
-    model, history = _model(scan, motion), History(callback)
-    default = max(round(math.log2(max(scan.grid.shape[-2:]) / 32)), 0)
-    scales = default if scales is None else checks.count(scales, "scales", 0)
-    alpha = model.start
+    model = _model(scan, motion)
+    history = History(callback)
+    if scales is None:
+        scales = max(round(math.log2(max(scan.grid.shape[-2:]) / COARSEST_SIZE)), 0)
+    else:
+        scales = checks.count(scales, "scales", 0)
+
+    coefficients = model.start
     for scale in range(scales, -1, -1):
-        blurred = binned(smoothed(scan, 2**scale), 2**scale)
-        objective, p, voxel = (
-            MotionART(blurred, model),
-            blurred.masked(blurred.projections),
-            min(blurred.grid.voxel_size),
-        )
-        affordable = int(min(max(WORK_PER_SCALE / p.numel() / max(blurred.grid.shape), 2), 25))
-        most = affordable if iterations is None else checks.count(iterations, "iterations")
-        for done in range(1, most + 1):
+        factor = 2**scale
+        coarse = binned(smoothed(scan, factor), factor)
+        objective = MotionART(coarse, model)
+        measured = coarse.masked(coarse.projections)
+        voxel = min(coarse.grid.voxel_size)
+        max_alternations = _alternations(coarse, iterations)
+        for alternation in range(1, max_alternations + 1):
             # ART favours the views that it saw last. In one fixed order, that would bias every step alike.
-            volume = art(blurred, model.motion(alpha), iterations=sweeps, seed=len(history.entries))
-            f, rho = volume.image, volume.residual
-            step = _newton_step(model, objective.rays, f, alpha, rho)
-            terms = objective.terms(f, alpha, predicted=p - rho).numbers()
-            alpha, travel = alpha + step, model.travel(step)
-            fraction = (scales - scale + done / most) / (scales + 1)
+            latest = art(coarse, model.motion(coefficients), iterations=sweeps, seed=len(history.entries))
+            residual = latest.residual
+            step = _newton_step(model, objective.rays, latest.image, coefficients, residual)
+            terms = objective.terms(latest.image, coefficients, predicted=measured - residual).numbers()
+            coefficients = coefficients + step
+            travel = model.travel(step)
             history.record(
                 "dyntomo",
-                fraction,
-                volume,
-                binning=2**scale,
-                residual=relative_norm(rho, p),
+                (scales - scale + alternation / max_alternations) / (scales + 1),
+                latest,
+                binning=factor,
+                residual=relative_norm(residual, measured),
                 step=travel,
                 **terms,
             )
@@ -114,29 +168,42 @@ def dyntomo(
                 break
     return Result(
         scan=scan,
-        image=f,
-        motion=model.motion(alpha),
+        image=latest.image,
+        motion=model.motion(coefficients),
         method="dyntomo",
-        converged=travel < max(tolerance, 0.1) * voxel,
+        converged=travel < max(tolerance, CONVERGED_STEP) * voxel,
         history=history.entries,
         settings={"scales": scales, "iterations": iterations, "sweeps": sweeps, "tolerance": tolerance},
         notes=scan.notes,
     )
 
 
+def _alternations(coarse: Scan, iterations: int | None) -> int:
+    """The most alternations at one scale: as given, or else fewer the larger the scale's scan is."""
+    if iterations is not None:
+        return checks.count(iterations, "iterations")
+    affordable = AFFORDABLE_SAMPLES / coarse.projections.numel() / max(coarse.grid.shape)
+    return int(min(max(affordable, MIN_ALTERNATIONS), MAX_ALTERNATIONS))
+
+
 def _model(scan: Scan, motion: Motion) -> Model:
+    """The motion as an unknown, if it has few enough coefficients for P-DVC."""
     model = Model.of(motion, scan)
-    if model.start.numel() > MOST_COUPLED:
+    if model.start.numel() > MAX_COUPLED:
         raise ValueError(
             f"P-DVC factors a matrix over all {model.start.numel()} coefficients, "
-            f"and takes up to {MOST_COUPLED}; use fewer nodes or laws, or use joint"
+            f"and takes up to {MAX_COUPLED}; use fewer nodes or laws, or use joint"
         )
     return model
 
 
-def _newton_step(model: Model, rays: Rays, f: Tensor, alpha: Tensor, rho: Tensor) -> Tensor:
-    """Equations 12 to 15. Where the projections do not see a coefficient, it stays as it is."""
-    S = Explicit(model, rays, f, alpha)
-    levers = model.prior.levers.expand_as(alpha).flatten() * model.amplitudes().expand_as(alpha).flatten()
-    H, b = S.normal() / levers / levers[:, None], S.T(rho).flatten() / levers
-    return (torch.linalg.pinv(H, rtol=1e-6, hermitian=True) @ b / levers).view_as(alpha)
+def _newton_step(model: Model, rays: Rays, image: Tensor, coefficients: Tensor, residual: Tensor) -> Tensor:
+    """The change of the coefficients by equations 12 to 15. What the projections do not see stays put."""
+    sensitivities = Explicit(model, rays, image, coefficients)
+    # How far a unit of each coefficient moves the sample. Dividing by it makes all unknowns lengths.
+    levers = model.prior.levers.expand_as(coefficients).flatten()
+    levers = levers * model.amplitudes().expand_as(coefficients).flatten()
+    hessian = sensitivities.normal() / levers / levers[:, None]
+    right_side = sensitivities.T(residual).flatten() / levers
+    inverse = torch.linalg.pinv(hessian, rtol=EIGENVALUE_CUTOFF, hermitian=True)
+    return (inverse @ right_side / levers).view_as(coefficients)

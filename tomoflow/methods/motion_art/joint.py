@@ -1,6 +1,5 @@
 """Image and motion together, by Gauss-Newton steps on the objective of Jailin and Roux (2018)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,19 +8,18 @@ import torch
 from tomoflow.data.grid import cropped
 from tomoflow.data.scan import Scan
 from tomoflow.losses.model import Model
-from tomoflow.losses.noise import misfit_scale
-from tomoflow.methods.motion_art.coarse_to_fine import Fit, fit, plan, with_headroom
+from tomoflow.methods.motion_art.coarse_to_fine import fit, plan, with_headroom
 from tomoflow.methods.motion_art.descent import described
-from tomoflow.methods.still.tv import tv
+from tomoflow.methods.motion_art.final_image import final_image, image_iterations
 from tomoflow.motion import Motion, bases, laws
-from tomoflow.operators.resampling import regridded
-from tomoflow.operators.strain import fold_notes
 from tomoflow.result import Callback, History, Result
 from tomoflow.runtime import checkpoints, checks
 from tomoflow.solvers import Descent
 
-UNEXPLAINED = 1.5  # A residual this many times the expected misfit is worth a note.
-HEADROOM = 0.08  # Of the grid's height, at each end.
+HEADROOM = 0.08  # The room added at each end along z, as a share of the grid's height.
+MIN_HEADROOM = 2  # Voxels.
+DEFAULT_NODES = 5  # Of the default motion, along each axis.
+MIN_SIZE_FOR_NODES = 16  # An axis with fewer voxels gets a single node.
 
 
 @torch.no_grad()
@@ -36,44 +34,59 @@ def joint(
     descent: Descent | None = None,
     callback: Callback = None,
 ) -> Result:
-    """Finds the image and the coefficients of `motion`, starting from those it has.
+    """Finds the image and the coefficients of a motion together.
 
-    The default motion is a B-spline of 5 nodes per axis that grows linearly in time. `binning` lists the
-    levels on which the motion is fitted, and `smoothness` scales the penalty on its bending. The last
-    level is the image at full size: `iterations` of the non-negative `tv` at this `strength`, by
-    default 10 to 30. With a `descent`, gradient steps take the place of Gauss-Newton's on each level.
+    Both are fitted to binned copies of the scan, from coarse to fine. The image is then reconstructed at
+    full size through that motion, by the non-negative `tv`.
+
+    Args:
+        scan: The projections, with their geometry and times.
+        motion: The kind of motion to fit, with the coefficients to start from. It is not changed. The
+            default is a B-spline that grows linearly in time, with 5 nodes per axis, or 1 on an axis of
+            fewer than 16 voxels.
+        binning: The binning factor of each level on which the motion is fitted, falling towards 1, as in
+            (8, 4, 2). By default the factors halve, down to the finest level that is affordable.
+        smoothness: A factor on the penalty on the motion's bending.
+        strength: The `strength` of `tv` for the final image.
+        iterations: The iterations of `tv` for the final image. By default 30, and down to 10 for large scans.
+        descent: Gradient steps that take the place of Gauss-Newton's on each level.
+        callback: Called with a `Progress` at each entry of the history.
+
+    Returns:
+        A result with the `image`, of the grid's shape, and the fitted `motion`. It has `converged` if the
+        motion's steps had become small. `diagnostics` holds the expected 'noise' and the root mean square
+        'misfit', in the projections' units. If the sample leaves the view along z, `extended` is the image
+        on a taller grid.
+
+    Raises:
+        ValueError: If an argument is out of range, the projections are all zero, or no `motion` is given
+            and all views have the same time.
     """
-    motion = default_motion(scan) if motion is None else motion
+    if motion is None:
+        motion = default_motion(scan)
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
-    model, history = Model.of(motion, scan, checks.positive(smoothness, "smoothness")), History(callback)
-    roomy = _with_room_to_move(scan)
-    binning = plan(roomy, model, binning)
-    found = fit(roomy, model, binning, history, "motion", descent=descent)
-    result = finish(roomy, found, model.motion(found.coefficients), history, strength, iterations)
-    if roomy.grid != scan.grid:
-        result = replace(
-            result, scan=scan, image=cropped(result.image, scan.grid.shape), extended=result.image
-        )
+    model = Model.of(motion, scan, checks.positive(smoothness, "smoothness"))
+    history = History(callback)
+
+    extended_scan = _with_room_to_move(scan)
+    binning = plan(extended_scan, model, binning)
+    fitted = fit(extended_scan, model, binning, history, "motion", descent=descent)
+    fitted_motion = model.motion(fitted.coefficients)
+    result = final_image(extended_scan, fitted, fitted_motion, history, strength, iterations)
+    if extended_scan.grid != scan.grid:
+        image = cropped(result.image, scan.grid.shape)
+        result = replace(result, scan=scan, image=image, extended=result.image)
+
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
     return replace(result, method="joint", settings=settings | described(descent))
 
 
-def _with_room_to_move(scan: Scan) -> Scan:
-    """On a taller grid, if the sample leaves the view along z.
-
-    Otherwise the image ends in a cliff, which its derivative does not show. The least step along z then
-    takes the outer rows out of the material, and the whole step is refused.
-    """
-    if scan.grid.ndim == 2 or scan.grid.shape[0] == 1 or checkpoints.is_format_1():
-        return scan
-    return with_headroom(scan, max(HEADROOM * scan.grid.extent[0], 2 * scan.grid.voxel_size[0]))
-
-
 def default_motion(scan: Scan) -> Motion:
     """A smooth deformation that grows evenly from the scan's start to its end."""
-    nodes = [5 if size >= 16 else 1 for size in scan.grid.shape]
-    first, last = float(scan.times.min()), float(scan.times.max())
+    nodes = [DEFAULT_NODES if size >= MIN_SIZE_FOR_NODES else 1 for size in scan.grid.shape]
+    first = float(scan.times.min())
+    last = float(scan.times.max())
     if first == last:
         raise ValueError(
             f"all views have the time {first:g}, so they show no motion; give each view its own time"
@@ -81,35 +94,12 @@ def default_motion(scan: Scan) -> Motion:
     return Motion(scan.grid, bases.BSpline(nodes), laws.Linear(first))
 
 
-def image_iterations(scan: Scan, iterations: int | None) -> int:
-    """As given, or else 30, and down to 10 where the scan is large."""
-    if iterations is not None:
-        return checks.count(iterations, "iterations")
-    return int(min(max(1e9 / math.prod(scan.geometry.projection_shape) / max(scan.grid.shape), 10), 30))
+def _with_room_to_move(scan: Scan) -> Scan:
+    """The scan on a taller grid, if the sample leaves the view along z.
 
-
-def finish(
-    scan: Scan, found: Fit, motion: Motion | None, history: History, strength: float, iterations: int
-) -> Result:
-    """The image at full size for a fitted motion, with a verdict on the fit."""
-    start = regridded(found.image, found.grid, scan.grid)
-    image = tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=history.callback)
-    noise, misfit = (
-        misfit_scale(scan.projections, share=scan.share),
-        float(scan.share.mean(image.residual.square()).sqrt()),
-    )
-    notes = []
-    if not found.settled:
-        notes.append("the motion was still changing at the last step; run again from this result's motion")
-    if misfit > UNEXPLAINED * noise:
-        notes.append(
-            f"the residual is {misfit / noise:.1f} times the noise; look at it for motion that the model "
-            "lacks, or for faults of the detector"
-        )
-    return replace(
-        image,
-        converged=found.settled,
-        history=history.entries + image.history,
-        diagnostics={"noise": noise, "misfit": misfit},
-        notes=(*scan.notes, *notes, *fold_notes(motion, scan.times)),
-    )
+    Otherwise the image ends in a cliff, which its derivative does not show. The least step along z then
+    takes the outer rows out of the material, and the whole step is refused.
+    """
+    if scan.grid.ndim == 2 or scan.grid.shape[0] == 1 or checkpoints.is_format_1():
+        return scan
+    return with_headroom(scan, max(HEADROOM * scan.grid.extent[0], MIN_HEADROOM * scan.grid.voxel_size[0]))
