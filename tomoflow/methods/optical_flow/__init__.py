@@ -1,1 +1,16 @@
-"""A sequence of frames together with its optical flow (Burger et al., 2017)."""
+"""A sequence of frames together with its optical flow (Burger et al., 2017).
+
+Start with `optical_flow.py`. To change when the iterations end, go to `stopping.py`.
+
+- `optical_flow.py`: the public function, which checks its arguments, runs a scheme and builds the result.
+- `stopping.py`: the stopping rules of both schemes, with every tolerance and limit on iterations.
+- `joint_scheme.py`: the default scheme, which moves frames and flow together and chooses the kind of flow.
+- `published_scheme.py`: the paper's Algorithm 1, which alternates between frames and flow.
+- `problem.py`: what both schemes share: the data, the pyramid, the history and the checkpoints.
+- `unknowns.py`: the frames, flow and source, and how a flow may vary in time.
+- `primal_dual.py`: the primal-dual iteration at one resolution.
+- `descent.py`: gradient steps at one resolution, in place of the primal-dual iteration.
+- `rigid.py`: the fit of a rigid flow.
+
+The objective is `tomoflow.losses.OpticalFlow`.
+"""

@@ -1,29 +1,29 @@
-"""A sequence of frames together with its optical flow (Burger et al., 2017)."""
+"""The public function `optical_flow`. When its iterations end is decided in `stopping.py`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from tomoflow.data.scan import Scan
-from tomoflow.losses.noise import misfit_scale
 from tomoflow.methods.motion_art.descent import described
-from tomoflow.methods.optical_flow.primal_dual import Course, Estimate, Scheme
+from tomoflow.methods.optical_flow.joint_scheme import solve_jointly
 from tomoflow.methods.optical_flow.problem import FlowProblem, Solution
-from tomoflow.methods.optical_flow.search import search
+from tomoflow.methods.optical_flow.published_scheme import solve_by_alternation, solve_by_gradients
+from tomoflow.methods.optical_flow.stopping import (
+    INNER_ITERATIONS,
+    published_inner_rule,
+    published_outer_rule,
+)
 from tomoflow.result import Callback, History, SequenceResult
 from tomoflow.runtime import checks
 from tomoflow.runtime.catalogue import FLOWS, SCHEMES
 from tomoflow.runtime.checks import Array
 from tomoflow.solvers import Descent
 
-# The paper's section 4.1.
-PUBLISHED = {
-    "l1": {"image_weight": 0.1, "flow_weight": 0.2, "coupling": 0.5},
-    "l2": {"image_weight": 0.1, "flow_weight": 0.1, "coupling": 8.0},
-}
-ALTERNATIONS, INNER_ITERATIONS, WARPS = 10, 1000, 3
-INNER_TOLERANCE, OUTER_TOLERANCE = 2e-3, 1e-2
+PUBLISHED_FLOWS = ("zero", "free")
 
 
 @torch.no_grad()
@@ -46,106 +46,97 @@ def optical_flow(
 ) -> SequenceResult:
     """Finds a frame for each time step and the flow between them, from as little as one view per step.
 
-    The steps are the scan's distinct times, unless `steps` cuts it into so many, or lists their times.
-    The 'joint' scheme moves frames and flow together, and tries each kind of `flow` on views that it
-    leaves out: 'zero', 'rigid', 'steady', 'smooth' or 'free'. The 'published' one alternates.
+    The model is that of Burger et al. (2017), and the objective is `losses.OpticalFlow`. Its weights are for
+    lengths in voxels and an image that peaks near 1. Each scheme has its own defaults for them.
 
-    The weights are the paper's α, β and γ, for lengths in voxels and an image that peaks near 1; see
-    `losses.OpticalFlow`. `source` lets material appear in a few places, and `continuity` conserves mass
-    instead of brightness. With `samples`, it solves so many times more on perturbed data, for the result's
-    `spread`. `iterations` are per level of the joint scheme, and alternations of the published one.
-    A `descent` minimises either scheme's objective by gradient steps instead.
+    Args:
+        scan: The projections, with their geometry and at least two distinct times.
+        steps: The number of equal time steps to cut the scan into, or the increasing times of the frames,
+            (step,), in the scan's unit of time. By default each distinct time of the scan is a step.
+        fidelity: The norm of the data term, 'l1' or 'l2'.
+        scheme: 'joint' moves frames and flow together. 'published' alternates between them, as the paper's
+            Algorithm 1 does.
+        flow: The kind of flow: 'zero', 'rigid', 'steady', 'smooth' or 'free'. By default the joint scheme
+            chooses by how well each kind predicts views that it leaves out, or takes 'steady' with fewer
+            than 12 views. The published scheme knows only 'zero' and its default, 'free'.
+        image_weight: The paper's α, on the total variation of the frames.
+        flow_weight: The paper's β, on the total variation of the flow.
+        coupling: The paper's γ, on the change between frames that the flow does not explain.
+        source: Whether material may appear or vanish in a few places.
+        continuity: Whether the flow conserves mass instead of brightness.
+        samples: How many more times to solve with the scan's noise added again, for the result's `spread`.
+            It is 0 for none, or at least 2.
+        iterations: The most iterations on each level of the joint scheme, by default 75 to 300 according
+            to the level's size. For the published scheme, the most alternations, by default 10. Either
+            stops sooner once the estimate hardly changes. It has no effect with a `descent`.
+        descent: Gradient steps that minimise the scheme's objective, in place of primal-dual iterations.
+        callback: Called with a `Progress` at each entry of the history.
+
+    Returns:
+        A result with `frames`, (step, *shape), at `frame_times`, and `flow`, (step − 1, component, *shape),
+        which is how far the material moves in each step, in the geometry's unit of length. If they were
+        asked for, `source` is (step − 1, *shape), and `spread`, the standard deviation of the frames, is
+        (step, *shape). `settings` holds the kind of flow and the weights that were used.
+
+    Raises:
+        ValueError: If an argument is out of range, the scan has a single time, or the projections show
+            nothing above zero.
+        TypeError: If `descent` is not a `Descent`.
     """
     checks.one_of(scheme, SCHEMES, "scheme")
     if flow is not None:
-        checks.one_of(flow, FLOWS if scheme == "joint" else ("zero", "free"), f"the {scheme} scheme's flow")
+        checks.one_of(flow, FLOWS if scheme == "joint" else PUBLISHED_FLOWS, f"the {scheme} scheme's flow")
     if checks.count(samples, "samples", 0) == 1:
         raise ValueError("a spread needs at least 2 samples; pass more, or 0 for none")
-    iterations = None if iterations is None else checks.count(iterations, "iterations")
-    gradient_scheme = described(descent)
+    if iterations is not None:
+        iterations = checks.count(iterations, "iterations")
+    descent_settings = described(descent)
     weights = {"image_weight": image_weight, "flow_weight": flow_weight, "coupling": coupling}
     given = {name: checks.positive(value, name) for name, value in weights.items() if value is not None}
     problem = FlowProblem.of(scan, steps, fidelity, given, source, continuity, descent, History(callback))
 
-    solve = search if scheme == "joint" else alternate if descent is None else _descend
-    found, spread = solve(problem, flow, iterations), None
-    if samples:
-        generator, noise = torch.Generator().manual_seed(0), misfit_scale(scan.projections, share=scan.share)
-        mean, squares = torch.zeros_like(found.estimate.frames), torch.zeros_like(found.estimate.frames)
-        for _ in range(samples):
-            draw = torch.randn(scan.geometry.projection_shape, generator=generator)[scan.share.own].to(
-                scan.projections
-            )
-            perturbed = scan.but(scan.projections + noise * draw)
-            again = solve(replace(problem, scan=perturbed, history=History(callback)), flow, iterations)
-            departure = (again.estimate.frames - found.estimate.frames) / problem.scale
-            mean, squares = mean + departure / samples, squares + departure.square()
-        spread = problem.scale * ((squares - samples * mean.square()).clamp(min=0) / (samples - 1)).sqrt()
+    solve = partial(_solve, scheme=scheme, kind=flow, iterations=iterations)
+    solution = solve(problem)
+    spread = _spread(problem, solve, solution.estimate.frames, samples) if samples else None
 
-    settings = {"scheme": scheme, "fidelity": fidelity, "flow": found.flow, "continuity": continuity}
+    settings = {"scheme": scheme, "fidelity": fidelity, "flow": solution.kind, "continuity": continuity}
+    used_weights = {name: getattr(solution.objective, name) for name in weights}
     return replace(
-        problem.result(scan, found.estimate),
+        problem.result(scan, solution.estimate),
         spread=spread,
-        converged=found.converged,
+        converged=solution.converged,
         history=problem.history.entries,
-        settings=settings | {name: getattr(found.objective, name) for name in weights} | gradient_scheme,
+        settings=settings | used_weights | descent_settings,
         diagnostics={"noise": problem.noise, "scale": problem.scale},
-        notes=(*scan.notes, *found.notes),
+        notes=(*scan.notes, *solution.notes),
     )
 
 
-def alternate(problem: FlowProblem, flow: str | None, alternations: int | None) -> Solution:
-    """Algorithm 1."""
-    weights, alternations = PUBLISHED[problem.fidelity], alternations or ALTERNATIONS
-    objective = problem.objective(1, **weights)
-    estimate = problem.start(torch.zeros_like(problem.still))
-
-    def alternated(before: Estimate, done: int) -> Estimate:
-        found = _converged(Scheme(objective, before, None))
-        if flow != "zero":
-            found = _coarse_to_fine(problem, found) if done == 1 else found
-            found = _converged(Scheme(objective, found, Course.free(len(found.flow)), hold_frames=True))
-        problem.record("optical flow", done / alternations, objective, found, step=found.change(before))
-        return found
-
-    for done in range(1, alternations + 1):
-        estimate = problem.remembered(
-            f"alternation on a {flow} flow", estimate, partial(alternated, estimate, done)
-        )
-        if settled := problem.history.entries[-1]["step"] < OUTER_TOLERANCE:
-            break
-    return Solution(estimate, objective, flow or "free", settled)
+def _solve(problem: FlowProblem, scheme: str, kind: str | None, iterations: int | None) -> Solution:
+    """Runs the scheme that the user asked for."""
+    if scheme == "joint":
+        return solve_jointly(problem, kind, iterations)
+    outer_rule = published_outer_rule(iterations)
+    if problem.descent is not None:
+        return solve_by_gradients(problem, kind, outer_rule)
+    return solve_by_alternation(problem, kind, outer_rule, published_inner_rule(INNER_ITERATIONS))
 
 
-def _descend(problem: FlowProblem, flow: str | None, _iterations: int | None) -> Solution:
-    """Algorithm 1's objective by the gradient scheme, from coarse to fine."""
-    estimate, factors = problem.start(problem.still), problem.pyramid()
-    course = None if flow == "zero" else Course.free(len(estimate.flow))
-    for level, factor in enumerate(factors):
-        objective = problem.objective(factor, **PUBLISHED[problem.fidelity])
-        span, start = (level / len(factors), (level + 1) / len(factors)), estimate.on(objective.scan.grid)
-        estimate = problem.descend("optical flow", span, objective, start, course)
-    return Solution(
-        estimate, objective, flow or "free", problem.history.entries[-1]["step"] < OUTER_TOLERANCE
-    )
-
-
-def _coarse_to_fine(problem: FlowProblem, estimate: Estimate) -> Estimate:
-    """A start for the flow: scheme (23) on a pyramid, with the frames warped by the flow so far."""
-    course, found = Course.free(len(estimate.flow)), estimate
-    for factor in problem.pyramid():
-        objective = problem.objective(factor, warping=True, **PUBLISHED[problem.fidelity])
-        grid = objective.scan.grid
-        scheme = Scheme(
-            objective, replace(estimate.on(grid), flow=found.on(grid).flow), course, hold_frames=True
-        )
-        for _ in range(WARPS):
-            found = _converged(scheme)
-            scheme.linearise()
-    return found
-
-
-def _converged(scheme: Scheme) -> Estimate:
-    for _ in scheme.run(INNER_ITERATIONS, INNER_TOLERANCE):
-        pass
-    return scheme.estimate
+def _spread(
+    problem: FlowProblem, solve: Callable[[FlowProblem], Solution], frames: Tensor, samples: int
+) -> Tensor:
+    """The standard deviation of the frames, over `samples` solutions with the scan's noise added again."""
+    scan = problem.scan
+    generator = torch.Generator().manual_seed(0)
+    mean = torch.zeros_like(frames)
+    sum_of_squares = torch.zeros_like(frames)
+    for _ in range(samples):
+        white_noise = torch.randn(scan.geometry.projection_shape, generator=generator)
+        white_noise = white_noise[scan.share.own].to(scan.projections)
+        perturbed = scan.but(scan.projections + problem.noise * white_noise)
+        solution = solve(replace(problem, scan=perturbed, history=History(problem.history.callback)))
+        departure = (solution.estimate.frames - frames) / problem.scale
+        mean = mean + departure / samples
+        sum_of_squares = sum_of_squares + departure.square()
+    variance = (sum_of_squares - samples * mean.square()).clamp(min=0) / (samples - 1)
+    return problem.scale * variance.sqrt()

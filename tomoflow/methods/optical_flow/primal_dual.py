@@ -2,185 +2,224 @@
 
 Each unknown is a block with the duals of its own terms, and one more dual couples the blocks. Moving the
 frames alone is scheme (22) of Burger et al. (2017), and the flow alone is scheme (23). The steps are
-diagonal, from the sums of the operators' coefficients (Pock and Chambolle, 2011),
-with each dual scaled by its bound.
+diagonal, from the sums of the operators' coefficients (Pock and Chambolle, 2011), with each dual scaled by
+its bound.
+
+Every block has a `value`, in the objective's units, and an `extrapolated` one, 2 · new − old, at which the
+duals are updated. Its `descend` takes the gradient of the coupling term, without that term's weight.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from tomoflow.data.grid import Grid
 from tomoflow.losses import OpticalFlow
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.variation import DualVariation, magnitude
+from tomoflow.methods.optical_flow.stopping import StoppingRule, relative_change
+from tomoflow.methods.optical_flow.unknowns import Estimate, TimeBasis
 from tomoflow.methods.still.linear_problem import ray_weights
 from tomoflow.operators.differences import Differences
-from tomoflow.operators.resampling import regridded
 from tomoflow.operators.transport import Advection
-from tomoflow.result.result import relative_norm
 
 # The balance of the steps, which sets the speed and not the convex problems' answers.
 DUAL_STEP = 6.0
 FLOW_STEP = 4.0  # Voxels of flow that count as one unit of intensity.
-RELINEARISE = 5  # Iterations.
-STRIDE = 25  # Iterations from one report to the next.
+RELINEARISE_INTERVAL = 5  # Iterations.
+DIFFERENCE_SUM = 2  # The sum of the absolute coefficients of a finite difference.
+MIN_COEFFICIENT_SUM = 1e-3  # Bounds the step of the coupling's dual.
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """The unknowns, in the user's units."""
-
-    grid: Grid
-    frames: Tensor
-    flow: Tensor
-    source: Tensor | None
-
-    def on(self, grid: Grid) -> "Estimate":
-        frames, flow = (regridded(values, self.grid, grid) for values in (self.frames, self.flow))
-        source = None if self.source is None else regridded(self.source, self.grid, grid)
-        return Estimate(grid, frames, flow, source)
-
-    def change(self, before: "Estimate") -> float:
-        """Of the frames, and of what the flow carries, relative to the frames."""
-        carried = Advection.of(self.frames[1:], self.grid, False)(self.flow - before.flow)
-        return relative_norm(self.frames - before.frames, self.frames) + relative_norm(carried, self.frames)
-
-
-@dataclass(frozen=True)
-class Course:
-    """How a flow may vary in time: it is `amplitudes` (step, field) times fields, whose TV has `costs`."""
-
-    amplitudes: Tensor
-    costs: Tensor
-
-    @classmethod
-    def free(cls, steps: int) -> "Course":
-        return cls(torch.eye(steps), torch.ones(steps))
-
-
-class Frames:
-    """u ≥ 0, with the data term and TV(u)."""
+class FramesBlock:
+    """The frames u ≥ 0, with the data term and TV(u)."""
 
     def __init__(self, objective: OpticalFlow, frames: Tensor) -> None:
-        self.objective, self.value = objective, frames / objective.scale
-        self.ahead, (self.A, self.m) = self.value.clone(), objective.measurement(frames)
-        # A quadratic term's dual has no bound, and is about as large as the residual.
-        self.noise = misfit_scale(self.m, share=self.A.share) or 1.0
-        self.bound = objective.data_weight.to(frames) * (self.noise if objective.power == 2 else 1)
-        self.dual, self.dual_step = torch.zeros_like(self.m), DUAL_STEP * ray_weights(self.A)
-        D = Differences(objective.grid)
-        self.variation = DualVariation(D, 1, DUAL_STEP / 2, frames)
-        self.load = self.A.T(self.bound.expand_as(self.m)) + objective.image_weight * 2 * D.grid.ndim
+        self.objective = objective
+        self.value = frames / objective.scale
+        self.extrapolated = self.value.clone()
+        self.project, self.measured = objective.measurement(frames)
 
-    def couple(self, size: float) -> None:
-        self.step = (DUAL_STEP * (self.load + self.objective.coupling * size)).reciprocal_()
+        self.noise = misfit_scale(self.measured, share=self.project.share) or 1.0
+        self.dual_bound = objective.data_weight.to(frames)
+        if objective.power == 2:
+            # A quadratic term's dual has no bound, and is about as large as the residual.
+            self.dual_bound = self.dual_bound * self.noise
+        self.dual = torch.zeros_like(self.measured)
+        self.dual_step = DUAL_STEP * ray_weights(self.project)
+        self.variation = DualVariation(Differences(objective.grid), 1, DUAL_STEP / DIFFERENCE_SUM, frames)
 
-    def descend(self, force: Tensor) -> None:
-        self.dual.addcmul_(self.dual_step, self.A(self.ahead).sub_(self.m))
+        data_sums = self.project.T(self.dual_bound.expand_as(self.measured))
+        self.coefficient_sums = data_sums + objective.image_weight * DIFFERENCE_SUM * objective.grid.ndim
+
+    def set_step(self, coupling_sum: float) -> None:
+        """Sets the primal step, given the sum of the coupling's coefficients on a voxel of the frames."""
+        sums = self.coefficient_sums + self.objective.coupling * coupling_sum
+        self.step = (DUAL_STEP * sums).reciprocal_()
+
+    def descend(self, coupling_gradient: Tensor) -> None:
+        """Updates the duals of the data term and of the total variation, and then the frames."""
+        self.dual.addcmul_(self.dual_step, self.project(self.extrapolated).sub_(self.measured))
         if self.objective.power == 1:
             self.dual.clamp_(-1, 1)
         else:
             self.dual /= 1 + self.dual_step * self.noise
-        gradient = self.A.T(self.bound * self.dual).add_(force, alpha=self.objective.coupling)
-        gradient.add_(self.variation.ascend(self.ahead), alpha=self.objective.image_weight)
+
+        gradient = self.project.T(self.dual_bound * self.dual)
+        gradient.add_(coupling_gradient, alpha=self.objective.coupling)
+        gradient.add_(self.variation.ascend(self.extrapolated), alpha=self.objective.image_weight)
+        # The new value takes the gradient's memory, and the extrapolated one that of the old value.
         value = torch.addcmul(self.value, self.step, gradient, value=-1, out=gradient).clamp_(min=0)
-        self.value, self.ahead = value, self.value.lerp_(value, 2)
+        self.extrapolated = self.value.lerp_(value, 2)
+        self.value = value
 
 
-class Flow:
-    """The fields of a course, with TV of each of their components."""
+class FlowBlock:
+    """The velocity fields of a time basis, with the total variation of each of their components."""
 
-    def __init__(self, objective: OpticalFlow, flow: Tensor, course: Course) -> None:
-        self.objective, self.amplitudes = objective, course.amplitudes.to(flow)
-        # Of the fields that give this flow, the cheapest.
-        leeway = course.costs.double() ** -2
-        fitting = leeway[:, None] * torch.linalg.pinv(course.amplitudes.double() * leeway)
-        self.value = torch.tensordot(fitting.to(flow), flow / objective.voxel, 1)
-        self.ahead, ndim = self.value.clone(), objective.grid.ndim
-        weights = objective.flow_weight * course.costs.to(flow) * self.amplitudes.sum(0)
-        self.weights = weights.reshape(-1, *[1] * (ndim + 1))
-        D, step = Differences(objective.grid), DUAL_STEP / FLOW_STEP / 2
-        self.variation = DualVariation(D, 1, step, self.value, objective.flow_rounding)
+    def __init__(self, objective: OpticalFlow, flow: Tensor, time_basis: TimeBasis) -> None:
+        self.objective = objective
+        self.amplitudes = time_basis.amplitudes.to(flow)
+        # Many sets of fields may give this flow. The start is the cheapest of them.
+        leeway = time_basis.costs.double() ** -2
+        flow_to_fields = leeway[:, None] * torch.linalg.pinv(time_basis.amplitudes.double() * leeway)
+        self.value = torch.tensordot(flow_to_fields.to(flow), flow / objective.voxel, 1)
+        self.extrapolated = self.value.clone()
 
-    def of(self, fields: Tensor) -> Tensor:
+        weights = objective.flow_weight * time_basis.costs.to(flow) * self.amplitudes.sum(0)
+        self.weights = weights.reshape(-1, *[1] * (objective.grid.ndim + 1))
+        dual_step = DUAL_STEP / FLOW_STEP / DIFFERENCE_SUM
+        differences = Differences(objective.grid)
+        self.variation = DualVariation(differences, 1, dual_step, self.value, objective.flow_rounding)
+
+    def flow_of(self, fields: Tensor) -> Tensor:
+        """The flow in each step that these fields add up to."""
         return torch.tensordot(self.amplitudes, fields, 1)
 
-    def couple(self, sizes: Tensor) -> None:
-        load = self.objective.coupling * torch.tensordot(self.amplitudes.T, sizes, 1)
-        self.step = FLOW_STEP / DUAL_STEP / (load + 2 * self.objective.grid.ndim * self.weights)
+    def set_step(self, coupling_sums: Tensor) -> None:
+        """Sets the primal step, given the sums of the coupling's coefficients on each value of the flow."""
+        of_coupling = self.objective.coupling * torch.tensordot(self.amplitudes.T, coupling_sums, 1)
+        of_variation = DIFFERENCE_SUM * self.objective.grid.ndim * self.weights
+        self.step = FLOW_STEP / DUAL_STEP / (of_coupling + of_variation)
 
-    def descend(self, force: Tensor) -> None:
-        gradient = torch.tensordot(self.objective.coupling * self.amplitudes.T, force, 1)
-        gradient.addcmul_(self.weights, self.variation.ascend(self.ahead)).mul_(self.step)
-        self.value = self.value - gradient
-        self.ahead = self.value - gradient
+    def descend(self, coupling_gradient: Tensor) -> None:
+        """Updates the dual of the total variation, and then the fields."""
+        gradient = torch.tensordot(self.objective.coupling * self.amplitudes.T, coupling_gradient, 1)
+        gradient.addcmul_(self.weights, self.variation.ascend(self.extrapolated))
+        decrease = gradient.mul_(self.step)
+        self.value = self.value - decrease
+        self.extrapolated = self.value - decrease
 
 
-class Source:
-    """S, whose norm over time shrinks in each voxel."""
+class SourceBlock:
+    """The source S, whose norm over time is penalised in each voxel."""
 
     def __init__(self, objective: OpticalFlow, source: Tensor) -> None:
-        self.value = self.ahead = source / objective.scale
+        self.value = source / objective.scale
+        self.extrapolated = self.value
         self.threshold = objective.source_weight * math.sqrt(len(source)) / objective.coupling / DUAL_STEP
 
-    def descend(self, force: Tensor) -> None:
-        value = self.value - force / DUAL_STEP
+    def descend(self, coupling_gradient: Tensor) -> None:
+        """Takes a gradient step, and shrinks each voxel's norm over time by the threshold."""
+        value = self.value - coupling_gradient / DUAL_STEP
         value *= (1 - self.threshold / magnitude(value)).clamp_(min=0)
-        self.value, self.ahead = value, 2 * value - self.value
+        self.extrapolated = 2 * value - self.value
+        self.value = value
 
 
-class Scheme:
-    """The blocks that move. The flow does if it has a `course`, and any source moves with the frames.
+class PrimalDual:
+    """The iteration over the blocks that may move.
 
-    Moving both together is not convex. The coupling is then linearised anew every few iterations, as in
-    Valkonen (2014).
+    The flow moves if it has a `time_basis`. The frames, and any source, move unless `hold_frames` is set.
+    Moving frames and flow together is not convex. The coupling is then linearised anew every few
+    iterations, as in Valkonen (2014).
     """
 
     def __init__(
-        self, objective: OpticalFlow, start: Estimate, course: Course | None, *, hold_frames: bool = False
+        self,
+        objective: OpticalFlow,
+        start: Estimate,
+        time_basis: TimeBasis | None,
+        *,
+        hold_frames: bool = False,
     ) -> None:
-        self.objective, self.estimate = objective, start
-        self.frames = None if hold_frames else Frames(objective, start.frames)
-        self.flow = None if course is None else Flow(objective, start.flow, course)
-        self.source = None if hold_frames or start.source is None else Source(objective, start.source)
+        self.objective = objective
+        self.estimate = start
+        """The unknowns as they were at the last check of the stopping rule."""
+        self.frames = None if hold_frames else FramesBlock(objective, start.frames)
+        self.flow = None if time_basis is None else FlowBlock(objective, start.flow, time_basis)
+        self.source = None if hold_frames or start.source is None else SourceBlock(objective, start.source)
         self.dual = torch.zeros_like(start.frames[1:])
         self.linearise()
 
-    def linearise(self) -> None:
-        """About the present frames and flow. With the frames held, this is a warping step."""
-        objective, held = self.objective, self.estimate
-        u = self.frames.value if self.frames else held.frames / objective.scale
-        v = self.flow.of(self.flow.value) if self.flow else held.flow / objective.voxel
-        self.transport, load = objective.transport(v), torch.zeros(()).to(u) + bool(self.source)
-        self.constant = torch.zeros(()).to(u)
-        if self.frames:
-            self.frames.couple(self.transport.size())
-            load = load + self.transport.size()
-        else:
-            self.constant = self.transport(u) - (0 if held.source is None else held.source / objective.scale)
-        if self.flow:
-            self.advection: Advection = self.transport.by_flow(u)
-            sizes = self.advection.sizes()
-            self.flow.couple(sizes)
-            self.constant, load = self.constant - self.advection(v), load + FLOW_STEP * sizes.sum(1)
-        self.dual_step = DUAL_STEP / load.clamp(min=1e-3)
+    def run(self, rule: StoppingRule) -> Iterator[float]:
+        """Iterates until `rule` says to stop. At each check it updates `estimate` and yields its change."""
+        for iteration in range(1, rule.max_iterations + 1):
+            self._iterate()
+            if self.frames and self.flow and iteration % RELINEARISE_INTERVAL == 0:
+                self.linearise()
+            if rule.is_due(iteration):
+                before = self.estimate
+                self.estimate = self._current_estimate()
+                change = relative_change(before, self.estimate)
+                yield change
+                if rule.is_met(change):
+                    return
 
-    def iterate(self) -> None:
+    def solve(self, rule: StoppingRule) -> Estimate:
+        """Iterates until `rule` says to stop, and returns the estimate."""
+        for _ in self.run(rule):
+            pass
+        return self.estimate
+
+    def linearise(self) -> None:
+        """Linearises the coupling about the present frames and flow, and sets the steps to match.
+
+        The mismatch becomes transport(frames) + advection(flow) − source + constant, with a term for each
+        block that moves. With the frames held, this is a warping step.
+        """
+        objective = self.objective
+        held = self.estimate
+        frames = self.frames.value if self.frames else held.frames / objective.scale
+        flow = self.flow.flow_of(self.flow.value) if self.flow else held.flow / objective.voxel
+        self.transport = objective.transport(flow)
+        self.constant = torch.zeros(()).to(frames)
+        coefficient_sums = torch.zeros(()).to(frames)
+
+        if self.source:
+            coefficient_sums = coefficient_sums + 1
+        if self.frames:
+            self.frames.set_step(self.transport.size())
+            coefficient_sums = coefficient_sums + self.transport.size()
+        else:
+            self.constant = self.transport(frames)
+            if held.source is not None:
+                self.constant = self.constant - held.source / objective.scale
+        if self.flow:
+            self.advection: Advection = self.transport.by_flow(frames)
+            advection_sums = self.advection.sizes()
+            self.flow.set_step(advection_sums)
+            self.constant = self.constant - self.advection(flow)
+            coefficient_sums = coefficient_sums + FLOW_STEP * advection_sums.sum(1)
+        self.dual_step = DUAL_STEP / coefficient_sums.clamp(min=MIN_COEFFICIENT_SUM)
+
+    def _iterate(self) -> None:
+        """Updates the coupling's dual from the mismatch, and then every block."""
         mismatch = self.constant
         if self.frames:
-            mismatch = self.transport(self.frames.ahead).add_(mismatch)
+            mismatch = self.transport(self.frames.extrapolated).add_(mismatch)
         if self.flow:
-            mismatch = self.advection(self.flow.of(self.flow.ahead)).add_(mismatch)
+            mismatch = self.advection(self.flow.flow_of(self.flow.extrapolated)).add_(mismatch)
         if self.source:
-            mismatch -= self.source.ahead
+            mismatch -= self.source.extrapolated
+
         self.dual.addcmul_(self.dual_step, mismatch)
         if self.objective.rounding:
             self.dual /= 1 + self.dual_step * self.objective.rounding
         self.dual.clamp_(-1, 1)
+
         if self.frames:
             self.frames.descend(self.transport.T(self.dual))
         if self.flow:
@@ -188,24 +227,13 @@ class Scheme:
         if self.source:
             self.source.descend(-self.dual)
 
-    def run(self, iterations: int, tolerance: float) -> Iterator[float]:
-        """Updates `estimate` every few iterations and yields its change, until that is below `tolerance`."""
-        for done in range(1, iterations + 1):
-            self.iterate()
-            if self.frames and self.flow and done % RELINEARISE == 0:
-                self.linearise()
-            if done % STRIDE == 0 or done == iterations:
-                before, self.estimate = self.estimate, self._current()
-                yield (change := self.estimate.change(before))
-                if change < tolerance:
-                    return
-
-    def _current(self) -> Estimate:
-        estimate, objective = self.estimate, self.objective
+    def _current_estimate(self) -> Estimate:
+        """The blocks' present values, in the user's units."""
+        estimate = self.estimate
         if self.frames:
-            estimate = replace(estimate, frames=self.frames.value * objective.scale)
+            estimate = replace(estimate, frames=self.frames.value * self.objective.scale)
         if self.flow:
-            estimate = replace(estimate, flow=self.flow.of(self.flow.value) * objective.voxel)
+            estimate = replace(estimate, flow=self.flow.flow_of(self.flow.value) * self.objective.voxel)
         if self.source:
-            estimate = replace(estimate, source=self.source.value * objective.scale)
+            estimate = replace(estimate, source=self.source.value * self.objective.scale)
         return estimate

@@ -1,17 +1,18 @@
-"""What both schemes of `optical_flow` start from."""
+"""What both schemes of `optical_flow` share: the data, the pyramid, the history and the checkpoints."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from tomoflow.data.scan import Scan, time_steps
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.objectives.optical_flow import FIDELITIES, OpticalFlow
-from tomoflow.methods.optical_flow.descent import descend
-from tomoflow.methods.optical_flow.primal_dual import Course, Estimate
+from tomoflow.methods.optical_flow.descent import gradient_steps
+from tomoflow.methods.optical_flow.stopping import relative_change
+from tomoflow.methods.optical_flow.unknowns import Estimate, TimeBasis
 from tomoflow.methods.still.sirt import sirt
 from tomoflow.operators.resampling import binned
 from tomoflow.result import History, SequenceResult
@@ -21,31 +22,56 @@ from tomoflow.runtime.checkpoints import State, remembered
 from tomoflow.runtime.checks import Array
 from tomoflow.solvers import Descent
 
-COARSEST = 14  # Voxels across the first level.
-SOURCE_SHARE = 0.2  # The cost of a lasting source, beside that of leaving the change unexplained.
-COPIES = 50  # Of the sequence that the iteration holds, at least.
+COARSEST_SIZE = 14  # Voxels across the first level.
+SOURCE_SHARE = 0.2  # The cost of a lasting source, relative to that of leaving the change unexplained.
+COPIES = 50  # The iteration holds at least so many copies of the sequence.
+STILL_ITERATIONS = 20  # Of SIRT, for the image that ignores the motion.
+PEAK_RATIO = 2  # What moves is smeared over its path, so the frames peak higher than the still image.
 
 
-class Solution(NamedTuple):
+@dataclass(frozen=True)
+class Solution:
+    """What a scheme has found."""
+
     estimate: Estimate
     objective: OpticalFlow
-    flow: str
+    """That of the last level."""
+    kind: str
+    """The kind of flow, such as 'steady'."""
     converged: bool
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
+class Stage:
+    """Where the work stands, for reports of progress: on which `level`, from 0, of how many `levels`."""
+
+    name: str
+    level: int
+    levels: int
+
+    def fraction(self, of_level: float) -> float:
+        """The fraction of the whole stage that is done, given the fraction of this level."""
+        start = self.level / self.levels
+        end = (self.level + 1) / self.levels
+        return start + of_level * (end - start)
+
+
+@dataclass(frozen=True)
 class FlowProblem:
+    """A scan with the settings of `optical_flow`, and the history that its schemes write to."""
+
     scan: Scan
     frame_times: Tensor
     fidelity: str
     weights: dict[str, float]
-    """Those that the user gave."""
+    """The objective's weights that the user gave."""
     source: bool
     continuity: bool
     descent: Descent | None
     history: History
     noise: float
+    """The misfit to expect in the projections."""
     still: Tensor
     """A quick image with the motion ignored."""
     scale: float
@@ -63,31 +89,38 @@ class FlowProblem:
         descent: Descent | None,
         history: History,
     ) -> "FlowProblem":
+        """Checks that the problem can be solved, and measures the scan's noise and intensity."""
         checks.one_of(fidelity, FIDELITIES, "fidelity")
         times = time_steps(scan.times, steps)
         remedy = "cut the scan into fewer steps, or bin it"
         checks.fits_in_memory((len(times), *scan.grid.shape), COPIES, scan.projections, remedy)
-        still = sirt(scan, iterations=20).image
+        still = sirt(scan, iterations=STILL_ITERATIONS).image
         if not still.any():
             raise ValueError("the projections show nothing above zero; check that they are line integrals")
-        # What moves is smeared over its path, so the frames peak higher than the still image.
-        noise, scale = misfit_scale(scan.projections, share=scan.share), 2 * float(still.max())
+        noise = misfit_scale(scan.projections, share=scan.share)
+        scale = PEAK_RATIO * float(still.max())
         return cls(scan, times, fidelity, weights, source, continuity, descent, history, noise, still, scale)
 
+    @property
+    def last_change(self) -> float:
+        """The latest `relative_change`. It is read from the history, which a checkpoint restores too."""
+        return self.history.entries[-1]["step"]
+
     def pyramid(self) -> list[float]:
-        """Factors of binning that fall to 1, by at most half at a time."""
-        coarsest = max(max(self.scan.grid.shape) / COARSEST, 1)
+        """The binning factor of each level. They fall to 1, by at most half at a time."""
+        coarsest = max(max(self.scan.grid.shape) / COARSEST_SIZE, 1)
         levels = math.ceil(math.log2(coarsest))
         return [coarsest ** (level / levels) for level in range(levels, 0, -1)] + [1]
 
     def start(self, image: Tensor) -> Estimate:
-        """The image at every step, and no flow."""
+        """An estimate with this image at every step, and no flow."""
         frames = image.repeat(len(self.frame_times), *[1] * image.ndim)
         flow = image.new_zeros(len(frames) - 1, image.ndim, *image.shape)
-        return Estimate(self.scan.grid, frames, flow, 0 * frames[1:] if self.source else None)
+        source = 0 * frames[1:] if self.source else None
+        return Estimate(self.scan.grid, frames, flow, source)
 
     def objective(self, factor: float, **settings: Any) -> OpticalFlow:
-        """On the scan binned by `factor`, with a scheme's settings where the user gave none."""
+        """The objective on the scan binned by `factor`. The user's weights override a scheme's `settings`."""
         settings |= self.weights
         return OpticalFlow(
             binned(self.scan, factor),
@@ -100,6 +133,7 @@ class FlowProblem:
         )
 
     def result(self, scan: Scan, estimate: Estimate) -> SequenceResult:
+        """The estimate as a result, not yet with a history or settings."""
         return SequenceResult(
             scan=scan,
             image=estimate.frames[0],
@@ -112,22 +146,25 @@ class FlowProblem:
         )
 
     def descend(
-        self,
-        stage: str,
-        span: tuple[float, float],
-        objective: OpticalFlow,
-        start: Estimate,
-        course: Course | None,
+        self, stage: Stage, objective: OpticalFlow, start: Estimate, time_basis: TimeBasis | None
     ) -> Estimate:
-        """By the gradient scheme, over a `span` of the stage."""
+        """Minimises one level's objective by the user's `descent`, and records the progress."""
         assert self.descent is not None
-        for share, estimate in descend(objective, start, course, self.descent, self.history.entries):
-            change, start = estimate.change(start), estimate
-            self.record(stage, span[0] + share * (span[1] - span[0]), objective, estimate, change)
-        return start
+        latest = start
+        for done, estimate in gradient_steps(
+            objective, start, time_basis, self.descent, self.history.entries
+        ):
+            change = relative_change(latest, estimate)
+            self.record(stage.name, stage.fraction(done), objective, estimate, change)
+            latest = estimate
+        return latest
 
     def remembered(self, description: str, start: Estimate, compute: Callable[[], Estimate]) -> Estimate:
-        """A stretch of work that a checkpoint may hold already."""
+        """What `compute` makes of `start`, or the same from a checkpoint that holds it already."""
+
+        def compute_state() -> State:
+            estimate = compute()
+            return {"frames": estimate.frames, "flow": estimate.flow, "source": estimate.source}
 
         settings = (
             self.fidelity,
@@ -135,36 +172,32 @@ class FlowProblem:
             self.source,
             self.continuity,
             len(self.frame_times),
-            self.descent and self.descent.settings(),
+            None if self.descent is None else self.descent.settings(),
         )
-
-        def state() -> State:
-            return {name: values for name, values in vars(compute()).items() if name != "grid"}
-
-        found = remembered(
+        state = remembered(
             "flow",
             f"{description} on {start.grid} of {self.scan.fingerprint}, by {settings}",
             self.scan.checksum,
             self.history.entries,
-            state,
+            compute_state,
         )
-        frames, flow, source = (found[name] for name in ("frames", "flow", "source"))
         like = start.frames
-        return Estimate(
-            start.grid, frames.to(like), flow.to(like), None if source is None else source.to(like)
-        )
+        source = None if state["source"] is None else state["source"].to(like)
+        return Estimate(start.grid, state["frames"].to(like), state["flow"].to(like), source)
 
     def record(
-        self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, step: float
+        self, stage: str, fraction: float, objective: OpticalFlow, estimate: Estimate, change: float
     ) -> None:
+        """Adds the estimate's residual, its `change` and the objective's terms to the history."""
         terms = objective(estimate.frames, estimate.flow, estimate.source)
-        A, m = objective.measurement(estimate.frames)
+        project, measured = objective.measurement(estimate.frames)
+        misfit = project(estimate.frames / self.scale) - measured
         self.history.record(
             stage,
             fraction,
             self.result(objective.scan, estimate),
             binning=objective.voxel / min(self.scan.grid.voxel_size),
-            residual=relative_norm(A(estimate.frames / self.scale) - m, m, share=self.scan.share),
-            step=step,
+            residual=relative_norm(misfit, measured, share=self.scan.share),
+            step=change,
             **terms.numbers(),
         )
