@@ -5,7 +5,7 @@ KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
 CXX_FILES := $(KERNELS) $(wildcard tests/cuda/*.hpp tests/cuda/*.cpp)
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-slow test-cuda sanitize build lint format notebooks benchmark clean
+.PHONY: demo test test-slow test-cuda sanitize build lint format docs notebooks benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
@@ -43,6 +43,10 @@ format: .venv/tools
 	$(BIN)/ruff format
 	$(BIN)/clang-format -i $(CXX_FILES)
 
+# MkDocs looks for ruff on the PATH, to lay out the signatures.
+docs: .venv/docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
 notebooks: .venv/examples
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
@@ -63,6 +67,11 @@ clean:
 
 .venv/tools: .venv/built
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt clang-format import-linter mypy ruff types-tqdm
+	touch $@
+
+.venv/docs: .venv/built
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt $$($(BIN)/python -c \
+		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"])')
 	touch $@
 
 # A CUDA build of torch has brought its own.

@@ -1,6 +1,7 @@
 """The Python examples in the README and the docs run, each page as one script."""
 
 import re
+import shlex
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -14,14 +15,19 @@ from tomoflow.metrics import relative_error
 
 ROOT = Path(__file__).parents[1]
 DEEPINV = ROOT / "docs/deepinv.md"
+TUTORIAL = ROOT / "docs/tutorial.md"
 # deepinv imports torchvision, whose wheel cannot load its own operators beside a CPU build of torch. The
 # example uses none of them, so the two that the import looks for are only declared.
 TORCHVISION = """
 import torch
-for name in ("nms", "qnms") * (torch.version.cuda is None):
-    torch.library.define(f"torchvision::{name}", "(Tensor dets, Tensor scores, float threshold) -> Tensor")
+schema = "(Tensor dets, Tensor scores, float threshold) -> Tensor"
+if torch.version.cuda is None:
+    for name in ("nms", "qnms"):
+        torch.library.define(f"torchvision::{name}", schema)
 """
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+SESSION = re.compile(r"```console\n\$ tomoflow (.*?)\n(.*?)```", re.DOTALL)  # A command, and what it prints.
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -33,11 +39,45 @@ def examples(page):
     return EXAMPLE.findall(page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page != DEEPINV], ids=lambda page: page.name)
+def numbers(text):
+    return [float(number) for number in NUMBER.findall(text)]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page not in (DEEPINV, TUTORIAL)], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["simulate", "--size", "32", "--views", "30"]) == 0
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+
+
+@pytest.mark.slow
+def test_the_tutorial_s_commands_print_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_the_scan, use_the_result = examples(TUTORIAL)
+    exec(write_the_scan, {})
+    for command, shown in SESSION.findall(TUTORIAL.read_text("utf-8")):
+        assert main(shlex.split(command)) == 0
+        printed = capsys.readouterr().out
+        assert NUMBER.sub("#", printed) == NUMBER.sub("#", shown)
+        # The fit magnifies rounding, which differs between machines, and some numbers have two digits.
+        assert numbers(printed) == pytest.approx(numbers(shown), rel=0.25)
+    exec(use_the_result, {})
+
+
+def test_the_tutorial_explains_the_verdict_that_it_shows():
+    page = TUTORIAL.read_text("utf-8")
+    quoted = re.findall(r"^> (.*\n)", page, re.MULTILINE)
+    assert quoted
+    assert any("".join(quoted) in shown for _, shown in SESSION.findall(page))
+
+
+@pytest.mark.parametrize("name", ["architecture.md", "extending.md"])
+def test_the_files_that_a_page_says_to_open_exist(name):
+    paths = re.findall(r"`((?:tomoflow|tests)/[\w/.]*)`", (ROOT / "docs" / name).read_text("utf-8"))
+    assert paths
+    assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
 def test_the_readme_s_plain_fit_is_short_and_as_good_as_knowing_the_motion():
