@@ -1,4 +1,4 @@
-"""Iterations that know no tomography."""
+"""General numerical solvers, which know nothing of tomography."""
 
 from tomoflow.solvers.descent import Block, Descent
 

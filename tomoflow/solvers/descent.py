@@ -11,8 +11,14 @@ from torch import Tensor, optim
 from tomoflow.runtime import checks
 from tomoflow.runtime.checkpoints import Loop, State
 
-ROUND = 10  # Steps from one report to the next, and of each block's turn.
-WARM_UP = 0.05  # The share of the steps over which their length rises.
+STEPS_PER_ROUND = 10  # From one report to the next, and in each block's turn.
+EVALUATIONS_PER_ROUND = 2 * STEPS_PER_ROUND  # The most that L-BFGS may spend.
+WARM_UP = 0.05  # The fraction of the steps over which their length rises.
+SEED_STRIDE = 1_000_003  # An epoch's order is drawn from seed · SEED_STRIDE + epoch.
+# The trial on a steady slope, from which the learning rate is set.
+TRIAL_RATE = 1e-3
+TRIAL_STEPS = 3 * STEPS_PER_ROUND
+
 OPTIMISERS = {
     name.lower(): kind
     for name, kind in vars(optim).items()
@@ -21,7 +27,7 @@ OPTIMISERS = {
     # The base class, and those for sparse gradients or for matrices alone.
     and name not in ("Optimizer", "SparseAdam", "Muon")
 }
-TUNED: dict[str, dict[str, Any]] = {
+TUNED_OPTIONS: dict[str, dict[str, Any]] = {
     "adam": {"betas": (0.9, 0.99), "eps": 1e-15},
     "lbfgs": {
         "history_size": 30,
@@ -34,20 +40,35 @@ TUNED: dict[str, dict[str, Any]] = {
 
 
 class Block(NamedTuple):
-    """Unknowns that move together."""
+    """Unknowns that move together.
+
+    Attributes:
+        parameters: The tensors, of any shapes, that `Descent.minimise` changes in place.
+        pace: About how far one step may move an entry, in the parameters' own units. For Adam it is the
+            learning rate.
+    """
 
     parameters: Sequence[Tensor]
     pace: float
-    """About how far one step may move an entry. For Adam it is the learning rate."""
 
 
 @dataclass(frozen=True)
 class Descent:
-    """A gradient scheme.
+    """The settings of a gradient descent, for a method's `descent` argument or for a loss of your own.
 
-    `optimiser` names one of `torch.optim`, or makes one from parameter groups, as its classes do. With
-    `alternating`, the blocks of unknowns take turns. Each gradient sees `batch` views, drawn by `seed`,
-    or else all. `pace` scales the length of the steps, and `steps` are per level.
+    Args:
+        optimiser: The name of an optimiser in `torch.optim`, in upper or lower case, or a function that
+            makes one from parameter groups, as those classes do. Its learning rate is replaced, except
+            under L-BFGS.
+        alternating: Whether the blocks of unknowns take turns of ten steps, instead of moving together.
+        batch: The number of views that each gradient sees. All by default.
+        steps: The number of steps on each level of resolution. By default the method chooses.
+        pace: A positive factor on the length of the steps. L-BFGS ignores it.
+        seed: Picks the views of each batch.
+
+    Raises:
+        ValueError: If the optimiser's name is unknown, `batch`, `steps` or `pace` is not positive, or
+            `seed` is negative.
     """
 
     optimiser: str | Callable[[list[dict[str, Any]]], optim.Optimizer] = "adam"
@@ -60,20 +81,22 @@ class Descent:
     def __post_init__(self) -> None:
         if not callable(self.optimiser):
             checks.one_of(str(self.optimiser).lower(), sorted(OPTIMISERS), "optimiser")
-        for name in ("batch", "steps"):
-            if getattr(self, name) is not None:
-                checks.count(getattr(self, name), name)
+        if self.batch is not None:
+            checks.count(self.batch, "batch")
+        if self.steps is not None:
+            checks.count(self.steps, "steps")
         checks.positive(self.pace, "pace")
         checks.count(self.seed, "seed", 0)
 
     def settings(self) -> dict[str, Any]:
-        """In plain values."""
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
-        return values | {"optimiser": type(self._optimiser([Block([torch.zeros(1, 1)], 1)])).__name__}
+        """Returns the fields as plain values, with the optimiser as the name of its class."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        example = self._optimiser_for([Block([torch.zeros(1, 1)], pace=1)])
+        return values | {"optimiser": type(example).__name__}
 
     @property
     def searches(self) -> bool:
-        """Whether it is L-BFGS, which searches along a line and so needs a smooth loss."""
+        """Whether the optimiser is L-BFGS, which searches along a line and so needs a smooth loss."""
         return self.settings()["optimiser"] == "LBFGS"
 
     def minimise(
@@ -84,41 +107,67 @@ class Descent:
         steps: int = 200,
         log: list[Any] | None = None,
     ) -> Iterator[float]:
-        """Changes the blocks' parameters in place, and yields the share done after every ten steps.
+        """Minimises a loss by changing the blocks' parameters in place.
 
-        `loss` takes the indices of some of the `samples`, or None for all. `steps` counts unless the scheme
-        has its own. The steps' length rises briefly and then falls to zero, except under L-BFGS, which
-        searches for it. What the caller appends to `log` meanwhile is kept in any checkpoint.
+        This is a generator, so the steps are taken as you iterate over it. Their length rises briefly and
+        then falls to zero, except under L-BFGS, which searches for it.
+
+        Args:
+            loss: Takes the sorted indices of some samples, of shape (batch,), or None for all samples.
+                Returns a scalar.
+            blocks: The unknowns.
+            samples: The number of samples, such as views, from which the batches are drawn.
+            steps: The number of steps, unless this `Descent` has its own.
+            log: A list of yours. What you append to it while iterating is kept in any checkpoint, and put
+                back when the run resumes.
+
+        Yields:
+            The fraction of the steps that is done, after every ten steps and after the last.
+
+        Raises:
+            ValueError: If the loss is not finite.
         """
-        run, log = _Run(self, loss, blocks, samples, self.steps or steps), [] if log is None else log
+        run = _Run(self, loss, blocks, samples, self.steps or steps)
+        if log is None:
+            log = []
+        first_entry = len(log)
         shapes = [[tuple(parameter.shape) for parameter in block.parameters] for block in blocks]
-        loop, logged = (
-            Loop("descent", f"{self.settings()} for {run.steps} steps on {shapes}", run.first_loss),
-            len(log),
-        )
+        loop = Loop("descent", f"{self.settings()} for {run.steps} steps on {shapes}", run.first_loss)
+
+        def state() -> State:
+            return run.state() | {"log": log[first_entry:]}
+
         if loop.saved:
             run.restore(loop.saved)
             yield run.done / run.steps
-            log[logged:] = loop.saved["log"]
+            log[first_entry:] = loop.saved["log"]
         while run.done < run.steps:
             run.advance()
             yield run.done / run.steps
-            loop.keep(lambda: run.state() | {"log": log[logged:]}, last=run.done == run.steps)
+            loop.keep(state, last=run.done == run.steps)
 
-    def _optimiser(self, blocks: Sequence[Block]) -> optim.Optimizer:
-        def made(groups: list[dict[str, Any]]) -> optim.Optimizer:
-            if callable(self.optimiser):
-                return self.optimiser(groups)
-            return OPTIMISERS[self.optimiser.lower()](groups, **TUNED.get(self.optimiser.lower(), {}))
+    def _optimiser_for(self, blocks: Sequence[Block]) -> optim.Optimizer:
+        """A new optimiser with one parameter group for each block, or one in all for L-BFGS."""
+        # L-BFGS takes only one group, and only a made optimiser shows whether it is L-BFGS.
+        with_one_group = self._new_optimiser([{"params": _parameters_of(blocks)}])
+        if isinstance(with_one_group, optim.LBFGS):
+            return with_one_group
+        return self._new_optimiser([{"params": list(block.parameters)} for block in blocks])
 
-        # L-BFGS takes only one group.
-        whole = made([{"params": [parameter for block in blocks for parameter in block.parameters]}])
-        if isinstance(whole, optim.LBFGS):
-            return whole
-        return made([{"params": list(block.parameters)} for block in blocks])
+    def _new_optimiser(self, groups: list[dict[str, Any]]) -> optim.Optimizer:
+        if callable(self.optimiser):
+            return self.optimiser(groups)
+        name = self.optimiser.lower()
+        return OPTIMISERS[name](groups, **TUNED_OPTIONS.get(name, {}))
 
 
 class _Run:
+    """One minimisation in progress.
+
+    It advances in rounds. A round has one turn for each block if they alternate, or else one turn for all
+    blocks together. Each turn has an optimiser of its own.
+    """
+
     def __init__(
         self,
         descent: Descent,
@@ -127,42 +176,77 @@ class _Run:
         samples: int,
         steps: int,
     ) -> None:
-        self.descent, self.loss, self.samples, self.steps, self.done = descent, loss, samples, steps, 0
+        self.descent = descent
+        self.loss = loss
+        self.samples = samples
+        self.steps = steps
+        self.done = 0
         self.turns = [[block] for block in blocks] if descent.alternating else [list(blocks)]
-        self.parameters = [parameter for block in blocks for parameter in block.parameters]
-        self.optimisers = [descent._optimiser(turn) for turn in self.turns]
-        self.first_loss = float(self._gradient(self.parameters, self._batch(0)))
-        self.rates = [[self._rate(block) for block in turn] for turn in self.turns]
+        self.parameters = _parameters_of(blocks)
+        self.optimisers = [descent._optimiser_for(turn) for turn in self.turns]
+        # This also leaves the gradients from which the learning rates are set.
+        self.first_loss = float(self._evaluate(self.parameters, self._batch(0)))
+        self.rates = [[self._learning_rate(block) for block in turn] for turn in self.turns]
 
     def advance(self) -> None:
-        count = min(ROUND, self.steps - self.done)
+        """Runs one round."""
+        count = min(STEPS_PER_ROUND, self.steps - self.done)
         for turn, optimiser, rates in zip(self.turns, self.optimisers, self.rates, strict=True):
-            moving = [parameter for block in turn for parameter in block.parameters]
+            moving = _parameters_of(turn)
             if isinstance(optimiser, optim.LBFGS):
-                self._search(optimiser, moving, count)
-                continue
-            for step in range(self.done, self.done + count):
-                share = (step + 0.5) / self.steps
-                for group, rate in zip(optimiser.param_groups, rates, strict=True):
-                    group["lr"] = rate * min(share / WARM_UP, 1) * math.cos(math.pi / 2 * share) ** 2
-                self._gradient(moving, self._batch(step))
-                optimiser.step()
+                self._take_searched_steps(optimiser, moving, count)
+            else:
+                self._take_scheduled_steps(optimiser, moving, count, rates)
         self.done += count
 
-    def _search(self, optimiser: optim.LBFGS, moving: list[Tensor], count: int) -> None:
-        batch = self._batch(self.done // ROUND)
-        if batch is not None or len(self.turns) > 1:  # The curvature that it learned was another function's.
-            optimiser.state.clear()
-        optimiser.param_groups[0].update(max_iter=count, max_eval=2 * ROUND)
-        optimiser.step(lambda: self._gradient(moving, batch))
+    def state(self) -> State:
+        """What goes into a checkpoint. A finished run does not need its optimisers."""
+        optimisers = []
+        if self.done != self.steps:
+            optimisers = [list(optimiser.state_dict()["state"].items()) for optimiser in self.optimisers]
+        return {"done": self.done, "parameters": self.parameters, "optimisers": optimisers}
 
-    def _gradient(self, moving: list[Tensor], batch: Tensor | None) -> Tensor:
-        """The loss, with its gradient left in the `moving` parameters. The others cost no kernel."""
-        held = [parameter for parameter in self.parameters if not any(parameter is p for p in moving)]
+    @torch.no_grad()
+    def restore(self, state: State) -> None:
+        """Puts back what `state` returned."""
+        self.done = state["done"]
+        for parameter, saved in zip(self.parameters, state["parameters"], strict=True):
+            parameter.copy_(saved)
+        for optimiser, items in zip(self.optimisers, state["optimisers"], strict=False):
+            optimiser.load_state_dict(optimiser.state_dict() | {"state": dict(items)})
+
+    def _take_scheduled_steps(
+        self, optimiser: optim.Optimizer, moving: list[Tensor], count: int, rates: list[float]
+    ) -> None:
+        """The learning rates rise over the warm-up, and fall to zero along a cosine."""
+        for step in range(self.done, self.done + count):
+            progress = (step + 0.5) / self.steps
+            warm_up = min(progress / WARM_UP, 1)
+            decay = math.cos(math.pi / 2 * progress) ** 2
+            for group, rate in zip(optimiser.param_groups, rates, strict=True):
+                group["lr"] = rate * warm_up * decay
+            self._evaluate(moving, self._batch(step))
+            optimiser.step()
+
+    def _take_searched_steps(self, optimiser: optim.LBFGS, moving: list[Tensor], count: int) -> None:
+        """L-BFGS keeps one batch for the whole round."""
+        batch = self._batch(self.done // STEPS_PER_ROUND)
+        if batch is not None or len(self.turns) > 1:
+            # The curvature that it has learned was that of another function.
+            optimiser.state.clear()
+        optimiser.param_groups[0].update(max_iter=count, max_eval=EVALUATIONS_PER_ROUND)
+        optimiser.step(lambda: self._evaluate(moving, batch))
+
+    def _evaluate(self, moving: list[Tensor], batch: Tensor | None) -> Tensor:
+        """Returns the loss, and leaves its gradient in the `moving` parameters.
+
+        The other parameters require no gradient meanwhile, so that no kernel runs for them.
+        """
+        held = [parameter for parameter in self.parameters if not _is_among(parameter, moving)]
         try:
             for parameter in self.parameters:
                 parameter.grad = None
-                parameter.requires_grad_(not any(parameter is p for p in held))
+                parameter.requires_grad_(not _is_among(parameter, held))
             with torch.enable_grad():
                 value = self.loss(batch)
                 value.backward(inputs=moving)
@@ -174,38 +258,42 @@ class _Run:
         return value.detach()
 
     def _batch(self, step: int) -> Tensor | None:
-        """Each epoch is an order of its own, so that a step's samples depend on nothing but the seed."""
-        if self.descent.batch is None or self.descent.batch >= self.samples:
-            return None
-        epoch, index = divmod(step, self.samples // self.descent.batch)
-        generator = torch.Generator().manual_seed(self.descent.seed * 1_000_003 + epoch)
-        order = torch.randperm(self.samples, generator=generator)
-        return order.split(self.descent.batch)[index].sort().values
+        """The indices of a step's samples, or None for all.
 
-    def _rate(self, block: Block) -> float:
-        """The learning rate at which the optimiser keeps the block's pace, from a trial on a steady slope."""
+        Each epoch draws an order of its own, so that a step's samples depend on nothing but the seed.
+        """
+        size = self.descent.batch
+        if size is None or size >= self.samples:
+            return None
+        epoch, index = divmod(step, self.samples // size)
+        generator = torch.Generator().manual_seed(self.descent.seed * SEED_STRIDE + epoch)
+        order = torch.randperm(self.samples, generator=generator)
+        return order.split(size)[index].sort().values
+
+    def _learning_rate(self, block: Block) -> float:
+        """The learning rate at which the optimiser keeps the block's pace.
+
+        It comes from a trial on one number, whose gradient is held at the root mean square of the block's.
+        """
         gradients = [parameter.grad.flatten() for parameter in block.parameters if parameter.grad is not None]
         slope = float(torch.cat(gradients).double().square().mean().sqrt()) if gradients else 0
         probe = torch.ones(1, 1, dtype=torch.float64, requires_grad=True)
-        optimiser, trial = self.descent._optimiser([Block([probe], 1)]), 1e-3
+        optimiser = self.descent._optimiser_for([Block([probe], pace=1)])
         if isinstance(optimiser, optim.LBFGS):
             return 1.0
-        optimiser.param_groups[0]["lr"] = trial
-        for _ in range(3 * ROUND):
+        optimiser.param_groups[0]["lr"] = TRIAL_RATE
+        for _ in range(TRIAL_STEPS):
             probe.data.zero_()
             probe.grad = torch.full_like(probe, slope or 1)
             optimiser.step()
-        return self.descent.pace * block.pace * trial / abs(probe.item())
+        last_step = abs(probe.item())
+        return self.descent.pace * block.pace * TRIAL_RATE / last_step
 
-    def state(self) -> State:
-        ended = self.done == self.steps
-        states = [optimiser.state_dict()["state"].items() for optimiser in self.optimisers if not ended]
-        return {"done": self.done, "parameters": self.parameters, "optimisers": [list(s) for s in states]}
 
-    @torch.no_grad()
-    def restore(self, state: State) -> None:
-        self.done = state["done"]
-        for parameter, saved in zip(self.parameters, state["parameters"], strict=True):
-            parameter.copy_(saved)
-        for optimiser, items in zip(self.optimisers, state["optimisers"], strict=False):
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": dict(items)})
+def _parameters_of(blocks: Sequence[Block]) -> list[Tensor]:
+    return [parameter for block in blocks for parameter in block.parameters]
+
+
+def _is_among(tensor: Tensor, others: list[Tensor]) -> bool:
+    """Compares by identity, whereas `in` would compare the values."""
+    return any(tensor is other for other in others)

@@ -19,22 +19,34 @@ def primal_dual(
     total: Tensor | None = None,
     done: int = 0,
 ) -> Iterator[Tensor]:
-    """Minimises h(x) + Σ g(K x), and yields x after each pass over the `sampled` terms.
+    """Minimises h(x) + Σ g(K x).
 
-    Every step updates one sampled term and all `constant` ones. `descend(x, Σ Kᵀ dual)` is the proximal
-    step on h. To go on after `done` passes, give that sum as `total`, which is updated in place.
+    Args:
+        x: The point to start from.
+        descend: Takes x and Σ Kᵀ dual, and returns x after the proximal step on h.
+        sampled: The terms of which each step updates one, in a random order.
+        constant: The terms that every step updates.
+        total: Σ Kᵀ dual over all terms, which is updated in place. Zero by default.
+        done: The passes already made, when an earlier run is resumed with its `total`.
+
+    Yields:
+        x after each pass over the sampled terms, without end.
     """
-    generator, total = torch.Generator().manual_seed(0), torch.zeros_like(x) if total is None else total
+    if total is None:
+        total = torch.zeros_like(x)
+    generator = torch.Generator().manual_seed(0)
+    # Skip the orders that the earlier passes drew.
     for _ in range(done):
         torch.randperm(len(sampled), generator=generator)
+
     while True:
         for index in torch.randperm(len(sampled), generator=generator).tolist():
-            ahead = sampled[index](x)
-            total += ahead
-            ahead *= len(sampled)
+            extrapolation = sampled[index](x)
+            total += extrapolation
+            extrapolation *= len(sampled)  # One over the probability of drawing this term.
             for term in constant:
                 change = term(x)
                 total += change
-                ahead += change
-            x = descend(x, ahead.add_(total))
+                extrapolation += change
+            x = descend(x, extrapolation.add_(total))
         yield x
