@@ -5,12 +5,15 @@ from torch import Tensor
 
 from tomoflow.data.protocols import GOLDEN
 from tomoflow.data.scan import Scan
-from tomoflow.methods.still.linear_problem import Iterates, Problem, interleaved, ray_weights
+from tomoflow.methods.still.linear_problem import NEGLIGIBLE, Iterates, Problem, interleaved, ray_weights
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
+
+# How far each unit of the seed shifts the golden-ratio sequence that orders the subsets.
+SHIFT_PER_SEED = 2**0.5
 
 
 def sart(
@@ -24,12 +27,31 @@ def sart(
     start: Array | None = None,
     callback: Callback = None,
 ) -> Result:
-    """SIRT's update from one subset at a time, by default one view. An iteration visits them all."""
+    """Reconstructs by applying the update of `sirt` to one subset of the views at a time.
+
+    Args:
+        scan: The projections, with their geometry and times.
+        motion: The sample's known motion, or None for a still sample.
+        iterations: The number of passes over all subsets.
+        relaxation: The factor on each update, strictly between 0 and 2.
+        subsets: The number of interleaved subsets. By default each view is a subset of its own.
+        nonnegative: Whether to set negative values to zero after each update.
+        start: The image to start from, of the grid's shape and in the image's units. Zeros by default.
+        callback: Called with a `Progress` after each iteration.
+
+    Returns:
+        A result whose `image` has the grid's shape, in the projections' units per length. With a motion,
+        it is the reference image. The `history` holds the relative residual of each iteration.
+
+    Raises:
+        ValueError: If `relaxation` is out of range, `iterations` or `subsets` is below 1, or `start` is
+            not a finite image of the grid's shape.
+    """
     if not 0 < relaxation < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, but is {relaxation}")
     subsets = scan.geometry.views if subsets is None else checks.count(subsets, "subsets")
     problem = Problem(scan, motion)
-    iterates = swept(problem, start, subsets, relaxation, nonnegative)
+    iterates = sart_iterates(problem, start, subsets, relaxation, nonnegative)
     return problem.solve(
         "sart",
         iterates,
@@ -41,41 +63,50 @@ def sart(
     )
 
 
-def swept(
+def sart_iterates(
     problem: Problem, start: Array | None, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
 ) -> Iterates:
-    problem.track(f := problem.start(start))
-    yield from sweeps(problem.operator(), problem.measured, f, subsets, relaxation, nonnegative, seed)
+    """Runs `sweeps` on a problem, with the image tracked for checkpoints."""
+    image = problem.start(start)
+    problem.track(image)
+    yield from sweeps(problem.operator(), problem.measured, image, subsets, relaxation, nonnegative, seed)
 
 
 def sweeps(
     A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
 ) -> Iterates:
-    """Updates `f` in place, visiting the subsets in an order that keeps successive ones far apart.
+    """Updates the image `f` in place, so that A f approaches the projections `p`.
 
-    `seed` picks where that order starts.
+    After each pass over the subsets, it yields `f` and the norm of each view's residual.
     """
     groups = interleaved(A.views, subsets)
-    order = (
-        ((torch.arange(len(groups), dtype=torch.float64) * GOLDEN + seed * 2**0.5) % 1)
-        .argsort()
-        .argsort()
-        .tolist()
-    )
-    blocks = [(A.share.local(groups[index]), A[groups[index]]) for index in order]
-    R, misfits = ray_weights(A), p.new_empty(len(p))
+    ordered = [groups[index] for index in _visiting_order(len(groups), seed)]
+    blocks = [(A.share.local(views), A[views]) for views in ordered]
+    weights = ray_weights(A)
+    residual_norms = p.new_empty(len(p))
     while True:
         for views, block in blocks:
-            misfit = p[views] - block(f)
-            misfits[views] = torch.linalg.vector_norm(misfit.flatten(1), dim=1, dtype=torch.float64).to(p)
-            _update(f, block, R[views] * misfit, relaxation)
+            residual = p[views] - block(f)
+            norms = torch.linalg.vector_norm(residual.flatten(1), dim=1, dtype=torch.float64)
+            residual_norms[views] = norms.to(p)
+            _update(f, block, weights[views] * residual, relaxation)
             if nonnegative:
                 f.clamp_(min=0)
-        yield f, misfits
+        yield f, residual_norms
 
 
-def _update(f: Tensor, block: Projection, weighted: Tensor, relaxation: float) -> None:
-    """The coverage is found anew each time, since keeping it would take one image per subset."""
-    correction, covered = block.T(torch.stack([weighted, torch.ones_like(weighted)]))
-    floor = (1e-6 * covered.max()).clamp(min=torch.finfo(f.dtype).tiny)
-    f.addcdiv_(correction, covered.clamp_(min=floor), value=relaxation)
+def _visiting_order(count: int, seed: int) -> list[int]:
+    """An order of the subsets that keeps successive ones far apart. `seed` picks where it starts."""
+    positions = (torch.arange(count, dtype=torch.float64) * GOLDEN + seed * SHIFT_PER_SEED) % 1
+    ranks = positions.argsort().argsort()
+    return ranks.tolist()
+
+
+def _update(image: Tensor, block: Projection, weighted_residual: Tensor, relaxation: float) -> None:
+    """Adds one subset's backprojected residual to the image, divided by that subset's coverage.
+
+    The coverage is computed anew each time, since keeping it would take one image per subset.
+    """
+    correction, covered = block.T(torch.stack([weighted_residual, torch.ones_like(weighted_residual)]))
+    floor = (NEGLIGIBLE * covered.max()).clamp(min=torch.finfo(image.dtype).tiny)
+    image.addcdiv_(correction, covered.clamp_(min=floor), value=relaxation)

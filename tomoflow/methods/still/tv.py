@@ -10,16 +10,19 @@ from tomoflow.losses.variation import DualVariation
 from tomoflow.methods.still.linear_problem import Iterates, Problem, coverage, interleaved, ray_weights
 from tomoflow.motion import Motion
 from tomoflow.operators.differences import Differences
+from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 from tomoflow.solvers.primal_dual import Term, primal_dual
 
-# Every subset costs one step of the prior, which is dearer in 3D.
-VIEWS_PER_SUBSET, MOST_SUBSETS = {2: 8, 3: 16}, 16
-# The balance of the steps, which sets the speed and not the answer.
-DUAL_STEP = 0.05  # Of a ray across the whole grid.
-PRIOR_SHARE = 0.3  # The prior's claim on the image's step, beside the data's.
+# By the grid's number of axes. Every subset costs one step of the prior, which is dearer in 3D.
+VIEWS_PER_SUBSET = {2: 8, 3: 16}
+MAX_SUBSETS = 16
+
+# These two balance the step sizes, which sets the speed and not the answer.
+DUAL_STEP = 0.05  # The dual step of a ray that crosses the whole grid.
+PRIOR_SHARE = 0.3  # How much the prior limits the image's step, relative to the data.
 
 
 def tv(
@@ -32,57 +35,107 @@ def tv(
     start: Array | None = None,
     callback: Callback = None,
 ) -> Result:
-    """Minimises ½‖A f − p‖² + λ TV(f). An iteration visits every view once.
+    """Reconstructs by minimising ½‖A f − p‖² + λ TV(f).
 
-    λ is `strength` times a default that follows the noise of the scan, and no unit.
+    A is the projector, f the image, p the projections and TV the total variation.
+
+    Args:
+        scan: The projections, with their geometry and times.
+        motion: The sample's known motion, or None for a still sample.
+        iterations: The number of passes over all views.
+        strength: A positive factor without a unit. λ is `strength` times a default that follows the noise
+            of the scan. A larger value smooths more.
+        nonnegative: Whether to set negative values to zero after each update.
+        start: The image to start from, of the grid's shape and in the image's units. Zeros by default.
+        callback: Called with a `Progress` after each iteration.
+
+    Returns:
+        A result whose `image` has the grid's shape, in the projections' units per length. With a motion,
+        it is the reference image. The `history` holds the relative residual of each iteration.
+
+    Raises:
+        ValueError: If `strength` is not positive, `iterations` is below 1, or `start` is not a finite
+            image of the grid's shape.
     """
-    problem, strength = Problem(scan, motion), checks.positive(strength, "strength")
-
-    def iterates() -> Iterates:
-        A, p, D = problem.operator(), problem.measured, Differences(scan.grid)
-        groups = interleaved(A.views, min(max(A.views // VIEWS_PER_SUBSET[scan.grid.ndim], 1), MOST_SUBSETS))
-        f = problem.start(start)
-        covered, most = torch.zeros_like(f), torch.zeros_like(f)
-        for views in groups:
-            share = coverage(A[views])
-            covered += share
-            most.clamp_(min=share)
-        weight = strength * default_weight(
-            misfit_scale(scan.projections, share=scan.share), covered, scan.grid
-        )
-
-        # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
-        balance = DUAL_STEP * max(scan.grid.extent)
-        data_steps, load = balance * ray_weights(A), balance * len(groups) * most
-        prior_step = PRIOR_SHARE * float(load.max()) / D.norm_squared
-        image_steps = 1 / (load + prior_step * D.norm_squared)
-        residual, duals, total = torch.zeros_like(p), torch.zeros_like(p), torch.zeros_like(f)
-
-        def data_term(views: slice) -> Term:
-            block, held = A[views], scan.share.local(views)
-            steps, dual = data_steps[held], duals[held]
-
-            def update(f: Tensor) -> Tensor:
-                residual[held] = p[held] - block(f)
-                change = -(dual + residual[held]) * steps / (1 + steps)
-                dual.add_(change)
-                return block.T(change)
-
-            return update
-
-        def descend(f: Tensor, gradient: Tensor) -> Tensor:
-            return f.addcmul_(image_steps, gradient, value=-1).clamp_(min=0 if nonnegative else -torch.inf)
-
-        priors = [DualVariation(D, weight, prior_step, f)] if weight else []
-        if done := problem.track(f, total, *(prior.dual for prior in priors), per_view=[duals]):
-            for prior in priors:
-                D.T(prior.dual, out=prior.divergence)
-        for image in primal_dual(f, descend, [data_term(views) for views in groups], priors, total, done):
-            yield image, residual
-
-    return problem.solve("tv", iterates(), iterations, callback, strength=strength, nonnegative=nonnegative)
+    problem = Problem(scan, motion)
+    strength = checks.positive(strength, "strength")
+    iterates = _iterates(problem, start, strength, nonnegative)
+    return problem.solve("tv", iterates, iterations, callback, strength=strength, nonnegative=nonnegative)
 
 
 def default_weight(noise: float, covered: Tensor, grid: Grid) -> float:
-    """About the noise that the transpose puts into one voxel, which the prior must outweigh."""
+    """The default λ: about the noise that the transpose puts into one voxel, which the prior must outweigh.
+
+    `noise` is that of the projections, and `covered` is the coverage Aᵀ1.
+    """
     return noise * (float(covered.mean()) * min(grid.voxel_size)) ** 0.5
+
+
+def _iterates(problem: Problem, start: Array | None, strength: float, nonnegative: bool) -> Iterates:
+    """The primal-dual method, with one sampled term for each subset of the views."""
+    scan = problem.scan
+    A = problem.operator()
+    p = problem.measured
+    D = Differences(scan.grid)
+    f = problem.start(start)
+    subsets = _subsets(A.views, scan.grid.ndim)
+    total_coverage, largest_coverage = _coverages(A, subsets, like=f)
+    noise = misfit_scale(scan.projections, share=scan.share)
+    weight = strength * default_weight(noise, total_coverage, scan.grid)
+
+    # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
+    balance = DUAL_STEP * max(scan.grid.extent)
+    data_steps = balance * ray_weights(A)
+    data_load = balance * len(subsets) * largest_coverage
+    prior_step = PRIOR_SHARE * float(data_load.max()) / D.norm_squared
+    image_steps = 1 / (data_load + prior_step * D.norm_squared)
+    lower_bound = 0 if nonnegative else -torch.inf
+
+    residual = torch.zeros_like(p)
+    duals = torch.zeros_like(p)
+    transposed_duals = torch.zeros_like(f)
+
+    def data_term(views: slice) -> Term:
+        block = A[views]
+        local_views = scan.share.local(views)
+        steps = data_steps[local_views]
+        dual = duals[local_views]
+
+        def update_dual(image: Tensor) -> Tensor:
+            residual[local_views] = p[local_views] - block(image)
+            change = -(dual + residual[local_views]) * steps / (1 + steps)
+            dual.add_(change)
+            return block.T(change)
+
+        return update_dual
+
+    def descend(image: Tensor, gradient: Tensor) -> Tensor:
+        return image.addcmul_(image_steps, gradient, value=-1).clamp_(min=lower_bound)
+
+    priors = [DualVariation(D, weight, prior_step, f)] if weight else []
+    prior_duals = [prior.dual for prior in priors]
+    passes_done = problem.track(f, transposed_duals, *prior_duals, per_view=[duals])
+    if passes_done:
+        # A checkpoint holds the prior's dual variable, but not its divergence.
+        for prior in priors:
+            D.T(prior.dual, out=prior.divergence)
+
+    data_terms = [data_term(views) for views in subsets]
+    for image in primal_dual(f, descend, data_terms, priors, transposed_duals, passes_done):
+        yield image, residual
+
+
+def _subsets(views: int, ndim: int) -> list[slice]:
+    count = max(views // VIEWS_PER_SUBSET[ndim], 1)
+    return interleaved(views, min(count, MAX_SUBSETS))
+
+
+def _coverages(A: Projection, subsets: list[slice], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Each voxel's coverage by all subsets together, and by the one subset that covers it most."""
+    total = torch.zeros_like(like)
+    largest = torch.zeros_like(like)
+    for views in subsets:
+        covered = coverage(A[views])
+        total += covered
+        largest.clamp_(min=covered)
+    return total, largest
