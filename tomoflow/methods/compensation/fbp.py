@@ -12,10 +12,13 @@ from torch.nn.functional import normalize, pad
 from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import centred
 from tomoflow.data.scan import Scan
-from tomoflow.methods.compensation.compensate import compensate, displaced, flattened, is_compensable
+from tomoflow.methods.compensation.compensate import compensate, is_compensable
+from tomoflow.methods.compensation.detector import TINY, view_axes
+from tomoflow.methods.compensation.rebinning import flattened
 from tomoflow.methods.compensation.redundancy import is_offset, ray_shares
-from tomoflow.methods.compensation.source_path import SourcePath
+from tomoflow.methods.compensation.source_path import SourcePath, source_has_moved
 from tomoflow.methods.compensation.unwarping import movement
+from tomoflow.methods.compensation.virtual_geometry import displaced
 from tomoflow.motion import Motion
 from tomoflow.motion.compensable import Compensable
 from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
@@ -24,41 +27,56 @@ from tomoflow.operators.projector import require_compatible
 from tomoflow.result import Result
 from tomoflow.runtime import checks
 
-CUT_OFF = 0.1  # Projections that end above this share of their largest value are truncated.
-CACHED = 2**17  # Pixels that the CPU filters at once.
+TRUNCATED = 0.1  # Projections that end above this fraction of their largest value are truncated.
+AVERAGED_VIEWS = 8  # Over which the ends of the rows are averaged, against noise.
+SMALLEST_PEAK = 1e-30  # Keeps an empty scan from dividing by zero.
+CPU_PIXELS_AT_ONCE = 2**17  # How many the CPU filters at once.
+SPARE_COLUMNS = 2  # Beyond the furthest shadow of a voxel.
 
 
 def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") -> Result:
-    """Reconstructs in one pass from views about z, differentiably in the projections and in any motion.
+    """Reconstructs in one pass by filtered backprojection, which in a cone beam is FDK.
 
-    The views may come in any order and spacing, over a full, short or offset scan. `filter` is
-    'ram-lak', 'shepp-logan', 'cosine', 'hamming' or 'hann'.
+    The views must turn about z. They may come in any order and spacing, over a full, short or offset scan.
+    The image is differentiable in the projections and in any motion.
 
-    A rigid, affine or compensable `motion` is removed exactly (Desbat, Roux and Grangeat, 2006), and any
-    other by backprojecting along the warped rays. `settings['compensation']` says 'exact' or 'warped'.
+    Args:
+        scan: The projections, with their geometry and times.
+        motion: The sample's known motion, or None for a still sample. A rigid, affine or compensable
+            motion is removed exactly (Desbat, Roux and Grangeat, 2006). Any other is removed
+            approximately, by backprojecting along the warped rays.
+        filter: The window on the ramp filter: 'ram-lak', 'shepp-logan', 'cosine', 'hamming' or 'hann'.
+
+    Returns:
+        A result whose `image` has the grid's shape, in the projections' units per length. With a motion,
+        it is the reference image, and `settings['compensation']` is 'exact' or 'warped'.
+
+    Raises:
+        ValueError: If the filter is unknown, an arc detector spans more than 160°, or `compensate`
+            refuses the motion.
+
+    Warns:
+        UserWarning: If the scan cannot give an exact image, as when the views cover too small an angle.
+            The result's `notes` say the same.
     """
     require_compatible(motion, scan.geometry)
-    exact = motion is not None and is_compensable(motion)
-    flat = _virtual(scan, motion)
-    plan = Plan.between(scan.geometry, flat.geometry, scan.times, motion, filter, scan.projections)
-    shortfalls, moved = list(plan.shortfalls), plan.movement
-    if motion is not None and (ends := _ends(scan)) > CUT_OFF and not is_offset(scan.geometry):
-        shortfalls.append(
-            f"the projections are truncated, ending at up to {ends:.0%} of their peak, so the motion cannot "
-            "be removed exactly; expect shading, or use an iterative method on a grid that holds the sample"
-        )
+    virtual = _virtual_scan(scan, motion)
+    plan = Plan.between(scan.geometry, virtual.geometry, scan.times, motion, filter, scan.projections)
+    shortfalls = list(plan.shortfalls)
+    if motion is not None:
+        shortfalls += _truncation_shortfalls(scan)
     for shortfall in shortfalls:
         warnings.warn(shortfall, stacklevel=2)
 
-    own = scan.share.own
-    part = backproject(*plan.weighted_and_filtered(flat.own(), own), moved and moved.of_views(own))
-    # The gradient by a motion would be only this process's part.
-    image = scan.share.summed(part if scan.share.is_whole else part.detach())
-    settings, notes = {"filter": filter}, [*scan.notes, *shortfalls]
+    image = _backprojected(virtual, plan)
+
+    settings = {"filter": filter}
+    notes = [*scan.notes, *shortfalls]
     if motion is not None:
-        settings["compensation"] = "exact" if exact else "warped"
-        motion = motion if isinstance(motion, Compensable) else motion.with_coefficients(motion.coefficients)
-    if moved:
+        settings["compensation"] = "exact" if is_compensable(motion) else "warped"
+        if not isinstance(motion, Compensable):
+            motion = motion.with_coefficients(motion.coefficients)  # The result gets a copy of its own.
+    if plan.movement is not None:
         notes.append(
             "the motion bends the rays, so it was removed by the warped backprojection, which is approximate"
         )
@@ -78,22 +96,28 @@ class Plan:
     """All that `fbp` derives from geometry and motion. Each view and row is then filtered on its own."""
 
     geometry: Geometry
-    """The virtual one."""
+    """The virtual geometry, with a flat detector."""
     motion: Motion | None
     shares: Tensor
+    """(view, column): the angle that each ray stands for."""
     normals: Tensor | None
+    """(view, 2): the normals of the source's path, if it leaves its circle."""
     movement: Movement | None
+    """For the warped backprojection, if the motion cannot be removed exactly."""
     margin: int
+    """The columns to add on each side of the detector before filtering."""
     filter: str
     shortfalls: tuple[str, ...]
+    """Why the image will not be exact, in words for the user."""
 
     @classmethod
     def of(
         cls, geometry: Geometry, times: Tensor, motion: Motion | None, filter: str, like: Tensor
     ) -> "Plan":
-        """For a flat detector, and a motion in a basis."""
-        affine = motion is not None and is_compensable(motion)
-        virtual = displaced(geometry, motion.matrices(times)) if motion is not None and affine else geometry
+        """Plans without the projections. The detector must be flat, and any motion must have a basis."""
+        virtual = geometry
+        if motion is not None and is_compensable(motion):
+            virtual = displaced(geometry, motion.matrices(times))
         return cls.between(geometry, virtual, times, motion, filter, like)
 
     @classmethod
@@ -106,84 +130,157 @@ class Plan:
         filter: str,
         like: Tensor,
     ) -> "Plan":
+        """Plans for a virtual geometry that is already known. `like` has the projections' type and device."""
         checks.one_of(filter, WINDOWS, "filter")
-        exact, path = motion is not None and is_compensable(motion), SourcePath.of(virtual, times, measured)
-        shares, shortfalls = path.shares() if path else ray_shares(virtual, measured)
-        if (
-            not path
-            and virtual.beam != "parallel"
-            and not torch.equal(virtual.emitter[:, -2:], measured.emitter[:, -2:])
-        ):
-            shortfalls.append(
-                "the virtual source's path is taken for a circle, since the views do not follow it closely; "
-                "expect some shading, or use an iterative method"
-            )
-        said = tuple(f"with the motion compensated, {text}" if exact else text for text in shortfalls)
-        moved = None if motion is None or exact else movement(measured, times, motion, like)
+        path = SourcePath.of(virtual, times, measured)
+        if path is not None:
+            shares, shortfalls = path.shares()
+            normals = path.normals()
+        else:
+            shares, shortfalls = ray_shares(virtual, measured)
+            normals = None
+            if virtual.beam != "parallel" and source_has_moved(virtual, measured):
+                shortfalls.append(
+                    "the virtual source's path is taken for a circle, since the views do not follow it "
+                    "closely; expect some shading, or use an iterative method"
+                )
+
+        warping = None
+        if motion is not None:
+            if is_compensable(motion):
+                shortfalls = [f"with the motion compensated, {text}" for text in shortfalls]
+            else:
+                warping = movement(measured, times, motion, like)
         return cls(
-            virtual, motion, shares, path.normals() if path else None, moved, _margin(virtual), filter, said
+            geometry=virtual,
+            motion=motion,
+            shares=shares,
+            normals=normals,
+            movement=warping,
+            margin=_margin(virtual),
+            filter=filter,
+            shortfalls=tuple(shortfalls),
         )
 
     def filtered(self, part: Scan, views: Tensor) -> tuple[Tensor, Geometry]:
-        """Of some measured views, which may lack rows: what to backproject, and through which geometry."""
-        return self.weighted_and_filtered(_virtual(part, self.motion), views)
+        """As `weighted_and_filtered`, for a part of the measured scan, which may lack rows."""
+        return self.weighted_and_filtered(_virtual_scan(part, self.motion), views)
 
     def weighted_and_filtered(self, virtual: Scan, views: Tensor | slice) -> tuple[Tensor, Geometry]:
-        p, geometry = virtual.projections, virtual.geometry
-        shares = self.shares[views].to(p).reshape(len(p), *[1] * (p.ndim - 2), -1)
-        obliquity = _obliquity(geometry, None if self.normals is None else self.normals[views], p)
-        at_once = max(CACHED // math.prod(geometry.detector) if p.is_cpu else len(p), 1)
-        parts = [
-            ramp_filtered(extended(p[some] * shares[some] * obliquity(some), self.margin), self.filter)
-            for some in (slice(first, first + at_once) for first in range(0, len(p), at_once))
+        """Returns the projections to backproject and their geometry, both widened by the margin.
+
+        `virtual` is a part of the virtual scan, and `views` says which of the plan's views it holds.
+        """
+        projections = virtual.projections
+        geometry = virtual.geometry
+        count = len(projections)
+        shares = self.shares[views].to(projections).reshape(count, *[1] * (projections.ndim - 2), -1)
+        if geometry.beam == "parallel":
+            obliquity = _parallel_obliquity(geometry, projections)
+        else:
+            normals = None if self.normals is None else self.normals[views]
+            obliquity = _divergent_obliquity(geometry, normals, projections)
+
+        at_once = CPU_PIXELS_AT_ONCE // math.prod(geometry.detector) if projections.is_cpu else count
+        at_once = max(at_once, 1)
+
+        def filtered_chunk(chunk: slice) -> Tensor:
+            padded = extended(projections[chunk] * shares[chunk] * obliquity(chunk), self.margin)
+            return ramp_filtered(padded, self.filter)
+
+        chunks = [filtered_chunk(slice(first, first + at_once)) for first in range(0, count, at_once)]
+        columns = projections.shape[-1] + 2 * self.margin
+        return torch.cat(chunks), replace(geometry, detector=(*geometry.detector[:-1], columns))
+
+
+def _virtual_scan(scan: Scan, motion: Motion | None) -> Scan:
+    """The scan on a flat detector, with the motion removed if that can be done exactly."""
+    if motion is not None and is_compensable(motion):
+        scan = compensate(scan, motion)
+    return flattened(scan)
+
+
+def _backprojected(virtual: Scan, plan: Plan) -> Tensor:
+    """Filters and backprojects this process's views, and sums the image over the processes."""
+    share = virtual.share
+    filtered, geometry = plan.weighted_and_filtered(virtual.own(), share.own)
+    warping = None if plan.movement is None else plan.movement.of_views(share.own)
+    part = backproject(filtered, geometry, warping)
+    if not share.is_whole:
+        part = part.detach()  # The gradient by a motion would be only this process's part.
+    return share.summed(part)
+
+
+def _truncation_shortfalls(scan: Scan) -> list[str]:
+    """What to tell the user if the sample reaches beyond the ends of a centred detector."""
+    projections = scan.projections.detach()
+    row_ends = scan.share.everywhere(projections[..., [0, -1]])
+    averaged = row_ends.unfold(0, min(AVERAGED_VIEWS, len(row_ends)), 1).mean(-1)
+    peak = scan.share.largest(projections).clamp(min=SMALLEST_PEAK)
+    highest_end = float(averaged.max() / peak)
+    if highest_end > TRUNCATED and not is_offset(scan.geometry):
+        return [
+            f"the projections are truncated, ending at up to {highest_end:.0%} of their peak, so the motion "
+            "cannot be removed exactly; expect shading, or use an iterative method on a grid that holds the "
+            "sample"
         ]
-        wide = replace(geometry, detector=(*geometry.detector[:-1], p.shape[-1] + 2 * self.margin))
-        return torch.cat(parts), wide
-
-
-def _virtual(scan: Scan, motion: Motion | None) -> Scan:
-    return flattened(compensate(scan, motion) if motion is not None and is_compensable(motion) else scan)
-
-
-def _ends(scan: Scan) -> float:
-    """The highest end of a row, averaged over a few views against noise, over the largest value."""
-    p, share = scan.projections.detach(), scan.share
-    ends = share.everywhere(p[..., [0, -1]])
-    return float(ends.unfold(0, min(8, len(ends)), 1).mean(-1).max() / share.largest(p).clamp(min=1e-30))
+    return []
 
 
 def _margin(geometry: Geometry) -> int:
-    """The columns to add on each side: voxels need the filtered projections beyond the detector."""
-    corners = torch.cartesian_prod(*(torch.tensor([0.0, n - 1]) for n in geometry.grid.shape)).double()
+    """The columns to add on each side, since voxels need the filtered projections beyond the detector.
+
+    It is at least half the detector's width, and at most twice that width.
+    """
+    index_ranges = [torch.tensor([0.0, size - 1]) for size in geometry.grid.shape]
+    corners = torch.cartesian_prod(*index_ranges).double()
     shadows = shadow_matrices(geometry).detach() @ pad(corners, (0, 1), value=1).T
     columns = geometry.detector[-1]
-    reach = float((shadows[:, -1] / shadows[:, 0] - (columns - 1) / 2).abs().max())
-    return math.ceil(min(max(reach + 2 - columns / 2, columns / 2), 2 * columns))
+    from_centre = shadows[:, -1] / shadows[:, 0] - (columns - 1) / 2
+    needed = float(from_centre.abs().max()) + SPARE_COLUMNS - columns / 2
+    return math.ceil(min(max(needed, columns / 2), 2 * columns))
 
 
-def _obliquity(geometry: Geometry, normals: Tensor | None, like: Tensor) -> Callable[[slice], Tensor]:
-    """Of some views: the change of variables from parallel rays to the detector's, over a pixel's width."""
-    steps, direction = geometry.steps, geometry.direction
+def _parallel_obliquity(geometry: Geometry, like: Tensor) -> Callable[[slice], Tensor]:
+    """A function that weights some views: the cosine of the beam's tilt, over a pixel's width across it."""
+    beam = normalize(geometry.direction, dim=-1, eps=TINY)
+    column_step = geometry.steps[:, -1]
+    along_beam = (column_step * beam).sum(-1, keepdim=True) * beam
+    pixel_width = (column_step - along_beam).norm(dim=-1)
     per_view = (-1, *[1] * len(geometry.detector))
-    if geometry.beam == "parallel":
-        beam = normalize(direction, dim=-1, eps=1e-300)
-        width = (steps[:, -1] - (steps[:, -1] * beam).sum(-1, keepdim=True) * beam).norm(dim=-1)
-        return (beam[:, -2:].norm(dim=-1) / width).to(like).reshape(per_view).__getitem__
+    weights = (beam[:, -2:].norm(dim=-1) / pixel_width).to(like).reshape(per_view)
+    return lambda views: weights[views]
 
+
+def _divergent_obliquity(
+    geometry: Geometry, normals: Tensor | None, like: Tensor
+) -> Callable[[slice], Tensor]:
+    """A function that weights the pixels of some views of a fan or cone.
+
+    The weight is the change of variables from parallel rays to the detector's, over a pixel's width.
+    `normals` (view, 2) are at right angles to the source's velocity per angle, and as long. None stands
+    for those of a circle.
+    """
+    if normals is None:
+        normals = -geometry.emitter[:, -2:]
     # The distance from the source to the detector's plane scales all vectors to the order of 1.
-    distance = 1 / torch.linalg.inv(torch.cat([direction[:, None], steps], 1))[:, :, 0].norm(dim=-1)
-    # At right angles to the source's velocity per angle, and as long.
-    normal = -geometry.emitter[:, -2:] if normals is None else normals
-    central, inward, *paces = (
-        (vectors / distance[:, None]).to(like).T.reshape(vectors.shape[-1], *per_view)
-        for vectors in (direction, normal / steps[:, -1].norm(dim=-1, keepdim=True), *steps.unbind(1))
-    )
+    distance = 1 / torch.linalg.inv(view_axes(geometry))[:, :, 0].norm(dim=-1)
+    per_view = (-1, *[1] * len(geometry.detector))
+
+    def scaled(vectors: Tensor) -> Tensor:
+        """From (view, component) to (component, view, 1, ...), which broadcasts over the pixels."""
+        return (vectors / distance[:, None]).to(like).T.reshape(vectors.shape[-1], *per_view)
+
+    pixel_width = geometry.steps[:, -1].norm(dim=-1, keepdim=True)
+    central_ray = scaled(geometry.direction)
+    inward = scaled(normals / pixel_width)
+    steps = [scaled(step) for step in geometry.steps.unbind(1)]
     pixels = torch.meshgrid(*(centred(size).to(like) for size in geometry.detector), indexing="ij")
 
-    def of(views: slice) -> Tensor:
-        rays = central[:, views]
-        for pace, index in zip(paces, pixels, strict=True):
-            rays = rays.addcmul(pace[:, views], index)
+    def weights(views: slice) -> Tensor:
+        rays = central_ray[:, views]
+        for step, index in zip(steps, pixels, strict=True):
+            rays = rays.addcmul(step[:, views], index)
         return (rays[-2:] * inward[:, views]).sum(0) / rays.square().sum(0).sqrt()
 
-    return of
+    return weights
