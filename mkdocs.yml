@@ -42,8 +42,11 @@ plugins:
           options:
             allow_inspection: false  # The sources are read and never imported, so torch is not needed.
             docstring_style: google
+            docstring_options:  # A `Returns:` section is one text, however many lines it has.
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
-            filters: ["!^_", "^__call__$", "^__getitem__$"]
+            filters: public  # A module shows only what its `__all__` lists.
             line_length: 80
             members_order: source
             merge_init_into_class: true
