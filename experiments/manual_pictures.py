@@ -9,6 +9,7 @@ from contextlib import chdir
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 import tomoflow
 from tomoflow import Result, Scan, report
@@ -62,13 +63,21 @@ def overview(scan: Scan, result: Result) -> Figure:
     return figure
 
 
+def save_small(figure: Figure, path: Path, dpi: int) -> None:
+    """Saves a PNG with a palette of 256 colours, which keeps the file small."""
+    figure.savefig(path, dpi=dpi)
+    with Image.open(path) as picture:
+        paletted = picture.convert("RGB").quantize(256, kmeans=1)
+    paletted.save(path, optimize=True)
+
+
 def main() -> None:
     RUN.mkdir(parents=True, exist_ok=True)
     scan = tutorial_scan()
     result = reconstructed(scan)
     print(result.verdict)
-    overview(scan, result).savefig(DOCS / "overview.png", dpi=100)
-    report.draw(result, scan=scan).savefig(DOCS / "tutorial.png", dpi=70)
+    save_small(overview(scan, result), DOCS / "overview.png", dpi=100)
+    save_small(report.draw(result, scan=scan), DOCS / "tutorial.png", dpi=80)
 
 
 if __name__ == "__main__":
