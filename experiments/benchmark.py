@@ -54,7 +54,8 @@ def against_peers(flags: argparse.Namespace) -> None:
     heading("Work", "Ours", "Against", "Theirs", "Ratio", "Difference")
     for (beam, size), makers in RACES.items():
         work = Workload(beam, size)
-        ours, rivals = work.calls(), []
+        ours = work.calls()
+        rivals = []
         for make in makers[: 1 if flags.quick else None]:
             try:
                 rivals.append(make(work.geometry, work.image, work.projections))
@@ -76,7 +77,8 @@ def against_peers(flags: argparse.Namespace) -> None:
                     label = (
                         peer.name + ", still" * (still != name) + ", one thread" * (still in peer.one_thread)
                     )
-                    other, difference = cost[f"{peer.name} {still}"], differences.get((peer.name, name), bent)
+                    other = cost[f"{peer.name} {still}"]
+                    difference = differences.get((peer.name, name), bent)
                     row(
                         f"{beam} {name}",
                         cost[name],
@@ -85,7 +87,8 @@ def against_peers(flags: argparse.Namespace) -> None:
                         f"{other.over(cost[name]):.1f}×",
                         f"{difference:.0e}",
                     )
-        gradient, forward = cost["motion gradient"], cost["moving forward"]
+        gradient = cost["motion gradient"]
+        forward = cost["moving forward"]
         row(
             f"{beam} motion gradient",
             gradient,
@@ -113,8 +116,10 @@ def _through_the_motion(work: Workload) -> float:
 def warp(flags: argparse.Namespace) -> None:
     """Each is given the displacement in the form that it takes, and returns both gradients."""
     work = Workload("cone", 128, 1, flags.device)
-    grid, image = work.geometry.grid, work.image.requires_grad_()
-    u, W = work.motion.displacement(1.0).detach().requires_grad_(), Warp(grid)
+    grid = work.geometry.grid
+    image = work.image.requires_grad_()
+    u = work.motion.displacement(1.0).detach().requires_grad_()
+    W = Warp(grid)
     points = (
         ((grid.points().to(u) + u.detach()) / 63.5).flip(0).movedim(0, -1)[None].contiguous().requires_grad_()
     )
@@ -127,7 +132,8 @@ def warp(flags: argparse.Namespace) -> None:
         warped = grid_sample(image[None, None], points, align_corners=True)[0, 0]
         return torch.autograd.grad(warped, (image, points), weights)
 
-    (by_image, by_u), (also_by_image, by_points) = ours(), theirs()
+    (by_image, by_u) = ours()
+    (also_by_image, by_points) = theirs()
     require_agreement(by_image, also_by_image, 1e-4, "grid_sample's gradient by the image")
     difference = require_agreement(
         by_u, by_points[0].movedim(-1, 0).flip(0) / 63.5, 1e-2, "grid_sample's gradient"
@@ -168,7 +174,8 @@ def threads(flags: argparse.Namespace) -> None:
 def overhead(flags: argparse.Namespace) -> None:
     """With one view, so that next to none of the time is the kernel's."""
     work = Workload("parallel", 32, 1, flags.device)
-    W, u = Warp(work.geometry.grid), torch.rand(2, 32, 32, device=flags.device)
+    W = Warp(work.geometry.grid)
+    u = torch.rand(2, 32, 32, device=flags.device)
     calls = {name: call for name, call in work.calls().items() if "gradient" not in name}
     heading("A call on 32²", "Time")
     for name, cost in costs(calls | {"warp": lambda: W(work.image, u)}, flags.turns).items():
@@ -197,13 +204,15 @@ def sizes(flags: argparse.Namespace) -> None:
 
 def whole_methods(flags: argparse.Namespace) -> None:
     """In units of ASTRA's forward projection of 512² into 300 views."""
-    work, cases = Workload("parallel", 512), flags.data / "cases"
+    work = Workload("parallel", 512)
+    cases = flags.data / "cases"
     unit = costs(peers.astra(work.geometry, work.image, work.projections).calls, flags.turns)[
         "forward"
     ].seconds
     heading("Work", "Time", f"In ASTRA's projections of {unit:.2f} s", "Error")
     shepp, pinball = (tomoflow.read(cases / f"{name}.npz") for name in ("shepp_drift", "pinball_random"))
-    mesh, results = Motion(shepp.grid, bases.Mesh(3, extent=380), laws.Linear()), []
+    mesh = Motion(shepp.grid, bases.Mesh(3, extent=380), laws.Linear())
+    results = []
 
     time = seconds(lambda: results.append(methods.joint(shepp, mesh)))
     with np.load(cases / "shepp_drift.truth.npz") as truth:

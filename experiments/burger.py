@@ -86,7 +86,8 @@ def stones(flags: argparse.Namespace) -> None:
 
 def gel(flags: argparse.Namespace) -> None:
     """The gel phantom of Heikkilä et al., from 6 of its 72 views per step, judged on the other 66."""
-    full, turn = tomoflow.read(flags.data / "real/gel.npz"), 2 * math.pi
+    full = tomoflow.read(flags.data / "real/gel.npz")
+    turn = 2 * math.pi
     designs = {
         "golden": protocols.golden(17, 6, span=turn),
         "even": protocols.increments(17, 6, increment=math.radians(25), span=turn),
@@ -95,7 +96,8 @@ def gel(flags: argparse.Namespace) -> None:
     y, x = full.grid.points().float()
     for name, protocol in designs.items():
         kept = torch.zeros(len(full.times), dtype=torch.bool).index_fill(0, protocol.select(full), True)
-        scan, rest = full[kept], full[~kept]
+        scan = full[kept]
+        rest = full[~kept]
         A = Projector(rest.geometry, times=rest.times, frame_times=full.times.unique())
         apart = [methods.tv(scan[scan.times == step], iterations=300).image for step in full.times.unique()]
         print(f"gel, {name}: each step by tv {relative_error(A(torch.stack(apart)), rest.projections):.5f}")
@@ -113,14 +115,16 @@ def cost(shape: tuple[int, ...], steps: int) -> str:
     angles, times = protocols.golden(steps, 2)
     geometry = Geometry.parallel(angles, shape, (*shape[:-2], shape[-1] * 3 // 2))
     scene = phantoms.pinball(shape[-1], steps, ndim=len(shape))
-    scan, moments = phantoms.Scene(scene.bodies, fineness=1).scan(geometry, times, noise=NOISE), []
+    scan = phantoms.Scene(scene.bodies, fineness=1).scan(geometry, times, noise=NOISE)
+    moments = []
 
     def tick(_: Progress) -> None:
         moments.append(time.perf_counter())
 
     before = peak()
     methods.optical_flow(scan, flow="steady", iterations=50, callback=tick)
-    each, voxels = (moments[-1] - moments[-2]) / 25, math.prod(shape) * steps
+    each = (moments[-1] - moments[-2]) / 25
+    voxels = math.prod(shape) * steps
     per_voxel = f"{1e9 * each / voxels:.0f} ns and {(peak() - before) / voxels:.0f} bytes"
     return f"{shape} × {steps}: {1e3 * each:.0f} ms; per voxel, {per_voxel}"
 

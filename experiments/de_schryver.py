@@ -63,8 +63,10 @@ def compare(
         return warp.compose(warp.inverse(displacements[0]), displacements[1])
 
     for label, run in runs.items():
-        start, result = time.perf_counter(), run()
-        seconds, frame = time.perf_counter() - start, result.frame(0.5)
+        start = time.perf_counter()
+        result = run()
+        seconds = time.perf_counter() - start
+        frame = result.frame(0.5)
         miss = between(result.displacement([0.25, 0.75])) - between(motion.displacement([0.25, 0.75]))
         rms = float(miss.square().sum(0)[truth > 0.5].mean().sqrt())
         summary = (
@@ -128,8 +130,10 @@ def many(flags: argparse.Namespace, log: SummaryWriter) -> None:
 
 
 def footprint(views: int) -> str:
-    before, geometry = peak(), cone(256, views)
-    scan, basis = Scan(torch.rand(geometry.projection_shape), geometry), bases.BSpline(9)
+    before = peak()
+    geometry = cone(256, views)
+    scan = Scan(torch.rand(geometry.projection_shape), geometry)
+    basis = bases.BSpline(9)
     methods.sart(
         scan,
         Motion(scan.grid, basis, laws.Linear(0.5), torch.randn(1, *basis.shape(scan.grid))),

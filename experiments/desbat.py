@@ -29,7 +29,8 @@ def turn(views: int) -> Tensor:
 
 
 def equation_29(alpha: Tensor, t: Tensor) -> Tensor:
-    root, size = t.sqrt(), alpha.abs()
+    root = t.sqrt()
+    size = alpha.abs()
     broken = alpha.sign() * torch.minimum(1.2 * size, 0.2 * HALF_FAN + 0.8 * size)
     return root * ((1 - root) * broken + root * alpha**3 / HALF_FAN**2) + (1 - root) * alpha
 
@@ -97,14 +98,16 @@ def paper(_: argparse.Namespace, log: SummaryWriter) -> None:
 
 def affine(_: argparse.Namespace, log: SummaryWriter) -> None:
     """By the end of the scan, the sample has turned by 15° and is strained by 20%."""
-    flat, far = {"shape": (384, 384), "detector": 460}, {"source_distance": 900, "detector_distance": 0}
+    flat = {"shape": (384, 384), "detector": 460}
+    far = {"source_distance": 900, "detector_distance": 0}
     geometries = {
         "parallel": Geometry.parallel(turn(600), **flat),  # type: ignore[arg-type]
         "fan": Geometry.fan(turn(600), **flat, **far),  # type: ignore[arg-type]
         "cone": Geometry.cone(turn(240), (128,) * 3, (150, 150), source_distance=400, detector_distance=0),
     }
     for name, geometry in geometries.items():
-        grid, ndim = geometry.grid, geometry.grid.ndim
+        grid = geometry.grid
+        ndim = geometry.grid.ndim
         head = phantoms.Ellipsoids.head(0.75 * grid.shape[-1], ndim)
         truth = head.frame(grid)
         still = relative_error(methods.fbp(head.scan(geometry)).image, truth)
@@ -134,11 +137,14 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
     for name, case in (("shepp_drift", phantoms.shepp_drift), ("checker_pulse", phantoms.checker_pulse)):
         phantom, geometry = case()
         assert phantom.motion is not None
-        motion, scan, truth = phantom.motion, phantom.scan(geometry, noise=0.01), phantom.frame(geometry.grid)
+        motion = phantom.motion
+        scan = phantom.scan(geometry, noise=0.01)
+        truth = phantom.frame(geometry.grid)
         noise = 0.01 * float(scan.projections.max())
         if flags.data:
             known = np.load(flags.data / f"cases/{name}.truth.npz")
-            scan, noise = tomoflow.read(flags.data / f"cases/{name}.npz"), float(known["noise"])
+            scan = tomoflow.read(flags.data / f"cases/{name}.npz")
+            noise = float(known["noise"])
             motion = motion.with_coefficients(torch.tensor(known["modes"]).float())
             truth = torch.tensor(known["frames"][0])
         clean = replace(phantom, motion=None).scan(geometry).projections
@@ -160,7 +166,8 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
             )
         for method in (methods.sart, methods.tv):
             start, images[method.__name__] = time.perf_counter(), method(scan, motion).image
-            seconds, error = time.perf_counter() - start, relative_error(images[method.__name__], truth)
+            seconds = time.perf_counter() - start
+            error = relative_error(images[method.__name__], truth)
             print(f"  {method.__name__} {error:.3f} in {seconds:.1f} s")
         print(f"  time: nearest compensable {slowdown(scan, nearest)}; warped {slowdown(scan, motion)}")
         log.add_figure(f"general/{name}", panels(images, 0.5 if name == "shepp_drift" else 1.2))

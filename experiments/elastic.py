@@ -28,7 +28,8 @@ def field(name: str, grid: Grid) -> Tensor:
     if name == "local" or name in STAGES:
         bump = torch.exp(-((z / 20) ** 2 + ((y + 6) / 12) ** 2 + ((x - 4) / 12) ** 2))
         return STAGES.get(name, 1) * bump * torch.tensor([0, 3, -3]).view(3, 1, 1, 1)
-    angle, stretch = math.radians(15) * (name != "shrinkage"), 1 if name == "rotation" else 1.2
+    angle = math.radians(15) * (name != "shrinkage")
+    stretch = 1 if name == "rotation" else 1.2
     y, x = stretch * (y * math.cos(angle) - x * math.sin(angle)), y * math.sin(angle) + x * math.cos(angle)
     return torch.stack([z, y, x]) - points
 
@@ -60,7 +61,8 @@ def main() -> None:
     with SummaryWriter(flags.logdir) as log:
         for name in flags.cases:
             for label, scan, template, truth in cases(name, flags.data):
-                images, longest = {"fbp": methods.fbp(scan).image, "mlem": methods.mlem(scan).image}, 0.0
+                images = {"fbp": methods.fbp(scan).image, "mlem": methods.mlem(scan).image}
+                longest = 0.0
                 for kind in flags.bases:
                     start = time.perf_counter()
                     images[kind] = methods.elastic(

@@ -34,7 +34,8 @@ def fit(scan: Scan, peak: float, flags: argparse.Namespace, log: Callback) -> Re
     objective = losses.MotionART(
         scan, scene.motion, weights=unit**-2, image_weight=flags.variation / peak, priors={"folding": 1e6}
     )
-    share, trained = 0.0, DistributedDataParallel(scene) if distributed.size() > 1 else scene
+    share = 0.0
+    trained = DistributedDataParallel(scene) if distributed.size() > 1 else scene
 
     def loss(views: Tensor | None) -> Tensor:
         return objective(*trained(0.15 + share / COARSE_SHARE), views=views).total

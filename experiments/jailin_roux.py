@@ -24,7 +24,8 @@ def simulated(name: str, seed: int, shuffle: bool) -> tuple[Scan, Motion, Tensor
 
 
 def stored(name: str, folder: Path) -> tuple[Scan, Motion, Tensor]:
-    motion, truth = CASES[name](512, 300)[0].motion, np.load(folder / f"{name}.truth.npz")
+    motion = CASES[name](512, 300)[0].motion
+    truth = np.load(folder / f"{name}.truth.npz")
     assert motion is not None
     modes, frame = (torch.from_numpy(values).float() for values in (truth["modes"], truth["frames"][0]))
     return tomoflow.read(folder / f"{name}.npz"), motion.with_coefficients(modes), frame

@@ -32,7 +32,8 @@ def command(line: str) -> str:
 
 def squeezed(size: int, views: int, folder: Path) -> tuple[str, phantoms.Ellipsoids]:
     """Writes exact, noisy projections of a head that is squeezed and sheared. Returns how to read them."""
-    angles, head = torch.arange(views) * 2 * math.pi / views, phantoms.Ellipsoids.head(0.75 * size, 3)
+    angles = torch.arange(views) * 2 * math.pi / views
+    head = phantoms.Ellipsoids.head(0.75 * size, 3)
     geometry = Geometry.cone(angles, (size,) * 3, size, source_distance=6.0 * size, detector_distance=0.0)
     strain = torch.tensor([[[0.08, 0, 0, 0], [0, -0.04, 0.03, 0.01 * size], [0, 0.03, -0.03, 0]]])
     motion = Motion(geometry.grid, bases.Affine(), laws.Linear(), strain)

@@ -15,7 +15,8 @@ from tomoflow import Geometry, Result, Scan, methods
 from tomoflow.data.grid import centred
 from tomoflow.motion import bases
 
-ROWS, ITERATIONS = slice(30, 221, 19), 100
+ROWS = slice(30, 221, 19)
+ITERATIONS = 100
 
 
 def straightened(result: Result, nominal: Geometry, interpolation: str) -> Tensor:

@@ -30,13 +30,13 @@ def astra(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
 
     sizes = geometry.pixel_size[0], geometry.detector[0], geometry.angles.numpy()
     if geometry.beam == "parallel":
-        kind, detector, tolerance = "linear", astra.create_proj_geom("parallel", *sizes), 1e-3
+        kind = "linear"
+        detector = astra.create_proj_geom("parallel", *sizes)
+        tolerance = 1e-3
     else:  # Its fan weighs each pixel by the ray's length in it, so the transpose shows a moiré.
-        kind, detector, tolerance = (
-            "line_fanflat",
-            astra.create_proj_geom("fanflat", *sizes, *_distances(geometry)),
-            0.02,
-        )
+        kind = "line_fanflat"
+        detector = astra.create_proj_geom("fanflat", *sizes, *_distances(geometry))
+        tolerance = 0.02
     A = astra.OpTomo(astra.create_projector(kind, detector, astra.create_vol_geom(*image.shape)))
     calls = {"forward": lambda: A.FP(image.numpy()), "transpose": lambda: A.BP(projections.numpy())}
     return Peer(f"ASTRA {kind}", calls, tolerance, one_thread=tuple(calls))
@@ -48,7 +48,8 @@ def rtk(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
     from itk import RTK
 
     itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
-    (source, detector), path = _distances(geometry), RTK.ThreeDCircularProjectionGeometry.New()
+    (source, detector) = _distances(geometry)
+    path = RTK.ThreeDCircularProjectionGeometry.New()
     for angle in geometry.angles.rad2deg().tolist():
         path.AddProjection(source, source + detector, angle)
 
@@ -111,7 +112,8 @@ def mbirjax(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
         source_detector_dist=source + detector,
         source_iso_dist=source,
     )
-    volume, stack = jnp.asarray(image.permute(1, 2, 0).numpy()), jnp.asarray(projections.numpy())
+    volume = jnp.asarray(image.permute(1, 2, 0).numpy())
+    stack = jnp.asarray(projections.numpy())
     rise, pitch = geometry.pixel_size
     model.set_params(delta_det_row=rise, delta_det_channel=pitch, verbose=0)
     model.set_params(delta_voxel=1.0, recon_shape=volume.shape, use_ror_mask=False)

@@ -13,12 +13,15 @@ from scipy import ndimage
 
 import tomoflow
 
-NOISE, RIM, SPACING = 0.05, 8, 12
+NOISE = 0.05
+RIM = 8
+SPACING = 12
 
 
 def deformed(volume: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fixed and moving images, each with its own noise, and the field: sines of up to 3 voxels."""
-    random, voxels = np.random.default_rng(seed), np.indices(volume.shape, dtype=float)
+    random = np.random.default_rng(seed)
+    voxels = np.indices(volume.shape, dtype=float)
     field = np.zeros_like(voxels)
     for component in field:
         for _ in range(3):

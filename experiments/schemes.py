@@ -20,7 +20,8 @@ from tomoflow.result import Progress
 
 from jailin_roux import simulated, stored
 
-JUDGED_BINNING, POINTS = 4, 40
+JUDGED_BINNING = 4
+POINTS = 40
 GRADIENT_SCHEMES = {
     "Adam": Descent(),
     "L-BFGS": Descent("lbfgs"),
@@ -31,7 +32,8 @@ GRADIENT_SCHEMES = {
 
 def traced(solve: Callable[..., Result]) -> list[tuple[float, Result]]:
     """The estimates while the motion was being found, each with its time. They are judged afterwards."""
-    trace, start = [], time.perf_counter()
+    trace = []
+    start = time.perf_counter()
 
     def keep(progress: Progress) -> None:
         if progress.stage != "tv":
@@ -44,7 +46,8 @@ def traced(solve: Callable[..., Result]) -> list[tuple[float, Result]]:
 @torch.no_grad()
 def motion_art(scan: Scan, truth: Motion, names: list[str] | None, out: Path) -> None:
     """The levels differ, so all are judged by the paper's objective on one binning, over the noise's."""
-    still, levels = truth.with_coefficients(0 * truth.coefficients), (32, 16, 8, 4)
+    still = truth.with_coefficients(0 * truth.coefficients)
+    levels = (32, 16, 8, 4)
     solvers = {
         "classical (dyntomo)": partial(methods.dyntomo, scan, still, iterations=8),
         "Gauss-Newton": partial(methods.joint, scan, still, binning=levels, iterations=1),
@@ -79,11 +82,13 @@ def motion_art(scan: Scan, truth: Motion, names: list[str] | None, out: Path) ->
 
 def compare(label: str, solve: Callable[..., Result], truth: Path, same: tuple[str, ...]) -> None:
     """The gradient schemes take over the settings named in `same`, and so the classical loop's objective."""
-    known, settings = np.load(truth), dict[str, object]()
+    known = np.load(truth)
+    settings = dict[str, object]()
     for name, descent in (("classical", None), *list(GRADIENT_SCHEMES.items())[:2]):
         start = time.perf_counter()
         result = solve(descent=descent, **settings)
-        seconds, settings = time.perf_counter() - start, {key: result.settings[key] for key in same}
+        seconds = time.perf_counter() - start
+        settings = {key: result.settings[key] for key in same}
         error = relative_error(result.frame(known["frame_times"]), known["frames"])
         value = result.history[-1]["objective"]
         print(f"{label}, {name}: error {error:.3f}, objective {value:.5g}, {seconds:.0f} s", flush=True)
@@ -105,7 +110,8 @@ def main() -> None:
         solve = partial(methods.optical_flow, tomoflow.read(flags.data / "pinball_random.npz"))
         compare("pinball_random", solve, flags.data / "pinball_random.truth.npz", ("flow",))
     if "elastic" in flags.parts:
-        scan, template = tomoflow.read(flags.data / "elastic_both.npz"), flags.data / "elastic_template.npy"
+        scan = tomoflow.read(flags.data / "elastic_both.npz")
+        template = flags.data / "elastic_template.npy"
         match = partial(methods.elastic, scan, np.load(template))
         compare("elastic_both", match, flags.data / "elastic_both.truth.npz", ("bending_weight",))
 

@@ -47,11 +47,16 @@ def inputs(items: list[dict[str, Tensor]], flags: argparse.Namespace) -> tuple[T
 
 
 def train(network: PrimalDual, flags: argparse.Namespace) -> None:
-    data, watched = phantoms(flags, flags.samples, seed=0), phantoms(flags, 8, seed=1)
-    item, (projections, coefficients, truths) = cache(data.__getitem__), inputs(list(watched), flags)
-    scan, motion, losses = watched.scan(0), watched.phantom(0).motion, []
+    data = phantoms(flags, flags.samples, seed=0)
+    watched = phantoms(flags, 8, seed=1)
+    item = cache(data.__getitem__)
+    (projections, coefficients, truths) = inputs(list(watched), flags)
+    scan = watched.scan(0)
+    motion = watched.phantom(0).motion
+    losses = []
 
-    rank, size = distributed.rank(), distributed.size()
+    rank = distributed.rank()
+    size = distributed.size()
     trained = DistributedDataParallel(network) if size > 1 else network
 
     def loss(indices: Tensor | None) -> Tensor:
@@ -63,7 +68,8 @@ def train(network: PrimalDual, flags: argparse.Namespace) -> None:
         return value - value.detach() + losses[-1]  # The same number in every process.
 
     learned = [parameter for parameter in network.parameters() if parameter.requires_grad]
-    descent, blocks = Descent(batch=flags.batch, steps=flags.steps), [Block(learned, 2e-3)]
+    descent = Descent(batch=flags.batch, steps=flags.steps)
+    blocks = [Block(learned, 2e-3)]
     with (
         tomoflow.checkpointed(flags.out / "checkpoint.h5"),
         nullcontext() if rank else report.TensorBoard(flags.out, frames=truths[:1]) as log,
@@ -83,7 +89,8 @@ def train(network: PrimalDual, flags: argparse.Namespace) -> None:
 def tuned_tv(tested: MovingPhantoms) -> str:
     """With the true motion, and the strength that is best on the tested phantoms themselves."""
     cases = [(tested.scan(index), tested.phantom(index).motion) for index in range(len(tested))]
-    truths, scores = torch.stack([item["image"] for item in tested]), {}
+    truths = torch.stack([item["image"] for item in tested])
+    scores = {}
     for strength in STRENGTHS:
         images = [methods.tv(*case, strength=strength, iterations=TV_PASSES).image for case in cases]
         scores[strength] = psnr(torch.stack(images), truths)
@@ -107,7 +114,8 @@ def main(arguments: list[str] | None = None) -> None:
     flags.out.mkdir(parents=True, exist_ok=True)
 
     torch.manual_seed(0)
-    tested, start = phantoms(flags, flags.tests, seed=2), time.perf_counter()
+    tested = phantoms(flags, flags.tests, seed=2)
+    start = time.perf_counter()
     network = PrimalDual(Projector(tested.geometry, None if flags.no_motion else tested.motion))
     network.projector.requires_grad_(False)
     with distributed.joined(flags.device) as flags.device:

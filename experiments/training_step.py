@@ -16,26 +16,27 @@ from tomoflow.motion import bases, laws
 
 from footprint import in_new_process, peak, reset_peak
 
-SIZE, VIEWS, BATCH = 256, 180, 4
+SIZE = 256
+VIEWS = 180
+BATCH = 4
 Project = Callable[[Tensor, Tensor], Tensor]
 
 
 def by_grid_sample(A: Projector) -> Project:
     """As one would write it without kernels: the displacement along every ray, and then the image."""
     assert A.motion is not None
-    motion, angles = A.motion, A.geometry.angles.float()[:, None, None]
-    along, across = A.geometry.grid.axes()[0].float(), A.geometry.grid.axes()[1].float()[:, None]
-    x, y = along * angles.sin() + across * angles.cos(), along * angles.cos() - across * angles.sin()
-    points, amplitudes = (
-        torch.stack([x, y], -1).flatten(0, 1) / (SIZE / 2),
-        A.times.float().repeat_interleave(SIZE),
-    )
+    motion = A.motion
+    angles = A.geometry.angles.float()[:, None, None]
+    along = A.geometry.grid.axes()[0].float()
+    across = A.geometry.grid.axes()[1].float()[:, None]
+    x = along * angles.sin() + across * angles.cos()
+    y = along * angles.cos() - across * angles.sin()
+    points = torch.stack([x, y], -1).flatten(0, 1) / (SIZE / 2)
+    amplitudes = A.times.float().repeat_interleave(SIZE)
 
     def project(images: Tensor, coefficients: Tensor) -> Tensor:
-        where, field = (
-            points.expand(len(images), -1, -1, -1),
-            motion.displacement(1, coefficients=coefficients),
-        )
+        where = points.expand(len(images), -1, -1, -1)
+        field = motion.displacement(1, coefficients=coefficients)
         u = grid_sample(field.flip(1), where, padding_mode="border", align_corners=False).movedim(1, -1)
         moved = where + u * (amplitudes[:, None, None] / (SIZE / 2))
         return grid_sample(images[:, None], moved, align_corners=False).sum(-1).view(-1, VIEWS, SIZE)
@@ -53,7 +54,8 @@ def measure(path: str, repeats: int) -> str:
     )
     Projector(geometry[:1], A.motion)(images, coefficients).sum().backward()  # Loads the code.
     reset_peak()
-    before, seconds = peak(), []
+    before = peak()
+    seconds = []
     project = by_grid_sample(A) if path == "grid_sample" else A
     with backends.use("reference" if path == "reference" else backends.available()[0]):
         for _ in range(repeats):

@@ -36,7 +36,8 @@ def unaided(scan: Scan, out: Path) -> tuple[Result, float]:
 
 def simulated(name: str, folder: Path, out: Path, compare: bool) -> None:
     """Beside `joint` with the true basis and laws, or for the foam its default B-spline."""
-    scan, truth = tomoflow.read(folder / f"{name}.npz"), np.load(folder / f"{name}.truth.npz")
+    scan = tomoflow.read(folder / f"{name}.npz")
+    truth = np.load(folder / f"{name}.truth.npz")
 
     def error(result: Result) -> float:
         pairs = zip(truth["frame_times"][-3:], truth["frames"][-3:], strict=True)

@@ -67,14 +67,16 @@ def case(seed: int, size: int) -> tuple[str, Phantom, Scan]:
     if beam == "fan":
         distances = {"source_distance": 3.0 * size, "detector_distance": 1.5 * size}
         geometry = Geometry.fan(angles, (size, size), size * 9 // 8, pixel_size=1.5, **distances)  # type: ignore[arg-type]
-    name, basis = list(LAWS)[seed // 2 % len(LAWS)], BASES[seed % len(BASES)]
+    name = list(LAWS)[seed // 2 % len(LAWS)]
+    basis = BASES[seed % len(BASES)]
     count = len(LAWS[name](torch.zeros(1), a))
     law = laws.Functions(*(lambda t, k=k: LAWS[name](t, a)[k] for k in range(count)))
     shape = MovingPhantoms(geometry, 1, seed=seed).phantom(0)
     if not moving and seed % 3:  # Sharp, thin edges are the likeliest to pass for motion.
         shape = Phantom((shepp_logan, checkerboard)[seed % 3 - 1], (0.9, 0.6)[seed % 3 - 1] * size)
     motion = scaled(Motion(geometry.grid, basis, law), (0.025 + 0.025 * b) * size, seed) if moving else None
-    phantom, label = replace(shape, motion=motion), f"{name}, {type(basis).__name__}" if moving else "still"
+    phantom = replace(shape, motion=motion)
+    label = f"{name}, {type(basis).__name__}" if moving else "still"
     scan = random_faults(seed).scan(phantom, geometry, noise=0.004 + 0.012 * c, seed=seed)
     return f"{label}, {beam}", phantom, scan
 
@@ -82,11 +84,13 @@ def case(seed: int, size: int) -> tuple[str, Phantom, Scan]:
 @torch.no_grad()
 def scaled(motion: Motion, travel: float, seed: int) -> Motion:
     """At random. In the sample it reaches a root mean square of `travel`, unless that strains it too far."""
-    grid, times = motion.grid, torch.linspace(0, 1, 41)
+    grid = motion.grid
+    times = torch.linspace(0, 1, 41)
     c = torch.randn(motion.coefficients.shape, generator=torch.Generator().manual_seed(seed)) / 100
     if isinstance(motion.basis, bases.Rigid | bases.Affine):
         c[..., slice(2, 3) if isinstance(motion.basis, bases.Rigid) else slice(2)] *= 3 / grid.extent[0]
-    u, inside = motion.displacement(times, coefficients=c), grid.points().norm(dim=0) < 0.4 * grid.extent[0]
+    u = motion.displacement(times, coefficients=c)
+    inside = grid.points().norm(dim=0) < 0.4 * grid.extent[0]
     scale = travel / float(u[..., inside].square().sum(1).mean(1).max().sqrt())
     while Warp(grid).jacobian(scale * u)[:, inside].clamp(min=1e-3).log().abs().max() > math.log(1.7):
         scale *= 0.9

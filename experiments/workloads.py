@@ -16,7 +16,8 @@ class Workload:
 
     def __init__(self, beam: str, size: int, views: int | None = None, device: str = "cpu") -> None:
         views = views or (180 if beam == "cone" else 300)
-        angles, columns = torch.arange(views, dtype=torch.float64) * 2 * math.pi / views, size * 75 // 64
+        angles = torch.arange(views, dtype=torch.float64) * 2 * math.pi / views
+        columns = size * 75 // 64
         distances: dict[str, Any] = {
             "source_distance": 3 * size,
             "detector_distance": 1.5 * size,
@@ -28,7 +29,8 @@ class Workload:
             self.geometry = Geometry.fan(angles, (size, size), columns, **distances)
         else:
             self.geometry = Geometry.cone(angles, (size,) * 3, (size, size), **distances)
-        grid, generator = self.geometry.grid, torch.Generator().manual_seed(0)
+        grid = self.geometry.grid
+        generator = torch.Generator().manual_seed(0)
         nodes = 0.02 * size * torch.randn(1, grid.ndim, *[5] * grid.ndim, generator=generator)
         self.motion = Motion(grid, bases.BSpline(5), laws.Linear(), nodes).to(device)
         points = grid.points().float() / size
@@ -36,7 +38,8 @@ class Workload:
         self.image = (ball.square() * (2 + (9 * points[0] + 14 * points[-1] + 5 * points[1]).sin())).to(
             device
         )
-        self.still, self.moving = Projector(self.geometry), Projector(self.geometry, self.motion)
+        self.still = Projector(self.geometry)
+        self.moving = Projector(self.geometry, self.motion)
         self.projections = self.still(self.image)
 
     @property
@@ -53,7 +56,9 @@ class Workload:
         return float((lengths * beam.abs().amax(1) / beam.norm(dim=1)).sum())
 
     def calls(self) -> dict[str, Callable[[], Tensor]]:
-        image, projections, scan = self.image, self.projections, Scan(self.projections, self.geometry)
+        image = self.image
+        projections = self.projections
+        scan = Scan(self.projections, self.geometry)
         predicted = self.moving(image)
         calls = {
             "forward": lambda: self.still(image),

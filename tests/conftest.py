@@ -43,7 +43,8 @@ def pytest_configure(config):
 def use_cuda():
     """The first lane type then stands for CUDA. Tests that know `support.DEVICE` put their tensors there."""
     lanes, os.environ["TOMOFLOW_CACHE"] = native.lanes()[:1], str(emulation.BUILD)
-    native.lanes, support.CUDA = lambda: lanes, True
+    native.lanes = lambda: lanes
+    support.CUDA = True
     if torch.cuda.is_available():
         support.DEVICE = torch.device("cuda")
     else:

@@ -98,5 +98,6 @@ def zeroed(motion):
 
 def blob(points):
     """A smooth, lopsided shape."""
-    first, second = (points - 0.2).square().sum(0), (points + 0.35).square().sum(0)
+    first = (points - 0.2).square().sum(0)
+    second = (points + 0.35).square().sum(0)
     return (-first / 0.08).exp() + 0.6 * (-second / 0.03).exp()

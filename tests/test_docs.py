@@ -84,9 +84,11 @@ def test_the_readme_s_plain_fit_is_short_and_as_good_as_knowing_the_motion():
     (example,) = [text for text in examples(ROOT / "README.md") if "torch.optim" in text]
     assert len(example.splitlines()) <= 15
     exec(example, names := {})
-    scan, phantom = names["scan"], names["phantom"]
+    scan = names["scan"]
+    phantom = names["phantom"]
     found = Warp(scan.grid, interpolation="cubic")(names["image"], names["drift"](0.5))
-    known, truth = methods.tv(scan, phantom.motion).frame(0.5), phantom.frame(scan.grid, 0.5)
+    known = methods.tv(scan, phantom.motion).frame(0.5)
+    truth = phantom.frame(scan.grid, 0.5)
     assert relative_error(found, truth) < 1.1 * relative_error(known, truth)
 
 

@@ -17,10 +17,8 @@ from tomoflow.runtime import checkpoints
 @pytest.mark.parametrize(("shape", "detector"), [((24, 24), 24), ((8, 12, 12), (8, 12))])
 def test_the_untrained_network_already_gains_from_each_sample_s_motion(shape, detector):
     data = MovingPhantoms(Geometry.parallel(angles(24, 180), shape, detector), 2, travel=0.25, noise=0)
-    batch, network = (
-        torch.utils.data.default_collate(list(data)),
-        PrimalDual(Projector(data.geometry, data.motion)),
-    )
+    batch = torch.utils.data.default_collate(list(data))
+    network = PrimalDual(Projector(data.geometry, data.motion))
     own, swapped = (
         (network(batch["projections"], c) - batch["image"]).square().mean()
         for c in (batch["coefficients"], batch["coefficients"].flip(0))
@@ -42,7 +40,9 @@ def test_an_interrupted_script_resumes_to_the_same_end(script, flags, product, t
         path = tmp_path / name / product
         return torch.load(path) if product == "weights.pt" else {"image": tomoflow.load(path).image}
 
-    main, keep, kept = importlib.import_module(f"experiments.{script}").main, checkpoints.Loop.keep, []
+    main = importlib.import_module(f"experiments.{script}").main
+    keep = checkpoints.Loop.keep
+    kept = []
     unbroken = run("unbroken")
 
     def interrupt(loop, *arguments, **keywords):

@@ -17,13 +17,14 @@ WILD = (0.0, 1.0, 30.0, 1e4, 3e9, 1e30, math.inf, math.nan)
 
 def draw(seed):
     """Sizes from 1 up, rays from any side, and pixels from far finer to far coarser than the voxels."""
-    random, ndim, views = np.random.default_rng(seed), 2 + seed % 2, 3
+    random = np.random.default_rng(seed)
+    ndim = 2 + seed % 2
+    views = 3
     sizes = [1, 2, 3, 7, 16, 17, 33] if ndim == 2 else [1, 2, 5, 17]
-    shape, detector = random.choice(sizes, ndim).tolist(), random.choice(sizes, ndim - 1).tolist()
-    voxels, frames = (
-        10 ** random.uniform(-1, 1, ndim),
-        np.linalg.qr(random.normal(size=(views, ndim, ndim))).Q,
-    )
+    shape = random.choice(sizes, ndim).tolist()
+    detector = random.choice(sizes, ndim - 1).tolist()
+    voxels = 10 ** random.uniform(-1, 1, ndim)
+    frames = np.linalg.qr(random.normal(size=(views, ndim, ndim))).Q
     frames[0] = np.eye(ndim)  # Along the grid, and so exactly on its planes.
     reach = float(np.linalg.norm(shape * voxels))
     beam = (
@@ -44,13 +45,15 @@ def draw(seed):
 
 def wild(random, shape, dtype):
     """Ordinary values, among which some are of a wild size."""
-    values, size = torch.tensor(random.normal(size=shape), dtype=dtype), float(random.choice(WILD))
+    values = torch.tensor(random.normal(size=shape), dtype=dtype)
+    size = float(random.choice(WILD))
     return values.where(torch.tensor(random.random(shape) < random.choice([0, 0.8])), size * values)
 
 
 def exercise(operator, x, parameter):
     """All four kernels. What is not finite may be refused, but never read or written out of bounds."""
-    x, parameter = x.to(DEVICE), parameter.to(DEVICE)
+    x = x.to(DEVICE)
+    parameter = parameter.to(DEVICE)
     try:
         y = operator(x.requires_grad_(), parameter.requires_grad_())
         by_x, _ = torch.autograd.grad(y.sum(), (x, parameter))
@@ -105,14 +108,16 @@ def test_the_warp_survives(lanes, interpolation):
     for seed in range(48):
         geometry, random, dtype = draw(seed)
         grid = Grid(geometry.grid.shape)
-        image, u = torch.rand(grid.shape, dtype=dtype), wild(random, (grid.ndim, *grid.shape), dtype)
+        image = torch.rand(grid.shape, dtype=dtype)
+        u = wild(random, (grid.ndim, *grid.shape), dtype)
         exercise(Warp(grid, interpolation=interpolation), image, u)
 
 
 def test_the_backprojection_survives(lanes):
     for seed in range(96):
         geometry, random, dtype = draw(seed)
-        grid, p = geometry.grid, torch.rand(geometry.projection_shape, dtype=dtype).to(DEVICE)
+        grid = geometry.grid
+        p = torch.rand(geometry.projection_shape, dtype=dtype).to(DEVICE)
         fields = wild(random, (2, grid.ndim + 1, *(math.ceil(n / 4) + 2 for n in grid.shape)), dtype)
         assert backproject(p, geometry).shape == grid.shape
         try:

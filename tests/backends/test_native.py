@@ -178,7 +178,8 @@ def test_warped_backprojection_matches_reference(name, spacing):
 def test_the_number_of_threads_does_not_change_the_result(threads, motion):
     geometry = Geometry.fan(angles(60), (70, 64), 90, source_distance=150, detector_distance=50)
     A = Projector(geometry, random_motion(geometry.grid, motion))
-    image, before = torch.rand(70, 64, dtype=torch.float64), torch.get_num_threads()
+    image = torch.rand(70, 64, dtype=torch.float64)
+    before = torch.get_num_threads()
     try:
         found = []
         for count in (1, threads):

@@ -85,7 +85,8 @@ def test_simulate_reconstruct_export(capsys):
     assert (
         run("reconstruct scan.npz --basis mesh --nodes 3 --extent 51.5 --law cosine:2.35,linear --quiet") == 0
     )
-    truth, result = np.load("scan.truth.npz"), tomoflow.load("result.h5")
+    truth = np.load("scan.truth.npz")
+    result = tomoflow.load("result.h5")
     assert relative_error(result.motion.coefficients, truth["modes"]) < 0.1
     for name, read in {"f.tif": tifffile.imread, "f.mrc": mrcfile.read, "f.npy": np.load}.items():
         assert run(f"export result.h5 --out {name} --times 0 0.25 0.5 0.75") == 0

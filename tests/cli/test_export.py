@@ -41,7 +41,8 @@ def export(flags):
 
 
 def test_volumes_keep_their_values_and_voxel_sizes(result):
-    frames, sizes = result.frame([0, 0.5]).numpy(), result.grid.voxel_size
+    frames = result.frame([0, 0.5]).numpy()
+    sizes = result.grid.voxel_size
     assert (
         export("f.tif --times 0 0.5") == export("f.mrc --times 0 0.5") == export("f.npy --times 0 0.5") == 0
     )
@@ -62,7 +63,8 @@ def test_paraview_gets_fields_with_x_first(result):
         item.get("Name"): np.frombuffer(base64.b64decode(item.text)[8:], "<f4")
         for item in image.iter("DataArray")
     }
-    shape, ndim = result.grid.shape, result.grid.ndim
+    shape = result.grid.shape
+    ndim = result.grid.ndim
     assert (last.get("timestep"), image.get("WholeExtent").split()[1]) == ("0.6", str(shape[-1] - 1))
     np.testing.assert_allclose(
         arrays["displacement"].reshape(*shape, 3)[..., 0], result.displacement(0.6)[-1], atol=1e-5
@@ -78,10 +80,8 @@ def test_a_rigid_motion_is_a_table(result):
     assert export("m.csv") == 0
     with open("m.csv", newline="") as file:
         last = list(csv.DictReader(file))[-1]
-    ndim, values = (
-        result.grid.ndim,
-        (result.motion.law(result.times[-1]).float() @ result.motion.coefficients)[0].detach(),
-    )
+    ndim = result.grid.ndim
+    values = (result.motion.law(result.times[-1]).float() @ result.motion.coefficients)[0].detach()
     found = [float(last[name]) for name in ("time", "shift_x", "degrees_about_z")]
     assert found == pytest.approx(
         [float(x) for x in (result.times[-1], values[ndim - 1], values[ndim].rad2deg())], rel=1e-5
@@ -96,7 +96,8 @@ def test_the_page_needs_no_other_file_and_text_stays_text(result):
         def handle_data(self, text):
             texts.append(text)
 
-    tags, texts = [], []
+    tags = []
+    texts = []
     assert export("r.html") == 0
     Page().feed(Path("r.html").read_text("utf-8"))
     assert texts.count(HOSTILE) == 5

@@ -18,7 +18,8 @@ from torch.utils.backend_registration import _DummyBackendModule, _setup_private
 from tomoflow import backends
 from tomoflow.backends.reference import Runner
 
-NAME, aten = "elsewhere", torch.ops.aten
+NAME = "elsewhere"
+aten = torch.ops.aten
 # These take indices from the host, or copy.
 MIXING = (aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_, aten.copy_, aten._to_copy)
 READING = (
@@ -69,11 +70,13 @@ waits = Counter()
 
 def dispatch(operation, arguments, keywords):
     tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-    remote, target = any(isinstance(tensor, Remote) for tensor in tensors), keywords.get("device")
+    remote = any(isinstance(tensor, Remote) for tensor in tensors)
+    target = keywords.get("device")
     stays = remote if target is None else torch.device(target).type == NAME
     if not remote and not stays:
         return operation(*arguments, **keywords)
-    kind, strays = operation.overloadpacket, [t for t in tensors if not isinstance(t, Remote) and t.ndim]
+    kind = operation.overloadpacket
+    strays = [t for t in tensors if not isinstance(t, Remote) and t.ndim]
     into_host = operation._schema.is_mutable and isinstance(arguments[0], torch.Tensor)
     into_host = into_host and not isinstance(arguments[0], Remote)
     indexes_host = "index" in kind.__name__ and not isinstance(arguments[0], Remote)

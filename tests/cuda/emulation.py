@@ -44,7 +44,8 @@ class HostCompiler:
     """In NVRTC's place. `fault` replaces some text of the headers."""
 
     def __init__(self, fault=("", "")):
-        self.name, self.fault = f"host {driver_library()} {fault}", fault
+        self.name = f"host {driver_library()} {fault}"
+        self.fault = fault
 
     def compile(self, source, headers, architecture):
         unpacking = [

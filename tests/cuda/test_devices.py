@@ -11,16 +11,15 @@ from models.primal_dual import PrimalDual
 from tests.cuda.device import elsewhere, waits
 from tests.support import angles, random_motion
 from tomoflow import Descent, Geometry, Motion, Projector, Scan, cli, losses, methods, phantoms, report
+from tomoflow.losses.objectives.base import PRIORS
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 
 pytestmark = pytest.mark.cuda
 PHANTOM, GEOMETRY = phantoms.shepp_drift(size=20, views=24)
 MASK = torch.arange(GEOMETRY.detector[0]) != 7
-FLAT, TEMPLATE = (
-    Scan(PHANTOM.scan(GEOMETRY, noise=0.01).projections, GEOMETRY, mask=MASK),
-    PHANTOM.frame(GEOMETRY.grid),
-)
+FLAT = Scan(PHANTOM.scan(GEOMETRY, noise=0.01).projections, GEOMETRY, mask=MASK)
+TEMPLATE = PHANTOM.frame(GEOMETRY.grid)
 CONE = Geometry.cone(angles(24), (16, 16, 16), (18, 24), source_distance=60, detector_distance=10)
 VOLUME = Scan(Projector(CONE)((-CONE.grid.points().roll(2, 3).square().sum(0) / 20).exp().float()), CONE)
 ARC = Geometry.fan(
@@ -37,7 +36,8 @@ def known(name, kind, **settings):
     return lambda scan: getattr(methods, name)(scan, random_motion(scan.grid, kind), **settings)
 
 
-FEW, BATCHES = {"iterations": 2}, Descent(steps=3, batch=8)
+FEW = {"iterations": 2}
+BATCHES = Descent(steps=3, batch=8)
 CALLS = {
     **{name: (FLAT, known(name, "mesh", **FEW)) for name in STILL},
     "fbp rigid": (FLAT, known("fbp", "rigid")),
@@ -115,14 +115,15 @@ def test_an_iteration_waits_only_to_report_its_residual(name):
 @pytest.mark.parametrize("kind", ["affine+mass", "bspline+mass"])
 def test_a_training_step_never_waits(kind):
     with elsewhere() as device:
-        scan, motion = FLAT.to(device), random_motion(FLAT.grid, kind).to(device)
+        scan = FLAT.to(device)
+        motion = random_motion(FLAT.grid, kind).to(device)
         image = TEMPLATE.to(device).requires_grad_()
-        frames, flow = (
-            TEMPLATE.repeat(3, 1, 1).to(device),
-            torch.zeros(2, 2, 20, 20).to(device).requires_grad_(),
-        )
-        A, art = Projector(GEOMETRY, motion), losses.MotionART(scan, motion, image_weight=1)
-        matching, sequence = losses.ElasticMatching(scan, image.detach(), motion), losses.OpticalFlow(scan, 3)
+        frames = TEMPLATE.repeat(3, 1, 1).to(device)
+        flow = torch.zeros(2, 2, 20, 20).to(device).requires_grad_()
+        A = Projector(GEOMETRY, motion)
+        art = losses.MotionART(scan, motion, image_weight=1)
+        matching = losses.ElasticMatching(scan, image.detach(), motion)
+        sequence = losses.OpticalFlow(scan, 3)
         for _ in range(2):
             waits.clear()
             (
@@ -135,8 +136,10 @@ def test_a_training_step_never_waits(kind):
 @pytest.mark.parametrize("kind", ["rigid", "bspline+mass"])
 def test_losses_and_layers_give_the_same_gradients(kind, motion_device, device):
     def gradients(device, motion_device):
-        scan, motion = FLAT.to(device), random_motion(FLAT.grid, kind).to(motion_device)
-        image, priors = TEMPLATE.to(device).requires_grad_(), dict.fromkeys(losses.objective.PRIORS, 1)
+        scan = FLAT.to(device)
+        motion = random_motion(FLAT.grid, kind).to(motion_device)
+        image = TEMPLATE.to(device).requires_grad_()
+        priors = dict.fromkeys(PRIORS, 1)
         data = (losses.L1(), losses.Huber(1), losses.Poisson(100), losses.NCC())
         total = tomoflow.least_squares(
             Projector(GEOMETRY, motion), scan.projections, weight=10, prior=image
@@ -152,7 +155,8 @@ def test_losses_and_layers_give_the_same_gradients(kind, motion_device, device):
 
 
 def test_the_models_run(device):
-    scan, motion = FLAT.to(device), random_motion(FLAT.grid, "mesh")
+    scan = FLAT.to(device)
+    motion = random_motion(FLAT.grid, "mesh")
     network = PrimalDual(Projector(GEOMETRY, motion)).to(device)
     image, coefficients = NeuralScene(scan, 1.0).to(device)()
     found = network(scan.projections[None], motion.coefficients[None])

@@ -61,7 +61,8 @@ def test_the_compiler_refuses_arguments_that_are_packed_otherwise(monkeypatch):
 
 
 def test_the_cache_is_used_unless_it_is_damaged_or_cannot_be_written(cache, monkeypatch):
-    compiler, compiled = nvrtc.Nvrtc(), []
+    compiler = nvrtc.Nvrtc()
+    compiled = []
     real = compiler.compile
     monkeypatch.setattr(compiler, "compile", lambda *given: compiled.append(given[2]) or real(*given))
     image = SMALL.image(compiler, 86)
@@ -88,7 +89,8 @@ def missing():
     ],
 )
 def test_a_program_that_fails_gives_one_warning_and_the_reference(compiler, cause, monkeypatch):
-    W, image = Warp(FAN.grid, interpolation="cubic"), torch.rand(FAN.grid.shape)
+    W = Warp(FAN.grid, interpolation="cubic")
+    image = torch.rand(FAN.grid.shape)
     expected = W.T(image, u := torch.randn(2, *image.shape))
     use(emulation.emulated(compiler=compiler), monkeypatch)
     with pytest.warns(UserWarning, match=f"sampler in 2D and float32 cannot be used.*{cause}") as caught:
@@ -98,8 +100,10 @@ def test_a_program_that_fails_gives_one_warning_and_the_reference(compiler, caus
 
 
 def test_sums_repeat_bit_for_bit_on_request(monkeypatch):
-    A, y = Projector(FAN, random_motion(FAN.grid, "mesh")), torch.randn(FAN.projection_shape)
-    W, u = Warp(FAN.grid, interpolation="cubic"), 3 * torch.randn(2, *FAN.grid.shape)
+    A = Projector(FAN, random_motion(FAN.grid, "mesh"))
+    y = torch.randn(FAN.projection_shape)
+    W = Warp(FAN.grid, interpolation="cubic")
+    u = 3 * torch.randn(2, *FAN.grid.shape)
     use(emulation.emulated(), monkeypatch)
 
     def sums():
@@ -121,8 +125,10 @@ def test_sums_repeat_bit_for_bit_on_request(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:the projections are truncated")
 def test_a_launch_goes_to_the_current_stream_and_never_waits(monkeypatch):
-    motion, image = random_motion(FAN.grid, "mesh+mass"), torch.rand(2, *FAN.grid.shape, requires_grad=True)
-    A, W = Projector(FAN, motion, frame_times=[0, 1]), Warp(FAN.grid)
+    motion = random_motion(FAN.grid, "mesh+mass")
+    image = torch.rand(2, *FAN.grid.shape, requires_grad=True)
+    A = Projector(FAN, motion, frame_times=[0, 1])
+    W = Warp(FAN.grid)
 
     def step(image):
         state = torch.get_rng_state()
@@ -130,12 +136,14 @@ def test_a_launch_goes_to_the_current_stream_and_never_waits(monkeypatch):
         assert torch.equal(state, torch.get_rng_state())
         return torch.autograd.grad(loss, (image, motion.coefficients))
 
-    expected, scan = step(image), Scan(A(image).detach(), FAN)
+    expected = step(image)
+    scan = Scan(A(image).detach(), FAN)
     filtered = methods.fbp(scan, motion).image
     with elsewhere() as device, monkeypatch.context() as patch:
         use(emulation.emulated(device), patch)
         assert relative_error(methods.fbp(scan.to(device), motion).image.cpu(), filtered) < 1e-4
-        image, motion = image.to(device), motion.to(device)
+        image = image.to(device)
+        motion = motion.to(device)
         step(image)
         waits.clear()
         found = step(image)
@@ -150,7 +158,9 @@ def test_a_launch_goes_to_the_current_stream_and_never_waits(monkeypatch):
 
 
 def test_the_first_use_may_be_inside_a_transform(monkeypatch):
-    W, images, u = Warp(FAN.grid), torch.rand(3, *FAN.grid.shape), torch.randn(2, *FAN.grid.shape)
+    W = Warp(FAN.grid)
+    images = torch.rand(3, *FAN.grid.shape)
+    u = torch.randn(2, *FAN.grid.shape)
     gradient = torch.vmap(torch.func.grad(lambda image: W(image, u).square().sum()))
     expected = gradient(images)
     use(emulation.emulated(), monkeypatch)

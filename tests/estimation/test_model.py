@@ -53,7 +53,8 @@ def test_the_gradient_by_the_fields_is_the_transpose_of_their_sensitivity(conser
     level, unknowns = still(GEOMETRIES["fan"])
     unknowns = replace(unknowns, conserve_mass=conserve_mass)
     sensitivities = Sensitivities(level, unknowns, level.operator(unknowns))
-    field, projections = torch.randn(1, level.space.size).double(), torch.randn(12, 36)
+    field = torch.randn(1, level.space.size).double()
+    projections = torch.randn(12, 36)
     forward = (sensitivities.of_fields(field)[0] * unknowns.laws[1, :, None] * projections).sum()
     assert float(sensitivities.field_gradients(projections)[1] @ field[0]) == pytest.approx(
         float(forward), rel=1e-3
@@ -73,7 +74,8 @@ def test_the_elimination_gives_the_schur_complement(monkeypatch):
         Sensitivities(level, unknowns, system.operator).of_fields(blocks[0].basis)
         * unknowns.laws[0, :, None].float()
     )
-    coupling, known_image = system.backward(J).flatten(1).double(), (J.flatten(1) @ J.flatten(1).T).double()
+    coupling = system.backward(J).flatten(1).double()
+    known_image = (J.flatten(1) @ J.flatten(1).T).double()
     assert relative_error(found, known_image - coupling @ torch.linalg.solve(normal, coupling.T)) < 0.003
     assert relative_error(found, known_image) > 0.05
 

@@ -18,7 +18,8 @@ def variances_for(deviations, size, scatter=1.0):
         for index in range(len(deviations))
     ]
     no_fast_values = torch.zeros(len(blocks)).double()
-    curvature, target = design.T @ design, design.T @ measured
+    curvature = design.T @ design
+    target = design.T @ measured
     root = torch.linalg.cholesky(curvature)
     evidence = Evidence(
         curvature, target, no_fast_values, no_fast_values, root.T, torch.linalg.solve(root, target)

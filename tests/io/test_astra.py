@@ -19,18 +19,14 @@ def test_a_geometry_comes_back_unchanged(name):
 
 
 def test_circular_geometries_equal_ours_in_2d_and_mirror_y_in_3d():
-    orbit, ours = (
-        {"ProjectionAngles": TURNS, "DistanceOriginSource": 90, "DistanceOriginDetector": 20},
-        {"source_distance": 90, "detector_distance": 20},
-    )
+    orbit = {"ProjectionAngles": TURNS, "DistanceOriginSource": 90, "DistanceOriginDetector": 20}
+    ours = {"source_distance": 90, "detector_distance": 20}
     fan = from_astra({"type": "fanflat", "DetectorWidth": 1.5, "DetectorCount": 50, **orbit}, SQUARE)
     torch.testing.assert_close(fan.rays(), Geometry.fan(TURNS, (30, 40), 50, pixel_size=1.5, **ours).rays())
     detector = {"DetectorSpacingX": 1.5, "DetectorSpacingY": 2, "DetectorRowCount": 8, "DetectorColCount": 50}
     cone = from_astra({"type": "cone", **detector, **orbit}, {"GridSliceCount": 6, **SQUARE})
-    volume, own = (
-        torch.rand(6, 30, 40),
-        Geometry.cone(TURNS, (6, 30, 40), (8, 50), pixel_size=(2, 1.5), **ours),
-    )
+    volume = torch.rand(6, 30, 40)
+    own = Geometry.cone(TURNS, (6, 30, 40), (8, 50), pixel_size=(2, 1.5), **ours)
     assert relative_error(Projector(cone)(volume), Projector(own)(volume.flip(1))) < 1e-5
 
 

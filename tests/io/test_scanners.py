@@ -27,8 +27,10 @@ CONE = Geometry.cone(
     pixel_size=0.3,
     voxel_size=0.2,
 )
-INTEGRALS, DEGREES = 0.5 * Ellipsoids.head(3.5, 3).scan(CONE).projections.numpy(), np.arange(12) * 30.0
-FLAT, DARK = 40000 + 500 * np.random.default_rng(0).random((10, 24)).round(), np.full((10, 24), 100.0)
+INTEGRALS = 0.5 * Ellipsoids.head(3.5, 3).scan(CONE).projections.numpy()
+DEGREES = np.arange(12) * 30.0
+FLAT = 40000 + 500 * np.random.default_rng(0).random((10, 24)).round()
+DARK = np.full((10, 24), 100.0)
 COUNTS = (DARK + (FLAT - DARK) * np.exp(-INTEGRALS)).round().astype(np.uint16)
 NORMALISED = (60000 * np.exp(-INTEGRALS)).round().astype(np.uint16)
 
@@ -138,7 +140,8 @@ def skyscan(folder):
     )
 
 
-WITH_CONE, WITH_ANGLES = (matlab5, matlab7, nikon, skyscan), (nxtomo, diamond, npz)
+WITH_CONE = (matlab5, matlab7, nikon, skyscan)
+WITH_ANGLES = (nxtomo, diamond, npz)
 WRITERS = (*WITH_CONE, *WITH_ANGLES, tiff_folder, tiff_stack, npy, mrc)
 by_name = pytest.mark.parametrize("write", WRITERS, ids=lambda write: write.__name__)
 
@@ -184,7 +187,8 @@ def test_any_part_is_that_of_the_whole(write, tmp_path):
 
 @by_name
 def test_a_damaged_file_opens_or_is_refused_in_one_line(write, tmp_path, capsys):
-    path, random = write(tmp_path), np.random.default_rng(0)
+    path = write(tmp_path)
+    random = np.random.default_rng(0)
     files = sorted(file for file in tmp_path.rglob("*") if file.is_file())
     for trial in range(8):
         victim = files[random.integers(len(files))]
@@ -192,7 +196,8 @@ def test_a_damaged_file_opens_or_is_refused_in_one_line(write, tmp_path, capsys)
         damaged = np.frombuffer(whole[: random.integers(len(whole))] if trial % 2 else whole, np.uint8).copy()
         damaged[random.integers(min(len(damaged), 400), size=0 if trial % 2 else 6)] = random.integers(256)
         victim.write_bytes(damaged.tobytes())
-        status, error = main(["info", str(path), "--angle-range", "360"]), capsys.readouterr().err
+        status = main(["info", str(path), "--angle-range", "360"])
+        error = capsys.readouterr().err
         assert status == 0 or error.splitlines()[-1].startswith("tomoflow: error: ")
         assert status == 1 or trial % 2 == 0 or len(files) > 1
         victim.write_bytes(whole)
@@ -202,7 +207,8 @@ def test_a_cropped_and_binned_scan_shows_the_same_place(tmp_path):
     geometry = Geometry.cone(
         angles(60), (32, 32, 32), (32, 32), source_distance=300, detector_distance=150, pixel_size=1.5
     )
-    head, path = Ellipsoids.head(24, 3), tmp_path / "s.npy"
+    head = Ellipsoids.head(24, 3)
+    path = tmp_path / "s.npy"
     np.save(path, head.scan(geometry).projections.numpy())
     (setup := tmp_path / "s.toml").write_text(
         "angle-range = 360\nsource_distance = 300\ndetector_distance = 150\n"
@@ -236,7 +242,8 @@ def test_a_bad_setup_is_named(text, message, tmp_path):
 
 
 def test_bad_pixels_are_masked_and_counted(tmp_path):
-    counts, valid = COUNTS.copy(), np.ones((10, 24), np.uint8)
+    counts = COUNTS.copy()
+    valid = np.ones((10, 24), np.uint8)
     counts[3, 4, 5], counts[5, 6, 7], counts[:, 2], valid[8, 9] = 0, 65535, 100, 0
     for name, values in (("s", counts), ("flat", FLAT), ("dark", DARK), ("mask", valid)):
         np.save(tmp_path / f"{name}.npy", values)
@@ -270,7 +277,8 @@ def test_a_folder_is_sorted_by_signed_numbers_whatever_the_sample_is_called(tmp_
 
 
 def test_a_few_negative_or_saturated_pixels_are_only_masked(tmp_path):
-    floats, counts = np.exp(-INTEGRALS), (12000 * np.exp(-INTEGRALS)).astype(np.uint16)
+    floats = np.exp(-INTEGRALS)
+    counts = (12000 * np.exp(-INTEGRALS)).astype(np.uint16)
     floats[2:4, 3, 0], counts[2:4, 3, 0] = -0.001, 2**14 - 1
     for images in (floats, counts):
         np.save(tmp_path / "s.npy", images)
@@ -337,7 +345,8 @@ def test_nothing_is_unpickled(name, tmp_path):
 )
 def test_measured_scans_and_headers_give_their_geometry(data, name, beam, shape, last, pixel, voxel):
     recording = open_scan(data / "real" / name)
-    geometry, degrees = recording.geometry, recording.geometry.angles.rad2deg()
+    geometry = recording.geometry
+    degrees = recording.geometry.angles.rad2deg()
     assert (geometry.beam, geometry.projection_shape) == (beam, shape)
     found = abs(float(degrees[-1] - degrees[0])), geometry.pixel_size[-1], geometry.grid.voxel_size[-1]
     assert found == pytest.approx((last, pixel, voxel), rel=1e-4)

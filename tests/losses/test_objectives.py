@@ -41,11 +41,13 @@ def test_gradients_batches_and_mini_batches_are_right(name, kind):
     c, functions = objectives(name, kind)
     for objective in functions:
         assert objective(c).keys() >= {"data", *ALL_PRIORS}
-        direction, (gradient,) = torch.randn_like(c), torch.autograd.grad(objective(c).total, c)
+        direction = torch.randn_like(c)
+        (gradient,) = torch.autograd.grad(objective(c).total, c)
         quotient = (objective(c + 1e-8 * direction).total - objective(c - 1e-8 * direction).total) / 2e-8
         assert quotient.item() == pytest.approx(float((gradient * direction).sum()), rel=1e-4)
 
-        both, each = objective(torch.stack([c, -c])), [objective(c), objective(-c)]
+        both = objective(torch.stack([c, -c]))
+        each = [objective(c), objective(-c)]
         for term in both.keys() - {"image_variation"}:
             assert both[term].item() == pytest.approx((each[0][term] + each[1][term]).item())
         views = GEOMETRIES[name].views
@@ -55,7 +57,8 @@ def test_gradients_batches_and_mini_batches_are_right(name, kind):
 
 @pytest.mark.parametrize("by_weight", [False, True])
 def test_masked_pixels_reach_neither_the_blur_nor_the_correlation(by_weight):
-    (scan, motion, image), valid = case(), torch.arange(37) != 20
+    (scan, motion, image) = case()
+    valid = torch.arange(37) != 20
     p = Projector(scan.geometry, motion)(image).detach()
 
     def loss(projections, **options):
@@ -70,7 +73,8 @@ def test_masked_pixels_reach_neither_the_blur_nor_the_correlation(by_weight):
 def test_mini_batches_of_the_flow_objective_average_to_the_whole():
     scan = case()[0]
     objective = losses.OpticalFlow(scan, 3, data_weight=torch.rand(7) + 0.1)
-    frames, flow = torch.rand(3, *scan.grid.shape).double(), torch.rand(2, 2, *scan.grid.shape).double()
+    frames = torch.rand(3, *scan.grid.shape).double()
+    flow = torch.rand(2, 2, *scan.grid.shape).double()
     singles = [objective(frames, flow, views=slice(view, view + 1)).total for view in range(7)]
     assert sum(singles) / 7 == pytest.approx(float(objective(frames, flow).total))
 
@@ -83,7 +87,8 @@ def test_elastic_reports_the_module_s_terms(times, fit_scale):
     geometry = Geometry.parallel(angles(8, 120), (24, 24), 28)
     truth = Motion(geometry.grid, bases.Mesh(3), laws.Linear(), 0.3 * torch.randn(1, 2, 3, 3))
     phantom = phantoms.Phantom(blob, 22, truth)
-    scan, template = phantom.scan(geometry, times, noise=0.01), (1 + fit_scale) * phantom.frame(geometry.grid)
+    scan = phantom.scan(geometry, times, noise=0.01)
+    template = (1 + fit_scale) * phantom.frame(geometry.grid)
     result = methods.elastic(scan, template, zeroed(truth), fit_scale=fit_scale, iterations=2)
     priors = {"bending": result.settings["bending_weight"]}
     terms = losses.ElasticMatching(
@@ -98,7 +103,8 @@ def test_the_motion_art_loops_report_the_module_s_data_term(method, options):
     reports = []
     method(phantom.scan(geometry, noise=0.01), zeroed(phantom.motion), callback=reports.append, **options)
     last = [report for report in reports if report.stage != "tv"][-1]
-    found, blur = last.estimate, 1.2 if method is methods.joint else 0
+    found = last.estimate
+    blur = 1.2 if method is methods.joint else 0
     expected = losses.MotionART(found.scan, found.motion, blur=blur)(found.image)["data"].item()
     assert last.values["data"] == pytest.approx(expected, rel=1e-4)
     terms = [last.values.get(name, 0) for name in ("data", "image_variation", "motion")]

@@ -12,7 +12,9 @@ def small_scan():
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_the_terms_are_those_of_equation_17(power):
-    scan, u, v = small_scan(), torch.rand(3, 5, 6).double(), torch.randn(2, 2, 5, 6).double()
+    scan = small_scan()
+    u = torch.rand(3, 5, 6).double()
+    v = torch.randn(2, 2, 5, 6).double()
     terms = losses.OpticalFlow(scan, fidelity=f"l{power}", image_weight=2, flow_weight=3, coupling=5)(u, v)
 
     def variation(images):

@@ -8,7 +8,8 @@ from tomoflow.losses.bending_matrix import Bending
 from tomoflow.motion import bases
 
 GRIDS = [Grid((9, 12), (0.5, 0.7)), Grid((5, 6, 7), (0.4, 0.5, 0.6))]
-PREDICTED, MEASURED = torch.tensor([1.0, 2.0, 5.0]).double(), torch.tensor([1.5, 2.0, 2.0]).double()
+PREDICTED = torch.tensor([1.0, 2.0, 5.0]).double()
+MEASURED = torch.tensor([1.5, 2.0, 2.0]).double()
 TERMS = [losses.L1(), losses.L2(), losses.Huber(1), losses.Poisson(), losses.Poisson(100), losses.NCC()]
 
 
@@ -21,7 +22,8 @@ def test_data_terms_have_their_textbook_values(term, value):
 
 @pytest.mark.parametrize("photons", [None, 50.0])
 def test_poisson_is_the_likelihood_ratio(photons):
-    counts, expected = torch.tensor([3.0, 20, 7]).double(), torch.tensor([5.5, 18, 0.2]).double()
+    counts = torch.tensor([3.0, 20, 7]).double()
+    expected = torch.tensor([5.5, 18, 0.2]).double()
     ratio = torch.distributions.Poisson(counts).log_prob(counts) - torch.distributions.Poisson(
         expected
     ).log_prob(counts)
@@ -58,7 +60,8 @@ def test_a_weight_of_zero_leaves_a_sample_out(term):
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
 def test_priors_have_their_values_on_polynomials(grid):
     points = grid.points()
-    u, (y, x) = torch.zeros_like(points), points[-2:]
+    u = torch.zeros_like(points)
+    (y, x) = points[-2:]
     u[0] = 0.3 * x * y + 0.1 * x**2
     assert losses.bending(u + 0.2 * points, grid) == pytest.approx(2 * 0.3**2 + 0.2**2)
     assert losses.bending(torch.stack([u, u]), grid) == pytest.approx(2 * (2 * 0.3**2 + 0.2**2))
@@ -93,5 +96,6 @@ def test_total_variation_is_the_height_times_the_length_of_an_edge_and_is_differ
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
 @pytest.mark.parametrize("basis", [bases.Mesh(3), bases.BSpline(4)], ids=str)
 def test_the_bending_matrix_is_that_of_the_prior(grid, basis):
-    matrix, c = Bending(basis, grid), torch.randn(2, *basis.shape(grid)).double()
+    matrix = Bending(basis, grid)
+    c = torch.randn(2, *basis.shape(grid)).double()
     assert math.isclose(matrix.energy(c), (c * matrix(c)).sum(), rel_tol=1e-10)

@@ -14,16 +14,15 @@ from tomoflow.motion import bases, laws
 def case(name):
     """The method with its arguments, and how to judge its result."""
     if name == "optical_flow":
-        scene, (turns, times) = phantoms.pinball(22, 14), protocols.random(14, 2)
+        scene = phantoms.pinball(22, 14)
+        (turns, times) = protocols.random(14, 2)
         scan = scene.scan(Geometry.parallel(turns, (22, 22), 30), times, noise=0.01)
         times = times.unique()
         return partial(methods.optical_flow, flow="steady"), scan, times, scene.frames(scan.grid, times)
     phantom, geometry = phantoms.shepp_drift(32, 40)
     if name == "joint":
-        solve, scan = (
-            partial(methods.joint, motion=zeroed(phantom.motion)),
-            phantom.scan(geometry, noise=0.01),
-        )
+        solve = partial(methods.joint, motion=zeroed(phantom.motion))
+        scan = phantom.scan(geometry, noise=0.01)
     else:
         scan = phantom.scan(geometry[:12], torch.ones(12), noise=0.01)
         solve = partial(methods.elastic, template=phantom.frame(geometry.grid))
@@ -59,7 +58,8 @@ def test_gradient_schemes_do_about_as_well_as_the_classical_loop(name, descent):
 @pytest.mark.parametrize("name", ["joint", "optical_flow", "elastic"])
 def test_a_resumed_method_gives_the_same_result(name, tmp_path):
     solve, scan, times, _ = case(name)
-    descent, reports = Descent(batch=5, steps=20), []
+    descent = Descent(batch=5, steps=20)
+    reports = []
     expected = solve(scan, descent=descent)
 
     def interrupt(progress):

@@ -11,7 +11,8 @@ from tomoflow import Scan, checkpointed, methods, phantoms
 from tomoflow.metrics import relative_error
 
 PHANTOM, GEOMETRY = phantoms.shepp_drift(32, 24)
-SCAN, STILL = PHANTOM.scan(GEOMETRY, noise=0.01), zeroed(PHANTOM.motion)
+SCAN = PHANTOM.scan(GEOMETRY, noise=0.01)
+STILL = zeroed(PHANTOM.motion)
 LINEAR = {
     name: partial(getattr(methods, name), iterations=5)
     for name in ("art", "sart", "sirt", "cgls", "mlem", "tv")
@@ -45,10 +46,8 @@ def test_masked_pixels_play_no_part(name, tmp_path):
 
 
 def test_a_wide_gap_harms_joint_less_masked_than_filled():
-    masked, truth = (
-        Scan(SCAN.projections, GEOMETRY, mask=(torch.arange(38) - 9).abs() > 4),
-        PHANTOM.frame(GEOMETRY.grid, 0.5),
-    )
+    masked = Scan(SCAN.projections, GEOMETRY, mask=(torch.arange(38) - 9).abs() > 4)
+    truth = PHANTOM.frame(GEOMETRY.grid, 0.5)
     errors = [
         relative_error(methods.joint(scan, STILL).frame(0.5), truth)
         for scan in (masked, Scan(masked.projections, GEOMETRY))

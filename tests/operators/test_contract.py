@@ -30,7 +30,8 @@ class Operator:
     parameter: torch.Tensor
 
     def __post_init__(self):
-        self.apply, self.transpose = on_device(self.apply), on_device(self.transpose)
+        self.apply = on_device(self.apply)
+        self.transpose = on_device(self.transpose)
 
     def random(self, *batch, dtype=torch.float64):
         return torch.rand(*batch, *self.domain, dtype=dtype), torch.rand(*batch, *self.codomain, dtype=dtype)
@@ -101,7 +102,8 @@ def backprojection(name):
 
 
 def warped_backprojection():
-    geometry, weights = GEOMETRIES["fan"], torch.linspace(-1, 1, 14).view(7, 2).double()
+    geometry = GEOMETRIES["fan"]
+    weights = torch.linspace(-1, 1, 14).view(7, 2).double()
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape, 8)
     matrices = shadow_matrices(geometry)
     return Operator(
@@ -157,7 +159,8 @@ def difference_quotient(function, point, direction, step=1e-7):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
 def test_the_transpose_is_exact(operator, backend, dtype, tolerance):
     x, y = (values - 0.3 for values in operator.random(dtype=dtype))
-    forward, back = operator.apply(x, operator.parameter), operator.transpose(y, operator.parameter)
+    forward = operator.apply(x, operator.parameter)
+    back = operator.transpose(y, operator.parameter)
     assert forward.dtype == back.dtype == dtype
     assert (forward.double() * y).sum().item() == pytest.approx(
         (back.double() * x).sum().item(), rel=tolerance
@@ -190,7 +193,8 @@ def test_any_layout_in_memory_gives_the_same(kind, repeatable):
 
 @pytest.mark.parametrize("batch", [(1,), (2, 3), (0,), (2, 0)])
 def test_any_batch_shape_works(kind, batch):
-    x, parameter = kind.random(*batch)[0].requires_grad_(), kind.parameter.clone().requires_grad_()
+    x = kind.random(*batch)[0].requires_grad_()
+    parameter = kind.parameter.clone().requires_grad_()
     together = kind.apply(x, parameter)
     assert together.shape == (*batch, *kind.codomain)
     expected = torch.zeros_like(parameter)
@@ -202,8 +206,10 @@ def test_any_batch_shape_works(kind, batch):
 
 
 def test_forward_mode_is_right(kind):
-    x, parameter = kind.random()[0], kind.parameter
-    dx, change = torch.randn_like(x), torch.randn_like(parameter)
+    x = kind.random()[0]
+    parameter = kind.parameter
+    dx = torch.randn_like(x)
+    change = torch.randn_like(parameter)
     expected = kind.apply(dx, parameter) + difference_quotient(lambda p: kind.apply(x, p), parameter, change)
     assert relative_error(torch.func.jvp(kind.apply, (x, parameter), (dx, change))[1], expected) < 1e-5
     with forward_ad.dual_level():
@@ -212,7 +218,8 @@ def test_forward_mode_is_right(kind):
 
 
 def test_second_derivatives_are_right(kind):
-    x, parameter = kind.random()[0], kind.parameter
+    x = kind.random()[0]
+    parameter = kind.parameter
     change = torch.randn_like(parameter)
 
     def loss(x, parameter):
@@ -231,7 +238,8 @@ def test_second_derivatives_are_right(kind):
 
 def test_nested_forward_mode_raises(kind):
     """Torch would give zeros for it."""
-    x, parameter = kind.random()[0], kind.parameter
+    x = kind.random()[0]
+    parameter = kind.parameter
 
     def first(x):
         return torch.func.jvp(lambda p: kind.apply(x, p), (parameter,), (torch.ones_like(parameter),))[1]
@@ -252,7 +260,8 @@ def test_vmap_is_right(kind):
 @pytest.mark.parametrize("name", ["parallel mesh", "parallel3d rigid", "warp"])
 def test_vmap_over_the_motion_is_right(name):
     operator = OPERATORS[name]
-    x, parameters = operator.random()[0], torch.stack([operator.parameter, -operator.parameter])
+    x = operator.random()[0]
+    parameters = torch.stack([operator.parameter, -operator.parameter])
     expected = torch.stack([operator.apply(x, parameter) for parameter in parameters])
     assert relative_error(torch.vmap(operator.apply, (None, 0))(x, parameters), expected) < 1e-13
 
@@ -275,7 +284,8 @@ def test_compiled_code_gives_the_same(name):
 @pytest.mark.parametrize("name", ["fan affine+mass", "cone bspline+mass", "warp"])
 def test_autocast_and_inference_mode_lose_no_precision(name, backend, repeatable):
     operator = OPERATORS[name]
-    y, parameter = operator.random(dtype=torch.float32)[1], operator.parameter.float()
+    y = operator.random(dtype=torch.float32)[1]
+    parameter = operator.parameter.float()
     expected = operator.transpose(y, parameter)
     for mode in (torch.autocast(DEVICE.type, torch.bfloat16), torch.inference_mode()):
         with mode:
@@ -308,7 +318,8 @@ def test_a_huge_displacement_stays_within_memory(name, lanes):
 @pytest.mark.slow
 def test_memory_is_flat_in_a_training_loop():
     geometry = GEOMETRIES["parallel"]
-    A, W = Projector(geometry, random_motion(geometry.grid, "mesh")), Warp(geometry.grid)
+    A = Projector(geometry, random_motion(geometry.grid, "mesh"))
+    W = Warp(geometry.grid)
     image = torch.rand(geometry.grid.shape, dtype=torch.float64, requires_grad=True)
     resident = []
     for _ in range(1100):
@@ -322,7 +333,8 @@ def test_operators_can_be_pickled():
     geometry = GEOMETRIES["cone"]
     A = Projector(geometry, random_motion(geometry.grid, "mesh"))
     A.motion.law = type(A.motion.law)(torch.sin, torch.cos)  # Python cannot pickle a lambda.
-    image, buffer = torch.rand(geometry.grid.shape), io.BytesIO()
+    image = torch.rand(geometry.grid.shape)
+    buffer = io.BytesIO()
     pickle.dump((A, Warp(geometry.grid)), buffer)
     copy, W = pickle.loads(buffer.getvalue())
     assert torch.equal(copy(W(image, torch.zeros(3, *image.shape))), A(image))

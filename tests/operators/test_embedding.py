@@ -15,12 +15,12 @@ SMALL = Geometry.fan(angles(5) + 0.1, (5, 6), 8, source_distance=30, detector_di
 def test_each_sample_moves_by_its_own_coefficients(name, kind, backend):
     geometry = GEOMETRIES[name]
     motion = random_motion(geometry.grid, kind)
-    A, c = Projector(geometry, motion), torch.stack([motion.coefficients, -motion.coefficients / 2])
-    images, p = (
-        torch.rand(3, 1, *geometry.grid.shape).double(),
-        torch.rand(geometry.projection_shape).double(),
-    )
-    forward, transposed = A(images, c), A.T(p, c)
+    A = Projector(geometry, motion)
+    c = torch.stack([motion.coefficients, -motion.coefficients / 2])
+    images = torch.rand(3, 1, *geometry.grid.shape).double()
+    p = torch.rand(geometry.projection_shape).double()
+    forward = A(images, c)
+    transposed = A.T(p, c)
     (gradient,) = torch.autograd.grad(forward.square().sum() + transposed.square().sum(), c)
     for index in range(2):
         alone = Projector(geometry, motion.with_coefficients(c[index]))
@@ -32,7 +32,8 @@ def test_each_sample_moves_by_its_own_coefficients(name, kind, backend):
 
 
 def test_coefficients_that_do_not_fit_are_refused():
-    motion, image = random_motion(SMALL.grid, "mesh"), torch.rand(3, 5, 6)
+    motion = random_motion(SMALL.grid, "mesh")
+    image = torch.rand(3, 5, 6)
     with pytest.raises(ValueError, match="do not broadcast"):
         Projector(SMALL, motion)(image, torch.zeros(2, 2, 2, 2, 2))
     with pytest.raises(ValueError, match="coefficients must have shape"):
@@ -44,7 +45,9 @@ def test_coefficients_that_do_not_fit_are_refused():
 @pytest.mark.parametrize("mode", ["autocast", "func", pytest.param("compile", marks=pytest.mark.slow)])
 def test_an_encoder_trains_through_the_operators(mode):
     motion = random_motion(SMALL.grid, "mesh").float()
-    A, encoder, p = Projector(SMALL, motion), torch.nn.Linear(40, 16), torch.rand(3, 5, 8)
+    A = Projector(SMALL, motion)
+    encoder = torch.nn.Linear(40, 16)
+    p = torch.rand(3, 5, 8)
 
     def loss(bias, p):
         c = torch.nn.functional.linear(p.flatten(-2), encoder.weight, bias).unflatten(-1, (2, 2, 2, 2))
@@ -81,7 +84,8 @@ def direct(A, p, c, weight, prior):
 @pytest.mark.parametrize("kind", ["mesh", "affine+mass"])
 def test_the_solve_and_its_derivatives_equal_a_direct_one_s(kind):
     A, inputs = problem(kind)
-    changes, seen = tuple(map(torch.randn_like, inputs)), torch.randn(2, 5, 6).double()
+    changes = tuple(map(torch.randn_like, inputs))
+    seen = torch.randn(2, 5, 6).double()
 
     def outputs(solve):
         leaves = [x.clone().requires_grad_() for x in inputs]

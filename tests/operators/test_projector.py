@@ -25,7 +25,8 @@ def gaussian_image(grid, centre, width):
 
 @pytest.mark.parametrize("beam", ["parallel", "fan", "arc", "parallel3d", "cone"])
 def test_a_gaussian_projects_to_its_exact_integrals(beam):
-    theta, ndim = angles(12) + 0.05, 3 if beam in ("parallel3d", "cone") else 2
+    theta = angles(12) + 0.05
+    ndim = 3 if beam in ("parallel3d", "cone") else 2
     shape = (60, 70, 64)[-ndim:]
     detector = (14, 41)[1 - ndim :]
     centre = torch.tensor([1.0, -3.0, 2.0])[-ndim:]
@@ -37,18 +38,23 @@ def test_a_gaussian_projects_to_its_exact_integrals(beam):
     else:
         geometry = Geometry.fan(theta, shape, detector, arc=beam == "arc", **settings, **FAN)
 
-    cos, sin, zero = theta.cos(), theta.sin(), 0 * theta
+    cos = theta.cos()
+    sin = theta.sin()
+    zero = 0 * theta
     outward, across = (
         torch.stack(parts, -1)[:, None, None] for parts in ([zero, cos, sin], [zero, -sin, cos])
     )
     u = centred(41, 1.2)[:, None] + 1.5
     v = centred(14 if ndim == 3 else 1, 1.2)[:, None, None] * torch.tensor([1.0, 0, 0])
     if beam.startswith("parallel"):
-        origin, direction = u * across + v, outward
+        origin = u * across + v
+        direction = outward
     elif beam == "arc":
-        origin, direction = 60 * outward, (u / 90).sin() * across - (u / 90).cos() * outward
+        origin = 60 * outward
+        direction = (u / 90).sin() * across - (u / 90).cos() * outward
     else:
-        origin, direction = 60 * outward, u * across + v - 90 * outward
+        origin = 60 * outward
+        direction = u * across + v - 90 * outward
     expected = gaussian_integrals(origin[..., -ndim:], direction[..., -ndim:], centre, 3.0)
     found = Projector(geometry)(gaussian_image(geometry.grid, centre, 3.0))
     assert relative_error(found, expected.reshape(found.shape)) < 3e-3
@@ -60,7 +66,8 @@ def test_a_point_projects_where_the_formula_says_at_every_size(size, backend):
     geometry = Geometry.parallel(theta, (size, size + 1), 2 * size + 3)
     image = torch.zeros(size, size + 1)
     image[-1, 0] = 1
-    y, x = (size - 1) / 2, -size / 2
+    y = (size - 1) / 2
+    x = -size / 2
     found = Projector(geometry)(image)
     assert found.sum(1).tolist() == pytest.approx([1] * 4, abs=1e-5)
     assert (found.double() @ centred(2 * size + 3)).tolist() == pytest.approx(
@@ -105,7 +112,8 @@ def test_projecting_through_a_motion_is_projecting_the_deformed_object(basis, nd
 @pytest.mark.parametrize("name", ["affine+mass", "bspline+mass"])
 def test_every_view_holds_the_same_mass_when_it_is_conserved(name):
     geometry = Geometry.parallel(angles(20), (64, 64), 120)
-    motion, image = random_motion(geometry.grid, name), blob(geometry.grid.points() / 28)
+    motion = random_motion(geometry.grid, name)
+    image = blob(geometry.grid.points() / 28)
     motion.coefficients.data *= 2 if name.startswith("bspline") else 1
     assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() < 3e-3
     motion.conserve_mass = False

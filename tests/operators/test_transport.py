@@ -14,8 +14,10 @@ pytestmark = [
 @pytest.mark.parametrize("shape", [(6, 7), (2, 5, 6)])
 def test_transposes_are_exact(kind, continuity, shape):
     grid = Grid(shape, (1.3, 0.8, 1.1)[: len(shape)])
-    frames, flow = torch.rand(4, *shape).double(), torch.randn(3, len(shape), *shape).double()
-    transport, mismatch = kind(grid, flow, continuity), torch.randn(3, *shape).double()
+    frames = torch.rand(4, *shape).double()
+    flow = torch.randn(3, len(shape), *shape).double()
+    transport = kind(grid, flow, continuity)
+    mismatch = torch.randn(3, *shape).double()
     for operator, x in ((transport, frames), (transport.by_flow(frames), flow)):
         assert float((operator(x) * mismatch).sum()) == pytest.approx(
             float((x * operator.T(mismatch)).sum()), 1e-12
@@ -23,9 +25,11 @@ def test_transposes_are_exact(kind, continuity, shape):
 
 
 def test_the_true_flow_leaves_no_mismatch(kind, continuity):
-    grid, growth = Grid((80, 90), 0.03), 1.01
+    grid = Grid((80, 90), 0.03)
+    growth = 1.01
     points = grid.points()
     frames = torch.stack([blob(points), blob(points / growth) / (growth**2 if continuity else 1)])
-    flow, still = (growth - 1) * points[None], kind(grid, 0 * points[None], continuity)
+    flow = (growth - 1) * points[None]
+    still = kind(grid, 0 * points[None], continuity)
     assert kind(grid, flow, continuity)(frames).norm() < 0.04 * still(frames).norm()
     assert (still(frames) + still.by_flow(frames)(flow)).norm() < 0.04 * still(frames).norm()

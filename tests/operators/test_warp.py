@@ -24,14 +24,16 @@ def test_the_warp_pulls_back(grid, interpolation, tolerance):
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 def test_a_whole_shift_is_exact_and_brings_in_zeros(interpolation):
-    image, u = torch.rand(5, 6), torch.tensor([0.0, 4.0])[:, None, None].expand(2, 5, 6)
+    image = torch.rand(5, 6)
+    u = torch.tensor([0.0, 4.0])[:, None, None].expand(2, 5, 6)
     found = Warp(Grid((5, 6), 2), interpolation=interpolation)(image, u)
     assert torch.equal(found, torch.nn.functional.pad(image[:, 2:], (0, 2)))
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=["2d", "3d"])
 def test_mass_is_conserved_on_request(grid):
-    image, u = blob(grid.points() / 9), 0.1 * grid.points() + smooth_field(grid, 0.5)
+    image = blob(grid.points() / 9)
+    u = 0.1 * grid.points() + smooth_field(grid, 0.5)
     assert Warp(grid, interpolation="cubic", conserve_mass=True)(
         image, u
     ).sum() / image.sum() == pytest.approx(1, abs=0.01)
@@ -40,8 +42,10 @@ def test_mass_is_conserved_on_request(grid):
 
 @pytest.mark.parametrize("grid", GRIDS, ids=["2d", "3d"])
 def test_composition_does_what_two_warps_do(grid):
-    W, image = Warp(grid, interpolation="cubic"), blob(grid.points() / 11)
-    first, second = smooth_field(grid, 1.5), smooth_field(grid, 1.5)
+    W = Warp(grid, interpolation="cubic")
+    image = blob(grid.points() / 11)
+    first = smooth_field(grid, 1.5)
+    second = smooth_field(grid, 1.5)
     twice = W(W(image, first), second)
     assert relative_error(W(image, W.compose(first, second)), twice) < 0.01
     assert relative_error(W(image, W.compose(second, first)), twice) > 0.04
@@ -73,7 +77,9 @@ def test_a_fold_is_reported():
 
 
 def test_images_and_displacements_broadcast():
-    W, images, fields = Warp(Grid((5, 6))), torch.rand(3, 1, 5, 6), torch.randn(4, 2, 5, 6)
+    W = Warp(Grid((5, 6)))
+    images = torch.rand(3, 1, 5, 6)
+    fields = torch.randn(4, 2, 5, 6)
     assert torch.equal(W(images, fields)[2, 1], W(images[2, 0], fields[1]))
     with pytest.raises(ValueError, match="do not broadcast"):
         W(images[:, 0], fields)

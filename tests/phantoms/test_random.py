@@ -12,7 +12,8 @@ SOLID = Geometry.cone(angles(8), (14, 16, 16), (18, 22), source_distance=80, det
 
 
 def test_an_item_depends_on_its_seed_and_index_alone():
-    state, item = torch.get_rng_state(), MovingPhantoms(FLAT, 5, seed=3)[4]
+    state = torch.get_rng_state()
+    item = MovingPhantoms(FLAT, 5, seed=3)[4]
     assert torch.equal(state, torch.get_rng_state())
     torch.testing.assert_close(list(MovingPhantoms(FLAT, 6, seed=3))[4], item, rtol=0, atol=0)
     for other in (MovingPhantoms(FLAT, 5, seed=4)[3], MovingPhantoms(FLAT, 5, seed=3)[3]):
@@ -23,7 +24,8 @@ def test_an_item_depends_on_its_seed_and_index_alone():
 @pytest.mark.parametrize("basis", [bases.BSpline(4), bases.Rigid(), bases.Affine()], ids=str)
 def test_items_fit_the_projector_without_being_made_by_it(geometry, basis):
     data = MovingPhantoms(geometry, 2, Motion(geometry.grid, basis, laws.Linear()), travel=0.2, noise=0)
-    batch, A = next(iter(torch.utils.data.DataLoader(data, 2))), Projector(geometry, data.motion)
+    batch = next(iter(torch.utils.data.DataLoader(data, 2)))
+    A = Projector(geometry, data.motion)
     misfit = relative_error(A(batch["image"], batch["coefficients"]), batch["projections"])
     assert 1e-3 < misfit < min(0.1, relative_error(A(batch["image"]), batch["projections"]))
     u = data.phantom(1).motion.displacement(data.times)

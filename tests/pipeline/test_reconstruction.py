@@ -59,7 +59,8 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
 def test_a_deformation_is_found():
     phantom, geometry = shepp_drift(96, 80)
     scan = phantom.scan(geometry, noise=0.01)
-    result, truth = tomoflow.reconstruct(scan), phantom.frame(geometry.grid, 0.5)
+    result = tomoflow.reconstruct(scan)
+    truth = phantom.frame(geometry.grid, 0.5)
     assert result.method == "joint"
     assert relative_error(result.frame(0.5), truth) < 0.22
 

@@ -39,10 +39,8 @@ def recorded(folder, depth=21, cone=True):
 
 def found(recording, name):
     """A result of the binned scan, with a misplaced axis."""
-    scan, motion = (
-        axis.corrected(recording.read(2), torch.tensor([0.4]).double())[0],
-        None,
-    )
+    scan = axis.corrected(recording.read(2), torch.tensor([0.4]).double())[0]
+    motion = None
     if BASES[name]:
         c = torch.randn(1, *BASES[name].shape(scan.grid)) * (0.05 if name == "rigid" else 0.7)
         motion = Motion(scan.grid, BASES[name], laws.Linear(), c, conserve_mass=name == "bspline")
@@ -56,10 +54,8 @@ def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin, tmp_p
     recording = recorded(tmp_path, depth, cone)
     coarse = found(recording, name)
     slabs.write(recording, coarse, tmp_path / "r.h5", 4e9)
-    result, whole = (
-        tomoflow.load(tmp_path / "r.h5"),
-        axis.corrected(recording.read(), torch.tensor([0.4]).double())[0],
-    )
+    result = tomoflow.load(tmp_path / "r.h5")
+    whole = axis.corrected(recording.read(), torch.tensor([0.4]).double())[0]
     assert relative_error(result.image, methods.fbp(whole, coarse.motion, filter=slabs.FILTER).image) < 1e-5
     assert result.frame(0.5).shape == result.grid.shape == (depth, 24, 24)
     assert torch.equal(result.residual, coarse.residual)
@@ -71,7 +67,8 @@ def test_slabs_that_are_done_are_not_made_again(thin, tmp_path):
         if progress.fraction > 0.4:
             raise KeyboardInterrupt
 
-    recording, reports = recorded(tmp_path), []
+    recording = recorded(tmp_path)
+    reports = []
     coarse = found(recording, "bspline")
     slabs.write(recording, coarse, tmp_path / "whole.h5", 4e9)
     with pytest.raises(KeyboardInterrupt), checkpointed(tmp_path / "run.h5"):
@@ -114,7 +111,8 @@ def test_the_command_goes_to_slabs_only_where_it_must(tmp_path, monkeypatch, cap
 @pytest.mark.parametrize("name", BASES)
 def test_a_large_result_gives_its_frames_in_parts_and_a_likeness(name, tmp_path, monkeypatch):
     recording = recorded(tmp_path)
-    scan, motion = recording.read(), found(recording, name).motion
+    scan = recording.read()
+    motion = found(recording, name).motion
     result = Result(
         scan=scan, image=Ellipsoids.head(16, 3).frame(scan.grid), motion=motion, method="x", converged=True
     )

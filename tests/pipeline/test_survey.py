@@ -31,7 +31,8 @@ def test_a_clean_scan_is_left_as_it_is(phantom, noise):
 @pytest.mark.parametrize("view", [0, 40, 89])
 def test_zingers_and_a_blank_view_are_masked_unless_ignored(view):
     scan = HEAD.scan(GEOMETRY, noise=0.005)
-    peak, hit = scan.projections.max(), torch.rand(90, 64) < 0.004
+    peak = scan.projections.max()
+    hit = torch.rand(90, 64) < 0.004
     spoiled = scan.projections - peak * hit
     spoiled[view], hit[view] = 3 * peak, True
     masked = ~survey(scan.but(spoiled), ALL).scan.mask

@@ -59,7 +59,8 @@ def test_the_course_in_time_is_found_named_and_covered(law, words):
     assert result.converged
     assert gap_closed(result, phantom) > 0.9
     inside = (result.frame(TIMES) > 0.1)[:, None].expand(-1, 2, -1, -1)
-    miss, reach = (result.displacement(TIMES) - phantom.motion(TIMES)).abs(), 2 * result.uncertainty(TIMES)
+    miss = (result.displacement(TIMES) - phantom.motion(TIMES)).abs()
+    reach = 2 * result.uncertainty(TIMES)
     assert (miss < reach)[inside].float().mean() > 0.85
     assert reach[inside].median() < 1
 
@@ -80,7 +81,8 @@ def test_the_printed_flags_repeat_the_result(tmp_path, monkeypatch, capsys):
         line.partition(": ")[2] for line in capsys.readouterr().out.splitlines() if line.startswith("Repeat")
     ]
     assert main(["reconstruct", "scan.npz", "--quiet", *shlex.split(flags)]) == 0
-    first, again = tomoflow.load("a b.h5"), tomoflow.load("result.h5")
+    first = tomoflow.load("a b.h5")
+    again = tomoflow.load("result.h5")
     assert first.diagnostics["axis_column"] == pytest.approx(23.5 - 2.5, abs=0.1)
     assert relative_error(again.frame(TIMES), first.frame(TIMES)) < 0.07
     assert first.verdict.startswith("Model: ")
@@ -104,7 +106,8 @@ def test_a_volume_s_turn_is_found():
     phantom = sample(bases.Rigid(), lambda t: t, [[1.5, 0, 0, 0.2, 0, 0]], geometry)
     result = tomoflow.reconstruct(phantom.scan(geometry, noise=0.005))
     assert result.verdict.startswith("Model: the sample moves rigidly, steadily")
-    found, true = result.diagnostics["turn_degrees"], -math.degrees(0.2 * 31 / 32)
+    found = result.diagnostics["turn_degrees"]
+    true = -math.degrees(0.2 * 31 / 32)
     assert true - 1.5 < found < 0.7 * true
     if found > true + 1.5:
         pytest.xfail("the priors shrink a steady turn, which one rotation barely shows")
@@ -164,7 +167,8 @@ def test_a_still_sample_stays_still_on_a_faulty_scanner_whose_faults_are_sized()
     phantom = replace(sample(bases.Affine(), lambda t: t, STRAIN), motion=None)
     scan = FAULTY.scan(phantom, GEOMETRY, noise=0.005)
     result = tomoflow.reconstruct(scan)
-    found, unit = result.diagnostics, float(phantom.scan(GEOMETRY).projections.max()) / ATTENUATION
+    found = result.diagnostics
+    unit = float(phantom.scan(GEOMETRY).projections.max()) / ATTENUATION
     assert found.get("motion_rms", 0) < 0.1
     assert result.converged
     assert found["axis_column"] == pytest.approx(23.5 + 2.2, abs=0.15)
@@ -242,7 +246,8 @@ def test_discover_keeps_an_axis_that_is_known():
 )
 def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phantom):
     geometry = Geometry.parallel(angles(views, 180), (48, 48), 56)
-    scan, truth = phantom.scan(geometry, noise=noise), phantom.frame(geometry.grid)
+    scan = phantom.scan(geometry, noise=noise)
+    truth = phantom.frame(geometry.grid)
     errors = [
         relative_error(methods.tv(scan, strength=2.0**k, iterations=80).image, truth) for k in range(-4, 3)
     ]

@@ -10,7 +10,8 @@ from tomoflow.metrics import relative_error
 from tomoflow.report import TensorBoard
 
 PHANTOM, GEOMETRY = phantoms.shepp_drift(32, 24)
-STILL, IMAGE = zeroed(PHANTOM.motion), PHANTOM.frame(GEOMETRY.grid)
+STILL = zeroed(PHANTOM.motion)
+IMAGE = PHANTOM.frame(GEOMETRY.grid)
 SOLID = Geometry.parallel(angles(6), (8, 10, 10), (8, 12))
 SOLVERS = {
     "sirt": lambda scan, log: methods.sirt(scan, iterations=3, callback=log),
@@ -32,7 +33,8 @@ def events(folder):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_one_callback_logs_every_solver(name, tmp_path):
-    reports, truth = [], PHANTOM.frame(GEOMETRY.grid, 0.5)
+    reports = []
+    truth = PHANTOM.frame(GEOMETRY.grid, 0.5)
     with TensorBoard(tmp_path, frames=truth[None], frame_times=[0.5], motion=PHANTOM.motion, every=0) as log:
         result = SOLVERS[name](PHANTOM.scan(GEOMETRY, noise=0.01), lambda p: (reports.append(p), log(p)))
         if name == "joint":

@@ -49,8 +49,10 @@ def linear(flat, cone):
 
 def gradients(scan, template):
     """Of each objective, with a batch of views that leaves some process none."""
-    found, motion = {}, random_motion(scan.grid, "mesh")
-    image, frames = template.clone().requires_grad_(), template.repeat(3, 1, 1).requires_grad_()
+    found = {}
+    motion = random_motion(scan.grid, "mesh")
+    image = template.clone().requires_grad_()
+    frames = template.repeat(3, 1, 1).requires_grad_()
     for views in (None, torch.tensor([0, 2, 3])):
         for name, loss, unknowns in (
             (
@@ -93,7 +95,8 @@ def motions(scan, template):
 
 def everything(counts=None):
     flat, cone, template = scans()
-    flat, cone = flat.shared(counts), cone.shared(counts)
+    flat = flat.shared(counts)
+    cone = cone.shared(counts)
     return linear(flat, cone) | gradients(flat, template), motions(flat, template)
 
 
@@ -105,7 +108,9 @@ def compare(folder, *counts):
         with pytest.raises(ValueError, match="needs all views in one process"):
             method(scan)
 
-    recording, read, asked = tomoflow.io.open_scan(folder / "scan.npz"), Stack.read, []
+    recording = tomoflow.io.open_scan(folder / "scan.npz")
+    read = Stack.read
+    asked = []
     recording.sample()
     Stack.read = lambda stack, views, *rest: asked.extend(views.tolist()) or read(stack, views, *rest)
     assert asked == [] and len(recording.read(shared=True).projections) < VIEWS  # noqa: PT018

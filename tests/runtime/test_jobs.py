@@ -24,7 +24,8 @@ alone = cache(job.everything)
 def torchrun(processes, module, *arguments):
     command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     command += [f"--nproc-per-node={processes}", "-m", module, *map(str, arguments)]
-    environment, root = os.environ | {"OMP_NUM_THREADS": "1"}, Path(__file__).parents[2]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    root = Path(__file__).parents[2]
     return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, timeout=400)
 
 
@@ -48,7 +49,8 @@ def test_every_process_finds_what_one_alone_does(processes, counts, tmp_path):
     assert not {name: error for name, error in errors.items() if not error < 1e-4}
     assert not {name: miss for name, miss in misses.items() if not miss < 0.02}
 
-    saved, expected = tomoflow.load(tmp_path / "result.h5"), methods.sirt(scan, iterations=3)
+    saved = tomoflow.load(tmp_path / "result.h5")
+    expected = methods.sirt(scan, iterations=3)
     assert torch.equal(saved.scan.projections, scan.projections)
     assert torch.equal(saved.scan.mask, scan.mask)
     assert relative_error(saved.residual, expected.residual) < 1e-5
@@ -56,7 +58,8 @@ def test_every_process_finds_what_one_alone_does(processes, counts, tmp_path):
 
 def test_a_process_that_dies_ends_the_job_and_leaves_a_checkpoint_that_resumes(tmp_path):
     assert torchrun(2, "tests.runtime.job", "die", tmp_path).returncode != 0
-    scan, reports = job.scans()[1], []
+    scan = job.scans()[1]
+    reports = []
     with tomoflow.checkpointed(tmp_path / "checkpoint.h5"):
         resumed = methods.tv(scan, iterations=12, callback=reports.append)
     assert len(reports) == 6
@@ -64,7 +67,8 @@ def test_a_process_that_dies_ends_the_job_and_leaves_a_checkpoint_that_resumes(t
 
 
 def test_the_command_shares_views_and_then_slabs(tmp_path):
-    shape, path = (150, 160, 160), tmp_path / "scan.npz"
+    shape = (150, 160, 160)
+    path = tmp_path / "scan.npz"
     geometry = Geometry.cone(angles(24), shape, shape[:2], source_distance=600, detector_distance=0)
     ball = (geometry.grid.points() - 10).square().sum(0) < 50**2
     distances = {"source_distance": 600, "detector_distance": 0}

@@ -14,7 +14,8 @@ ANSWER = torch.linspace(-1, 1, 6)
 
 def solve(descent, stop=None, scale=1.0, seen=None):
     """Least squares in two blocks. `stop` interrupts it after so many rounds."""
-    halves, log = [torch.zeros(3), torch.zeros(3)], []
+    halves = [torch.zeros(3), torch.zeros(3)]
+    log = []
 
     def loss(rows):
         if seen is not None:
@@ -64,7 +65,8 @@ def test_a_block_that_waits_needs_no_gradient():
     "descent", [Descent(batch=7, alternating=True, steps=45), Descent("lbfgs", steps=45)], ids=str
 )
 def test_a_resumed_run_equals_an_unbroken_one(descent, tmp_path):
-    path, calls = tmp_path / "run.h5", ([], [])
+    path = tmp_path / "run.h5"
+    calls = ([], [])
     expected = solve(descent, seen=calls[0])
     with pytest.raises(KeyboardInterrupt), checkpointed(path, every=0):
         solve(descent, stop=2)

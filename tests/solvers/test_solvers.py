@@ -9,7 +9,8 @@ from tomoflow.solvers.primal_dual import primal_dual
 
 
 def test_conjugate_gradients_end_in_as_many_steps_as_unknowns():
-    root, target = torch.randn(6, 6).double(), torch.randn(6).double()
+    root = torch.randn(6, 6).double()
+    target = torch.randn(6).double()
     matrix = root @ root.T + torch.eye(6)
     found = conjugate_gradients(matrix.matmul, target, lambda r: r / matrix.diagonal(), 6, 0)
     assert torch.allclose(matrix @ found, target)

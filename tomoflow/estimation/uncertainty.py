@@ -15,7 +15,8 @@ from tomoflow.estimation.steps.variances import owners
 from tomoflow.estimation.tuning import HIDDEN_SHIFT, NEGLIGIBLE
 from tomoflow.motion import Motion
 
-DRAWS, MOST_TIMES = 32, 33
+DRAWS = 32
+MOST_TIMES = 33
 
 
 def sampled_views(times: Tensor) -> Tensor:

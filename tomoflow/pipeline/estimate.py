@@ -9,7 +9,8 @@ from tomoflow.result import History
 from tomoflow.runtime.checkpoints import State
 
 # The samples along all rays of the finest level: for the motion, and for the scanner's faults alone.
-THOROUGH, QUICK = 7e7, 4e6
+THOROUGH = 7e7
+QUICK = 4e6
 
 
 def estimate(

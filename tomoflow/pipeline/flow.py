@@ -17,7 +17,8 @@ from tomoflow.pipeline.image import left_out_views
 from tomoflow.result import Callback
 
 WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
-FEWEST_HALF_TURNS, MOST_FRAMES = 3, 40
+FEWEST_HALF_TURNS = 3
+MOST_FRAMES = 40
 TRIAL_SLICE, TRIAL_VOLUME = 64, 32  # Voxels across the binned scan on which the two are compared.
 HANDICAP = (
     1.5  # A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.

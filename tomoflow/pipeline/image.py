@@ -103,7 +103,8 @@ def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback:
     left_out = left_out_views(scan)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
-    seen, unseen = scan[~left_out], scan[left_out]
+    seen = scan[~left_out]
+    unseen = scan[left_out]
     projector = Projector(unseen.geometry, motion, times=unseen.times)
     trial = partial(tv, seen, motion, iterations=max(iterations, 12), callback=callback)
     start = trial(strength=0.5).image  # The fit's own image has seen the views that are left out.
@@ -121,7 +122,8 @@ def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback:
     for direction in (1, -1):
         while error(best + direction) < error(best):
             best += direction
-    below, above = error(best - 1) - error(best), error(best + 1) - error(best)
+    below = error(best - 1) - error(best)
+    above = error(best + 1) - error(best)
     between = (below - above) / (below + above) / 2 if 0 < below + above < math.inf else 0
     return {"strength": float(f"{STRONGER * 2.0 ** (best + between):.2g}")}
 

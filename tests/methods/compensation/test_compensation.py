@@ -98,7 +98,8 @@ def test_an_affine_motion_decomposes(name, kind):
 @pytest.mark.parametrize("name", ["parallel", "arc", "cone"])
 def test_the_deformation_drives_the_projector(name):
     geometry = GEOMETRIES[name]
-    head, motion = body(geometry), wavy(geometry)
+    head = body(geometry)
+    motion = wavy(geometry)
     image = head.frame(geometry.grid)
     moving, still = (
         relative_error(Projector(geometry, each)(image), head.scan(geometry, each).projections)
@@ -124,8 +125,10 @@ def test_the_conserving_stretch_keeps_every_volume(name):
 @pytest.mark.parametrize("conserve_mass", [False, True])
 @pytest.mark.parametrize("name", ["parallel", "fan", "cone"])
 def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass):
-    geometry, size = GEOMETRIES[name], GEOMETRIES[name].grid.shape[-1]
-    basis, points = bases.BSpline(5), geometry.grid.points() / size
+    geometry = GEOMETRIES[name]
+    size = GEOMETRIES[name].grid.shape[-1]
+    basis = bases.BSpline(5)
+    points = geometry.grid.points() / size
     field = size * (0.1 * points + 0.025 * torch.sin(6 * points.roll(1, 0))).float()
     coefficients = basis.fitted(field[None], geometry.grid, geometry.grid)
     motion = Motion(
@@ -136,7 +139,8 @@ def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass)
         conserve_mass=conserve_mass,
     )
     phantom = Phantom(lambda x: (x.square().sum(0) < 1) * (1.0 + (x[-1] > 0.2)), 0.7 * size, motion, 2)
-    scan, truth = phantom.scan(geometry), phantom.frame(geometry.grid)
+    scan = phantom.scan(geometry)
+    truth = phantom.frame(geometry.grid)
     result = methods.fbp(scan, motion)
     still = relative_error(
         methods.fbp(Phantom(phantom.shape, 0.7 * size, None, 2).scan(geometry)).image, truth
@@ -151,7 +155,9 @@ def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass)
 
 def test_views_that_share_a_time_are_not_weighted_for_turning():
     geometry = Geometry.parallel(angles(120, 720), (48, 48), 60)
-    basis, grid, times = bases.Mesh(2, extent=80), geometry.grid, torch.arange(120) // 60
+    basis = bases.Mesh(2, extent=80)
+    grid = geometry.grid
+    times = torch.arange(120) // 60
     turn = Motion(grid, bases.Rigid(), laws.Linear(), [[0, 0, 0.2]])
     mesh = Motion(grid, basis, laws.Linear(), basis.fitted(turn.displacement([1]), grid, grid))
     image = methods.fbp(body(geometry).scan(geometry, turn, times), mesh).image
@@ -161,7 +167,8 @@ def test_views_that_share_a_time_are_not_weighted_for_turning():
 @pytest.mark.filterwarnings("ignore:.*views cover")
 @pytest.mark.parametrize("name", ["parallel", "fan"])
 def test_the_nearest_to_a_rough_motion_is_admissible(name):
-    geometry, basis = GEOMETRIES[name], bases.Mesh(5)
+    geometry = GEOMETRIES[name]
+    basis = bases.Mesh(5)
     motion = Motion(geometry.grid, basis, laws.Linear(), 3 * torch.randn(1, *basis.shape(geometry.grid)))
     scan = body(geometry).scan(geometry)
     nearest = methods.nearest_compensable(scan, motion, torch.rand(64, 64) > 0.995)
@@ -171,7 +178,9 @@ def test_the_nearest_to_a_rough_motion_is_admissible(name):
 def test_the_weights_follow_the_turning_of_the_material():
     """The sample swings at up to a fifth of the gantry's speed, as a mesh."""
     geometry = Geometry.parallel(angles(150), (48, 48), 60)
-    basis, grid, times = bases.Mesh(2, extent=80), geometry.grid, torch.arange(150) / 150
+    basis = bases.Mesh(2, extent=80)
+    grid = geometry.grid
+    times = torch.arange(150) / 150
     turn = Motion(grid, bases.Rigid(), laws.Functions(lambda t: torch.sin(4 * math.pi * t)), [[0, 0, 0.1]])
     mesh = Motion(grid, basis, laws.Steps(times), basis.fitted(turn.displacement(times), grid, grid))
     scan = body(geometry).scan(geometry, turn)
@@ -183,7 +192,8 @@ def test_the_nearest_to_an_affine_motion_is_itself(name):
     geometry = GEOMETRIES[name][::6]
     motion = affine(geometry)
     nearest = methods.nearest_compensable(Scan(torch.zeros(geometry.projection_shape), geometry), motion)
-    time, middle = 10 / geometry.views, [slice(12, -12)] * geometry.grid.ndim
+    time = 10 / geometry.views
+    middle = [slice(12, -12)] * geometry.grid.ndim
     assert (nearest.displacement(time) - motion.displacement(time))[:, *middle].abs().max() < 0.1
 
 
@@ -218,7 +228,8 @@ def test_it_is_differentiable_in_the_data_and_the_motion(beam, kind):
         return methods.fbp(Scan(projections, geometry), motion).image
 
     projections = body(geometry).scan(geometry).projections.double().requires_grad_()
-    amount, probe = torch.tensor(0.7).double().requires_grad_(), torch.randn(shape).double()
+    amount = torch.tensor(0.7).double().requires_grad_()
+    probe = torch.randn(shape).double()
     value = (image(projections, amount) * probe).sum()
     by_data, by_amount = torch.autograd.grad(value, (projections, amount))
     assert float((by_data * projections).sum().detach()) == pytest.approx(float(value.detach()))
@@ -238,7 +249,8 @@ def test_the_result_keeps_its_deformation(tmp_path):
 
 
 def test_what_is_not_admissible_is_named():
-    fan, half = GEOMETRIES["fan"], Geometry.parallel(angles(60, 180), (64, 64), 80)
+    fan = GEOMETRIES["fan"]
+    half = Geometry.parallel(angles(60, 180), (64, 64), 80)
     scan = body(fan).scan(fan)
     refused = {
         "not monotonic": Fan(fan, angle=lambda alpha, t: alpha - 0.1 * t * torch.sin(20 * alpha)),
@@ -255,7 +267,8 @@ def test_what_is_not_admissible_is_named():
         methods.fbp(body(half).scan(half), Parallel(half, rotation=lambda t: -0.5 * t))
     with pytest.warns(UserWarning, match="taken for a circle"):
         methods.fbp(Scan(scan.projections, fan, torch.rand(200)), affine(fan))
-    short, jump = fan[:108], laws.Functions(lambda t: t > 0.5)
+    short = fan[:108]
+    jump = laws.Functions(lambda t: t > 0.5)
     with pytest.warns(UserWarning, match="views cover 19"):
         methods.fbp(body(short).scan(short), Motion(fan.grid, bases.Rigid(), jump, [[0, 0, 0.5]]))
     leaving = Parallel(half, position=lambda s, t: s - 35 * t)

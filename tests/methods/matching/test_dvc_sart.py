@@ -43,7 +43,8 @@ def gap_closed(result, phantom, scan, time):
 @pytest.mark.parametrize("options", [{}, {"reference_time": 0.1}, {"refine": True, "repeats": 0}], ids=str)
 def test_one_rotation_is_corrected(options):
     phantom, scan = squeezed(1)
-    result, time = methods.dvc_sart(scan, **options), options.get("reference_time", float(scan.times.mean()))
+    result = methods.dvc_sart(scan, **options)
+    time = options.get("reference_time", float(scan.times.mean()))
     assert not result.displacement(time).any()
     assert gap_closed(result, phantom, scan, time) > 0.85
 

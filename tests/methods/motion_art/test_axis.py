@@ -11,6 +11,8 @@ GEOMETRY = Geometry.parallel(angles(60), (40, 40), 48)
 
 def test_the_axis_is_fitted_along_the_right_rays_of_a_few_views():
     scan = Scan(torch.zeros(GEOMETRY.projection_shape), GEOMETRY)
-    model, views, offset = axis_model(scan), torch.tensor([3, 20, 41]), torch.ones(1, 1).double()
+    model = axis_model(scan)
+    views = torch.tensor([3, 20, 41])
+    offset = torch.ones(1, 1).double()
     whole, some = (m.deformation(m.laws, offset).matrices for m in (model, model[views]))
     assert torch.equal(some, whole[views])

@@ -124,7 +124,8 @@ def test_align_removes_jitter(beam):
 
 
 def test_align_finds_a_turn_between_groups_of_views():
-    geometry, times = Geometry.parallel(angles(120, 720), (64, 64), 80), torch.arange(120) // 60
+    geometry = Geometry.parallel(angles(120, 720), (64, 64), 80)
+    times = torch.arange(120) // 60
     truth = Motion(geometry.grid, bases.Rigid(), laws.Steps(times), [[0, 0, 0], [1.0, -2.0, 0.08]])
     found = methods.align(Phantom(shepp_logan, 56, truth).scan(geometry, times, noise=0.005)).motion
     assert found.coefficients[:, 2].diff().item() == pytest.approx(0.08, abs=0.003)
@@ -133,7 +134,8 @@ def test_align_finds_a_turn_between_groups_of_views():
 @pytest.mark.slow
 def test_align_reports_the_axis_of_a_rod_that_leaves_the_detector():
     nominal = Geometry.parallel(angles(40, 180), (32, 32, 32), (32, 32))
-    tilt, outward = math.radians(2), -nominal.emitter
+    tilt = math.radians(2)
+    outward = -nominal.emitter
     up, across = nominal.steps.unbind(1)
     # The axis is 2.5 columns past the middle, and runs towards higher columns as the rows go up.
     steps = torch.stack(

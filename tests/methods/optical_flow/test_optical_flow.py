@@ -11,7 +11,8 @@ from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.phantoms import Body, Phantom, Scene, ball, pinball, shepp_logan
 
-SIZE, STEPS = 21, 12
+SIZE = 21
+STEPS = 12
 QUICK = {"flow": "steady", "iterations": 25}
 
 
@@ -37,7 +38,8 @@ def speed_in_ball(result, truth):
 
 
 def test_the_default_finds_frames_and_flow():
-    (scan, truth), result = crossing(), solved()
+    (scan, truth) = crossing()
+    result = solved()
     assert result.settings["flow"] == "steady"
     assert relative_error(result.frames, truth) < 0.17
     assert relative_error(speed_in_ball(result, truth), [0, 12 / 11]) < 0.1
@@ -47,7 +49,8 @@ def test_the_default_finds_frames_and_flow():
 
 
 def test_frames_and_displacement_follow_the_flow_between_steps():
-    result, scene = solved(), pinball(SIZE, STEPS)
+    result = solved()
+    scene = pinball(SIZE, STEPS)
     assert torch.allclose(result.frame(result.frame_times), result.frames, atol=1e-6)
     assert torch.equal(result.frame(-3), result.image)
     between = scene.frames(result.scan.grid, [5.5])[0]
@@ -131,7 +134,8 @@ def test_a_cone_beam_with_an_empty_step():
     angles, times = protocols.golden(6, 3, span=2 * math.pi)
     geometry = Geometry.cone(angles, (10, 14, 14), (12, 18), source_distance=40, detector_distance=10)
     scene = Scene([Body(ball, 5, 1, lambda t: (0.4 * t - 1, 0, t - 2.5))], fineness=3)
-    scan, truth = scene.scan(geometry, times)[times != 3], scene.frames(geometry.grid, times.unique())
+    scan = scene.scan(geometry, times)[times != 3]
+    truth = scene.frames(geometry.grid, times.unique())
     result = methods.optical_flow(scan, times.unique(), flow="steady", iterations=150)
     assert relative_error(result.frames[3], truth[3]) < 0.25
     assert relative_error(speed_in_ball(result, truth), [0.4, 0, 1]) < 0.15

@@ -36,7 +36,8 @@ def test_a_disc_of_attenuation_one_gives_one_in_any_unit(method, beam):
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_a_known_motion_is_removed(method):
     phantom, geometry = shepp_drift(96, 90)
-    scan, truth = phantom.scan(geometry), phantom.frame(geometry.grid)
+    scan = phantom.scan(geometry)
+    truth = phantom.frame(geometry.grid)
     still = relative_error(method(Phantom(phantom.shape, phantom.size).scan(geometry)).image, truth)
     assert relative_error(method(scan, motion=phantom.motion).image, truth) < 1.25 * still < 0.4
     assert relative_error(method(scan).image, truth) > 0.5
@@ -52,8 +53,10 @@ def test_free_vectors_with_a_motion_work(method):
 
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_arguments_are_left_alone_and_the_history_is_kept(method):
-    scan, reports = disc("parallel", 1), []
-    motion, start = random_motion(scan.grid, "mesh"), torch.full(scan.grid.shape, 0.5)
+    scan = disc("parallel", 1)
+    reports = []
+    motion = random_motion(scan.grid, "mesh")
+    start = torch.full(scan.grid.shape, 0.5)
     before = [tensor.clone() for tensor in (scan.projections, motion.coefficients, start)]
     result = method(scan, motion, iterations=3, start=start, callback=reports.append)
     assert all(map(torch.equal, before, (scan.projections, motion.coefficients, start)))
@@ -76,8 +79,10 @@ def test_converged_means_that_the_residual_has_settled():
 
 
 def test_tv_beats_sart_on_noisy_data_whatever_the_intensity():
-    phantom, geometry = Phantom(shepp_logan, 90), Geometry.parallel(angles(40, 180), (96, 96), 110)
-    scan, truth = phantom.scan(geometry, noise=0.02), phantom.frame(geometry.grid)
+    phantom = Phantom(shepp_logan, 90)
+    geometry = Geometry.parallel(angles(40, 180), (96, 96), 110)
+    scan = phantom.scan(geometry, noise=0.02)
+    truth = phantom.frame(geometry.grid)
     image = methods.tv(scan).image
     assert relative_error(image, truth) < 0.6 * relative_error(methods.sart(scan).image, truth)
     assert relative_error(methods.tv(Scan(1e4 * scan.projections, geometry)).image / 1e4, image) < 1e-4

@@ -128,7 +128,8 @@ class FieldSpace:
     def _functions(self, shape: tuple[int, ...]) -> list[list[Tensor]]:
         """The basis's matrices for images of a shape; and then with each axis's own differentiated."""
         if shape not in self._known_functions:
-            axes, step = self.grid.divided(shape).axes(), 1e-3 * self.cell
+            axes = self.grid.divided(shape).axes()
+            step = 1e-3 * self.cell
             plain = self.basis.matrices(self.grid, axes)
             ahead = self.basis.matrices(self.grid, [points + step for points in axes])
             found = [list(plain) for _ in range(1 + len(shape))]

@@ -27,7 +27,8 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 # Views for each voxel across the grid, which sample the passband over a whole turn.
 # A volume needs fewer, since its prior also joins the slices.
-VIEWS_PER_VOXEL_IN_SLICE, VIEWS_PER_VOXEL_IN_VOLUME = 3, 1.5
+VIEWS_PER_VOXEL_IN_SLICE = 3
+VIEWS_PER_VOXEL_IN_VOLUME = 1.5
 VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
 
 

@@ -34,7 +34,8 @@ def zingers(scan: Scan) -> Tensor:
     The neighbours are those along the row, and at the next angles. A true feature shows in two of the four.
     """
     projections = scan.projections
-    views, columns = len(projections), projections.shape[-1]
+    views = len(projections)
+    columns = projections.shape[-1]
     found = torch.zeros(projections.shape, dtype=torch.bool, device=projections.device)
     if min(views, columns) < WINDOW:
         return found

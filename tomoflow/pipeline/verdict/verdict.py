@@ -13,7 +13,8 @@ from tomoflow.pipeline.verdict.measures import Movement
 from tomoflow.result import Result, SequenceResult
 from tomoflow.runtime.catalogue import FAULTS, RESULT
 
-NOTABLE_TURN, NOTABLE_MASS = 0.5, 0.02
+NOTABLE_TURN = 0.5
+NOTABLE_MASS = 0.02
 
 
 def judged(result: Result, level: Level, estimate: Estimate) -> Result:

@@ -9,7 +9,8 @@ from tomoflow.motion import Motion, bases
 from tomoflow.pipeline.verdict.measures import Movement
 
 # The correlations from which a course in time is called steady, or a jump. The fit rounds a jump off.
-ALIKE, ALIKE_JUMP = 0.99, 0.95
+ALIKE = 0.99
+ALIKE_JUMP = 0.95
 
 
 def scanner_in_words(found: dict[str, float], voxel: float) -> str:
