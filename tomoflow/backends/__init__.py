@@ -19,13 +19,31 @@ _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
 
 def available() -> tuple[str, ...]:
-    """The backends that this processor runs, fastest first: 'avx512', 'avx2', 'portable', 'reference'."""
+    """Lists the backends that this processor runs.
+
+    Returns:
+        Their names, fastest first. They are those of 'avx512', 'avx2' and 'portable' that were built and
+        that the processor supports, and then 'reference', which is plain torch.
+
+    Raises:
+        ImportError: If the native kernels have not been built.
+    """
     return (*native.lanes(), "reference")
 
 
 @contextmanager
 def use(name: str) -> Iterator[None]:
-    """Runs operators called in the block on one backend, as TOMOFLOW_BACKEND does for a whole process."""
+    """Runs the operators that are called in a `with` block on one backend.
+
+    The environment variable TOMOFLOW_BACKEND does the same for a whole process. On an NVIDIA GPU, any
+    backend but 'reference' means CUDA.
+
+    Args:
+        name: One of the names from `available()`.
+
+    Raises:
+        ValueError: If that backend is not available.
+    """
     token = _chosen.set(checks.one_of(name, available(), "the backend"))
     try:
         yield
@@ -34,8 +52,9 @@ def use(name: str) -> Iterator[None]:
 
 
 def runner(kernel: Kernel, like: Tensor) -> Runner:
-    """For tensors of one device and dtype. On a GPU, any backend but the reference means CUDA."""
-    if not (name := _chosen.get() or os.environ.get("TOMOFLOW_BACKEND")):
+    """The chosen backend's runner of a kernel, for tensors of the device and dtype of `like`."""
+    name = _chosen.get() or os.environ.get("TOMOFLOW_BACKEND")
+    if not name:
         return _fastest(kernel, like, native.lanes()[0])
     if checks.one_of(name, available(), "TOMOFLOW_BACKEND") == "reference":
         return Runner(kernel)
@@ -43,6 +62,7 @@ def runner(kernel: Kernel, like: Tensor) -> Runner:
 
 
 def _fastest(kernel: Kernel, like: Tensor, lanes: str) -> Runner:
+    """The native runner for the device of `like`, if there is one. `lanes` matters only on the CPU."""
     if like.is_cpu:
         return native.runner(kernel, lanes)
     if like.is_cuda and not torch.version.hip:  # ROCm's devices call themselves cuda too.

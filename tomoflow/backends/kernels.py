@@ -15,11 +15,15 @@ from torch import Tensor
 
 from tomoflow.data.grid import along, centred
 
+# A later axis must lead by this factor to be a ray's major one, so that rounding does not decide at 45°.
 MAJOR_LEAD = 1.001  # kMajorLead in ops/bundle.hpp
+OUTSIDE = 4  # Positions are clamped to this many voxels beyond the image, where it interpolates to zero.
 
 
 @dataclass(frozen=True)
 class Kernel(ABC):
+    """A linear map from tensors of the shape `domain` to tensors of the shape `codomain`."""
+
     domain: tuple[int, ...]
     codomain: tuple[int, ...]
 
@@ -62,20 +66,27 @@ class Backproject(Kernel):
     def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
         axes = [torch.arange(n).to(x) for n in self.codomain]
         axes[0] = axes[0][part]
-        voxels, factor = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None], x.new_ones(())
-        if len(parameters) > 1:
-            fields, weights = parameters[1:]
-            hats = [
-                (1 - ((axis[:, None] - (n - 1) / 2) / self.spacing - centred(nodes).to(x)).abs()).clamp(min=0)
-                for axis, n, nodes in zip(axes, self.codomain, fields.shape[3:], strict=True)
-            ]
-            moved = along(torch.einsum("bvk,bk...->bv...", weights, fields).flatten(0, 1), hats)
-            voxels, factor = voxels + moved[:, :-1], moved[:, -1]
+        voxels = torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+        factor = x.new_ones(())
+        matrices, *movement = parameters
+        if movement:
+            fields, weights = movement
+            moved = self._mixed_at_voxels(fields, weights, axes)
+            voxels = voxels + moved[:, :-1]
+            factor = moved[:, -1]
         points = torch.cat([voxels, torch.ones_like(voxels[:, :1])], 1)
-        shadows = (parameters[0].flatten(0, 1) @ points.flatten(2)).unflatten(2, points.shape[2:])
+        shadows = (matrices.flatten(0, 1) @ points.flatten(2)).unflatten(2, points.shape[2:])
         depth, *position = shadows.unbind(1)
         values = interpolate(x.flatten(0, 1), [coordinate / depth for coordinate in position])
         return (factor * values / depth**2).unflatten(0, x.shape[:2]).sum(1)
+
+    def _mixed_at_voxels(self, fields: Tensor, weights: Tensor, axes: list[Tensor]) -> Tensor:
+        """Each view's mix of the fields, interpolated linearly from the nodes to the voxels on `axes`."""
+        hats = []
+        for axis, size, nodes in zip(axes, self.codomain, fields.shape[3:], strict=True):
+            distance = (axis[:, None] - (size - 1) / 2) / self.spacing - centred(nodes).to(axis)
+            hats.append((1 - distance.abs()).clamp(min=0))
+        return along(torch.einsum("bvk,bk...->bv...", weights, fields).flatten(0, 1), hats)
 
 
 @dataclass(frozen=True)
@@ -87,7 +98,9 @@ class March(Kernel):
     """
 
     origin: tuple[float, ...]
+    """The position of the lattice's first node."""
     spacing: tuple[float, ...]
+    """The distance between its nodes along each axis, in voxels."""
     knot_stride: int = 1
     conserve_mass: bool = False
     smooth_derivative: bool = False
@@ -101,23 +114,27 @@ class March(Kernel):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one image."""
+        """The shape of one image."""
         return self.domain[-len(self.origin) :]
 
     @property
     def samples(self) -> int:
         return math.prod(self.codomain) * max(self.shape)
 
+    @property
+    def max_reach(self) -> int:
+        """The largest displacement, in voxels, for which a ray's march is lengthened."""
+        return 2 * max(self.shape) + 8
+
     def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
         rays, columns, fields, weights = parameters
         rows = centred(math.prod(self.codomain[1:-1])).to(x)[:, None]
         features = torch.broadcast_tensors(torch.ones_like(rows), rows, *columns[:, :, None].unbind(1))
+        # Both are (component, batch, view, row, column, 1).
         point, direction = torch.einsum("bvpif,fbrc->pibvrc", rays[:, part], torch.stack(features))[..., None]
 
-        major, lead = torch.zeros_like(point[0], dtype=torch.long), direction[0].abs()
-        for axis, size in enumerate(direction.abs()):
-            leads = size > MAJOR_LEAD * lead
-            major, lead = major.where(~leads, axis), lead.where(~leads, size)
+        # In plane k across its major axis, a straight ray is at start + k · slope.
+        major, major_size = _major_axis(direction)
         is_major = torch.stack([major == axis for axis in range(len(point))])
         slope = direction / (direction * is_major).sum(0)
         start = point - (point * is_major).sum(0) * slope
@@ -126,16 +143,18 @@ class March(Kernel):
             lattices = torch.einsum("bvk,bk...->bv...", weights[:, part], fields)
             position, weight = self._bend(start, slope, lattices)
         else:
-            position, weight = start + torch.arange(max(self.shape)).to(x) * slope, x.new_ones(())
+            position = start + torch.arange(max(self.shape)).to(x) * slope
+            weight = x.new_ones(())
         if self.frames is None:
             values = self._values(x, position)
         else:
             images = x[:, list(self.frames[part])].flatten(0, 1)
             values = self._values(images, position.flatten(1, 2)).view_as(position[0])
-        integrals = (weight * values).sum(-1) / lead[..., 0]
+        integrals = (weight * values).sum(-1) / major_size[..., 0]
         return integrals.reshape(*integrals.shape[:2], *self.codomain[1:])
 
     def _values(self, x: Tensor, position: Tensor) -> Tensor:
+        """The image at the positions. A smooth derivative comes from an added term whose value is zero."""
         if not self.smooth_derivative:
             return interpolate(x, position.unbind())
         fixed = position.detach()
@@ -144,34 +163,49 @@ class March(Kernel):
 
     def _bend(self, start: Tensor, slope: Tensor, lattices: Tensor) -> tuple[Tensor, Tensor]:
         """The samples' positions (component, batch, view, row, column, plane), and their weights."""
-        stride, size = self.knot_stride, max(self.shape)
-        reach = math.ceil(min(float(lattices.detach().abs().max()), 2 * size + 8) / stride) + 1
-        planes = stride * torch.arange(-reach, size // stride + reach + 2).to(start)
+        stride = self.knot_stride
+        # The march begins and ends outside the image, as far as the displacement may bring a sample in.
+        reach = min(float(lattices.detach().abs().max()), self.max_reach)
+        margin = math.ceil(reach / stride) + 1
+        planes = stride * torch.arange(-margin, max(self.shape) // stride + margin + 2).to(start)
         knots = (start + planes * slope).flatten(1, 2)
-
-        ndim, nodes = len(knots), lattices.shape[3:]
-        free = [(knots[i] - self.origin[i]) * (1 / self.spacing[i]) for i in range(ndim)]
-        inside = [(q >= 0) & (q < n - 1) for q, n in zip(free, nodes, strict=True)]
-        held = [
-            q.where(keep, q.detach().clamp(0, n - 1)) for q, keep, n in zip(free, inside, nodes, strict=True)
-        ]
-        components = lattices.flatten(0, 1).unbind(1)
-        knots = knots + torch.stack([interpolate(component, held) for component in components])
-        weight = torch.ones_like(knots[0])
-        if self.conserve_mass:
-            gradient = [
-                [
-                    interpolate(component, held, derivative=j) * inside[j] / self.spacing[j]
-                    for j in range(ndim)
-                ]
-                for component in components
-            ]
-            weight = determinant(plus_identity(gradient))
+        knots, weight = self._displaced(knots, lattices)
 
         values = torch.cat([knots, weight[None]]).unflatten(1, lattices.shape[:2])
         between = torch.arange(stride).to(start) / stride
         samples = (values[..., :-1, None] + between * values.diff()[..., None]).flatten(-2)
         return samples[:-1], samples[-1]
+
+    def _displaced(self, knots: Tensor, lattices: Tensor) -> tuple[Tensor, Tensor]:
+        """The knots moved by the lattices, and their weights. Beyond its nodes a lattice is held constant."""
+        on_lattice = []
+        inside = []
+        for axis, nodes in enumerate(lattices.shape[3:]):
+            index = (knots[axis] - self.origin[axis]) * (1 / self.spacing[axis])
+            within = (index >= 0) & (index < nodes - 1)
+            on_lattice.append(index.where(within, index.detach().clamp(0, nodes - 1)))
+            inside.append(within)
+        components = lattices.flatten(0, 1).unbind(1)
+        moved = knots + torch.stack([interpolate(component, on_lattice) for component in components])
+        if not self.conserve_mass:
+            return moved, torch.ones_like(moved[0])
+
+        def derivative(component: Tensor, axis: int) -> Tensor:
+            return interpolate(component, on_lattice, derivative=axis) * inside[axis] / self.spacing[axis]
+
+        gradient = [[derivative(component, axis) for axis in range(len(knots))] for component in components]
+        return moved, determinant(plus_identity(gradient))
+
+
+def _major_axis(direction: Tensor) -> tuple[Tensor, Tensor]:
+    """The axis along which each direction (component, ...) is longest, and its length along that axis."""
+    major = torch.zeros_like(direction[0], dtype=torch.long)
+    major_size = direction[0].abs()
+    for axis, size in enumerate(direction.abs()):
+        leads = size > MAJOR_LEAD * major_size
+        major = major.where(~leads, axis)
+        major_size = major_size.where(~leads, size)
+    return major, major_size
 
 
 def interpolate(
@@ -181,42 +215,52 @@ def interpolate(
 
     Where `derivative` names an axis, this gives the derivative of linear interpolation along it.
     """
-    axes = []
-    for axis, (x, size) in enumerate(zip(position, image.shape[1:], strict=True)):
-        x = x.clamp(-4, size + 4)
-        whole = x.detach().floor()
-        t = x - whole
-        if cubic:  # Keys (1981)
-            doubled = [
-                ((2 - t) * t - 1) * t,
-                (3 * t - 5) * t * t + 2,
-                ((4 - 3 * t) * t + 1) * t,
-                (t - 1) * t * t,
-            ]
-            weights = [weight / 2 for weight in doubled]
-        else:
-            weights = [-torch.ones_like(t), torch.ones_like(t)] if axis == derivative else [1 - t, t]
-        stride, taps = math.prod(image.shape[axis + 2 :]), []
+    # A tap is a voxel that contributes along one axis: its offset in the flat image, and its weight.
+    taps_by_axis = []
+    for axis, (coordinate, size) in enumerate(zip(position, image.shape[1:], strict=True)):
+        coordinate = coordinate.clamp(-OUTSIDE, size + OUTSIDE)
+        whole = coordinate.detach().floor()
+        weights = _tap_weights(coordinate - whole, cubic, differentiated=axis == derivative)
+        stride = math.prod(image.shape[axis + 2 :])
+        taps = []
         for tap, weight in enumerate(weights, start=1 - len(weights) // 2):
             index = whole.long() + tap
-            taps.append((index.clamp(0, size - 1) * stride, weight * ((index >= 0) & (index < size))))
-        axes.append(taps)
+            inside = (index >= 0) & (index < size)
+            taps.append((index.clamp(0, size - 1) * stride, weight * inside))
+        taps_by_axis.append(taps)
 
     total = image.new_zeros(())
-    for corner in itertools.product(*axes):
+    for corner in itertools.product(*taps_by_axis):
         offset, weight = corner[0]
         for further_offset, further_weight in corner[1:]:
-            offset, weight = offset + further_offset, weight * further_weight
+            offset = offset + further_offset
+            weight = weight * further_weight
         total = total + weight * image.flatten(1).gather(1, offset.flatten(1)).view_as(offset)
     return total
 
 
+def _tap_weights(t: Tensor, cubic: bool, differentiated: bool) -> list[Tensor]:
+    """The weights of the voxels around a position that is the fraction t past a voxel."""
+    if cubic:  # Keys (1981)
+        doubled = [
+            ((2 - t) * t - 1) * t,
+            (3 * t - 5) * t * t + 2,
+            ((4 - 3 * t) * t + 1) * t,
+            (t - 1) * t * t,
+        ]
+        return [weight / 2 for weight in doubled]
+    if differentiated:
+        return [-torch.ones_like(t), torch.ones_like(t)]
+    return [1 - t, t]
+
+
 def slopes(images: Tensor) -> Tensor:
-    """(batch, axis, *shape): central differences, and one-sided ones at the edges."""
-    axes = range(1, images.ndim)
-    return torch.stack(
-        [torch.gradient(images, dim=i)[0] if images.shape[i] > 1 else 0 * images for i in axes], 1
-    )
+    """The images' gradient (batch, axis, *shape), by central differences and one-sided ones at the edges."""
+    by_axis = [
+        torch.gradient(images, dim=axis)[0] if images.shape[axis] > 1 else 0 * images
+        for axis in range(1, images.ndim)
+    ]
+    return torch.stack(by_axis, 1)
 
 
 def plus_identity(gradient: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
@@ -224,8 +268,11 @@ def plus_identity(gradient: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
     return [[entry + (i == j) for j, entry in enumerate(row)] for i, row in enumerate(gradient)]
 
 
-def determinant(f: Sequence[Sequence[Tensor]]) -> Tensor:
-    if len(f) == 2:
-        return f[0][0] * f[1][1] - f[0][1] * f[1][0]
-    terms = [f[0][j] * (f[1][j - 2] * f[2][j - 1] - f[1][j - 1] * f[2][j - 2]) for j in range(3)]
+def determinant(matrix: Sequence[Sequence[Tensor]]) -> Tensor:
+    """The determinant of a 2 by 2 or 3 by 3 `matrix[row][column]`, each of whose entries is a tensor."""
+    if len(matrix) == 2:
+        top, bottom = matrix
+        return top[0] * bottom[1] - top[1] * bottom[0]
+    top, middle, bottom = matrix
+    terms = [top[j] * (middle[j - 2] * bottom[j - 1] - middle[j - 1] * bottom[j - 2]) for j in range(3)]
     return terms[0] + terms[1] + terms[2]

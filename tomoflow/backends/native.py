@@ -1,10 +1,13 @@
-"""Runs the kernels through the C++ in `ops/`."""
+"""Runs the kernels on the CPU, through the C++ in `ops/`.
+
+The C++ is built once for each lane type, which is a width of the processor's vector registers.
+"""
 
 import ctypes
 import math
 import os
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, lru_cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from itertools import groupby
@@ -16,10 +19,11 @@ import torch
 from torch import Tensor
 
 from tomoflow.backends.kernels import Backproject, Kernel, March, Sample, slopes
-from tomoflow.backends.reference import Runner, SampleRunner, Tensors
+from tomoflow.backends.reference import Runner, SampleRunner, Tensors, halves
 
 LANE_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC among Linux's process flags
+FLAGS_FIELD = 6  # Their place in /proc/self/stat, counted from the field after the program's name.
 
 
 @cache
@@ -53,128 +57,145 @@ def _openmp(process: int) -> int:
     """The address through which the kernels borrow torch's OpenMP threads, or 0 to start their own.
 
     A forked process inherits the runtime's record of its threads but not the threads, and would hang.
+    The id of the `process` is the cache's key, so that a forked process looks again.
     """
     try:
-        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        _, _, after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")
+        flags = int(after_name.split()[FLAGS_FIELD])
         if flags & FORKED_WITHOUT_EXEC or not torch.backends.openmp.is_available():
             return 0
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
     except (OSError, AttributeError):
         return 0
 
 
-def _buffer(tensors: Tensor | Sequence[Tensor]) -> np.ndarray | list[Any]:
-    if not isinstance(tensors, Tensor):
-        return [_buffer(tensor) for tensor in tensors]
-    array = tensors.numpy(force=True)
-    shared = array.strides[0] == 0  # The kernels repeat a batch of one, so it need not be copied.
-    return np.ascontiguousarray(array[:1] if shared else array)
+def _input(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A contiguous array for a native function to read, in any new `shape`. Its first axis is the batch."""
+    array = tensor.numpy(force=True)
+    if shape is not None:
+        array = array.reshape(shape)  # NumPy reshapes far quicker than torch.
+    if array.strides[0] == 0:  # The kernels repeat a batch of one, so a shared item need not be copied.
+        array = array[:1]
+    return np.ascontiguousarray(array)
+
+
+def _inputs(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    return [_input(tensor) for tensor in tensors]
 
 
 class Native(Runner):
-    """`apply` and `transpose` through the native functions of one name."""
+    """Runs a kernel through the native functions `name`, `name_transpose` and so on.
+
+    Each takes its inputs, an output to fill, the kernel's `settings`, and the threads to use.
+    """
 
     def __init__(self, kernel: Kernel, lane_type: str, name: str, *settings: Any) -> None:
         super().__init__(kernel)
-        self.module, self.name, self.settings = _module(lane_type), name, settings
+        self.module = _module(lane_type)
+        self.name = name
+        self.settings = settings
+        # The native functions take the frames of a sequence as further items of the batch.
+        self._domain_item = kernel.shape if isinstance(kernel, March) else kernel.domain
 
     def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
-        return self._run("", x.new_zeros(len(x), *self.kernel.codomain), x, parameters)
+        return self.linear(x, parameters, batch=(len(x),), parameter_axes=1, transpose=False)
 
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
-        return self._run("_transpose", y.new_zeros(len(y), *self.kernel.domain), y, parameters)
+        return self.linear(y, parameters, batch=(len(y),), parameter_axes=1, transpose=True)
 
-    def directly(
-        self, x: Tensor, parameters: Tensors, batch: tuple[int, ...], own: int, transpose: bool
+    def linear(
+        self, x: Tensor, parameters: Tensors, batch: tuple[int, ...], parameter_axes: int, transpose: bool
     ) -> Tensor:
-        """Either, for any `batch` of x, whose `own` axes the parameters lead with: all of them, or none.
+        """Applies the kernel or its transpose to an x that leads with any `batch` shape.
 
-        NumPy reshapes far quicker than torch.
+        The parameters lead with `parameter_axes` axes of the batch: either all of them, or none.
         """
-        given = np.ascontiguousarray(x.numpy(force=True)).reshape(-1, *self._items[transpose])
-        out = np.zeros((*batch, *(self.kernel.domain if transpose else self.kernel.codomain)), given.dtype)
-        items, arrays = math.prod(batch[:own]), (np.ascontiguousarray(part.numpy()) for part in parameters)
-        flat = [array.reshape(items, *array.shape[own:]) for array in arrays]
-        self._call("_transpose" * transpose, given, flat, out.reshape(-1, *self._items[not transpose]))
+        if transpose:
+            operation = "_transpose"
+            input_item = self.kernel.codomain
+            output_item = self._domain_item
+            output_shape = self.kernel.domain
+        else:
+            operation = ""
+            input_item = self._domain_item
+            output_item = output_shape = self.kernel.codomain
+        source = _input(x, (-1, *input_item))
+        items = math.prod(batch[:parameter_axes])
+        arrays = [_input(parameter, (items, *parameter.shape[parameter_axes:])) for parameter in parameters]
+        out = np.zeros((*batch, *output_shape), source.dtype)
+        self._call(operation, source, arrays, out.reshape(-1, *output_item))
         return torch.from_numpy(out)
 
-    @cached_property
-    def _items(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shapes that the native functions take for one item, of the domain and of the codomain."""
-        return self.kernel.domain, self.kernel.codomain
-
-    def _run(self, operation: str, out: Any, *inputs: Tensor | Sequence[Tensor]) -> Any:
-        self._call(operation, *(_buffer(tensors) for tensors in (*inputs, out)))
-        return out
-
     def _call(self, operation: str, *buffers: Any) -> None:
-        kernels = self.module.float64 if buffers[0].itemsize == 8 else self.module.float32
+        """Calls a native function, in the precision of the first buffer. The last buffer is the output."""
+        functions = self.module.float64 if buffers[0].itemsize == 8 else self.module.float32
         team = (torch.get_num_threads(), _openmp(os.getpid()))
-        getattr(kernels, self.name + operation)(*buffers, *self.settings, team)
+        getattr(functions, self.name + operation)(*buffers, *self.settings, team)
 
 
 class NativeMarch(Native):
-    """The native functions take the frames of a sequence as further items of the batch."""
+    """The projector, with its derivatives by the rays, the columns, the fields and the weights."""
 
     kernel: March
 
-    def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
-        return self._run("", x.new_zeros(len(x), *self.kernel.codomain), self._images(x), parameters)
-
-    def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
-        out = y.new_zeros(len(y), *self.kernel.domain)
-        self._run("_transpose", self._images(out), y, parameters)
-        return out
-
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
-        out, x = x.new_zeros(len(x), *self.kernel.codomain), self._images(x)
-        return self._run(
-            "_push", out, x, self._slopes(x), parameters_then_changes[:4], parameters_then_changes[4:]
+        parameters, changes = halves(parameters_then_changes)
+        out = x.new_zeros(len(x), *self.kernel.codomain)
+        self._call(
+            "_push", *self._images_and_slopes(x), _inputs(parameters), _inputs(changes), out.numpy(force=True)
         )
+        return out
 
     def pull(self, x: Tensor, y: Tensor, *parameters: Tensor, by_rays: bool = True) -> Tensors:
-        out, x = tuple(x.new_zeros(parameter.shape) for parameter in parameters), self._images(x)
-        self._run(
-            "_pull", out if by_rays else (x.new_empty(len(y), 0), *out[1:]), x, self._slopes(x), y, parameters
-        )
-        return out
+        """Unless `by_rays`, the gradients by the rays and the columns are left at zero."""
+        gradients = tuple(x.new_zeros(parameter.shape) for parameter in parameters)
+        outputs = [gradient.numpy(force=True) for gradient in gradients]
+        if not by_rays:  # An empty output is not computed.
+            outputs[0] = x.new_empty(len(y), 0).numpy(force=True)
+        self._call("_pull", *self._images_and_slopes(x), _input(y), _inputs(parameters), outputs)
+        return gradients
 
     def pull_for(self, wanted: Sequence[bool]) -> Callable[..., Tensors]:
-        return partial(self.pull, by_rays=any(wanted[:2]))
+        rays_wanted, columns_wanted, _, _ = wanted
+        return partial(self.pull, by_rays=rays_wanted or columns_wanted)
 
-    @cached_property
-    def _items(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return self.kernel.shape, self.kernel.codomain
-
-    def _images(self, x: Tensor) -> Tensor:
-        return x.flatten(0, -len(self.kernel.shape) - 1)
-
-    def _slopes(self, x: Tensor) -> Tensor:
-        return slopes(x) if self.kernel.smooth_derivative else x.new_empty(len(x), 0)
-
-
-def _runs(kernel: March) -> list[list[tuple[int, int]]]:
-    """For each frame, the ranges of the views that read it."""
-    if kernel.frames is None:
-        return [[(0, kernel.codomain[0])]]
-    runs: list[list[tuple[int, int]]] = [[] for _ in range(kernel.domain[0])]
-    end = 0
-    for frame, views in groupby(kernel.frames):
-        runs[frame].append((end, end := end + len(list(views))))
-    return runs
+    def _images_and_slopes(self, x: Tensor) -> list[np.ndarray]:
+        """The images as one batch, and their slopes, which are empty unless the derivative is smooth."""
+        images = x.flatten(0, -len(self.kernel.shape) - 1)
+        image_slopes = slopes(images) if self.kernel.smooth_derivative else images.new_empty(len(images), 0)
+        return _inputs([images, image_slopes])
 
 
 class NativeSample(Native, SampleRunner):
+    """Interpolation at points, with its derivatives by the points."""
+
     def gradient(self, x: Tensor, points: Tensor) -> Tensor:
-        return self._run("_gradient", x.new_empty(points.shape), x, [points])
+        out = x.new_empty(points.shape)
+        self._call("_gradient", _input(x), [_input(points)], out.numpy(force=True))
+        return out
+
+
+def _view_ranges(kernel: March) -> list[list[tuple[int, int]]]:
+    """For each frame, the ranges [first, end) of the views that read it."""
+    if kernel.frames is None:
+        return [[(0, kernel.codomain[0])]]
+    ranges: list[list[tuple[int, int]]] = [[] for _ in range(kernel.domain[0])]
+    first = 0
+    for frame, views in groupby(kernel.frames):
+        end = first + len(list(views))
+        ranges[frame].append((first, end))
+        first = end
+    return ranges
 
 
 @lru_cache(maxsize=256)
 def runner(kernel: Kernel, lane_type: str) -> Runner:
+    """The native runner of a kernel, or the reference for a kernel that has none."""
     match kernel:
         case March():
             bending = (kernel.origin, kernel.spacing, kernel.knot_stride, kernel.conserve_mass)
-            return NativeMarch(kernel, lane_type, "project", bending, _runs(kernel))
+            return NativeMarch(kernel, lane_type, "project", bending, _view_ranges(kernel))
         case Sample():
             return NativeSample(kernel, lane_type, "sample", kernel.cubic)
         case Backproject():

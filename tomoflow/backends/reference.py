@@ -18,13 +18,22 @@ SAMPLES_AT_ONCE = 2**21  # Autograd keeps some hundred bytes for each.
 
 def backward(function: Callable[..., Any], inputs: Sequence[Tensor], cotangent: Any) -> Tensors:
     """The gradients by `inputs` of the function's dot product with `cotangent`."""
-    return torch.func.vjp(function, *inputs)[1](cotangent)
+    pull_back = torch.func.vjp(function, *inputs)[1]
+    return pull_back(cotangent)
 
 
 def forward(function: Callable[..., Any], inputs: Sequence[Tensor], changes: Sequence[Tensor]) -> Any:
     """The function's change under `changes` of its inputs. By reverse mode, which can nest."""
     output, pull_back = torch.func.vjp(function, *inputs)[:2]
-    return torch.func.vjp(pull_back, output)[1](tuple(changes))[0]
+    # The pull-back is linear, so its own pull-back is its transpose: the derivative that is wanted.
+    push_forward = torch.func.vjp(pull_back, output)[1]
+    return push_forward(tuple(changes))[0]
+
+
+def halves(parameters_then_changes: Tensors) -> tuple[Tensors, Tensors]:
+    """Splits the arguments of `Runner.push` into the parameters and their changes."""
+    half = len(parameters_then_changes) // 2
+    return parameters_then_changes[:half], parameters_then_changes[half:]
 
 
 class Runner:
@@ -34,19 +43,21 @@ class Runner:
         self.kernel = kernel
 
     def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
+        """K x. Here and below, every tensor leads with the same batch axis."""
         return torch.cat([self.kernel.formula(part, x, *parameters) for part in self._parts(x)], 1)
 
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
+        """Kᵀ y."""
+        zero = torch.zeros(len(y), *self.kernel.domain, dtype=y.dtype, device=y.device)
+
         def of_part(part: slice) -> Tensor:
             return backward(lambda x: self.kernel.formula(part, x, *parameters), [zero], y[:, part])[0]
 
-        zero = torch.zeros(len(y), *self.kernel.domain, dtype=y.dtype, device=y.device)
         return sum(map(of_part, self._parts(y)), zero)
 
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
         """The change of y under a change of each parameter."""
-        half = len(parameters_then_changes) // 2
-        parameters, changes = parameters_then_changes[:half], parameters_then_changes[half:]
+        parameters, changes = halves(parameters_then_changes)
         parts = [
             forward(partial(self.kernel.formula, part, x), parameters, changes) for part in self._parts(x)
         ]
@@ -65,6 +76,7 @@ class Runner:
         return self.pull
 
     def _parts(self, batch: Tensor) -> list[slice]:
+        """Slices of the codomain's first axis, each small enough for autograd to hold in memory."""
         size = self.kernel.codomain[0]
         step = math.ceil(size * SAMPLES_AT_ONCE / (len(batch) * self.kernel.samples))
         return [slice(start, start + step) for start in range(0, size, step)]
@@ -74,7 +86,8 @@ class SampleRunner(Runner, ABC):
     """Both derivatives of sampling by the points, from the image's gradient there."""
 
     @abstractmethod
-    def gradient(self, x: Tensor, points: Tensor) -> Tensor: ...
+    def gradient(self, x: Tensor, points: Tensor) -> Tensor:
+        """The gradient of the interpolated image at the points, (batch, component, point)."""
 
     def push(self, x: Tensor, *parameters_then_changes: Tensor) -> Tensor:
         points, change = parameters_then_changes

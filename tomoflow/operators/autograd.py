@@ -24,51 +24,63 @@ from tomoflow.backends.reference import Runner
 def run(
     kernel: Kernel, x: Tensor, *parameters: Tensor, batch: tuple[int, ...] = (), transpose: bool = False
 ) -> Tensor:
-    """The kernel or its transpose. The parameters lead with the shape `batch`, which broadcasts with x's."""
+    """Applies the kernel or its transpose to x, differentiably.
+
+    The parameters lead with the shape `batch`, which broadcasts with the batch shape of x.
+    """
     if torch.compiler.is_compiling():  # The compiler would drop the rule for forward mode.
         return torch.compiler.disable(run)(kernel, x, *parameters, batch=batch, transpose=transpose)
-    given, made = (kernel.codomain, kernel.domain) if transpose else (kernel.domain, kernel.codomain)
-    of_input, of_parameters = x.shape[: -len(given)], batch
-    own, batch = len(batch), _broadcast(of_input, batch)
-    if (
-        not math.prod(batch) * math.prod(given) * math.prod(made)
-    ):  # An empty result that autograd still connects to the inputs.
-        return (x.sum() + sum(parameter.sum() for parameter in parameters)) * x.new_zeros(*batch, *made)
+    input_shape = kernel.codomain if transpose else kernel.domain
+    output_shape = kernel.domain if transpose else kernel.codomain
+    input_batch = x.shape[: -len(input_shape)]
+    output_batch = _broadcast(input_batch, batch)
+    if math.prod(output_batch) * math.prod(input_shape) * math.prod(output_shape) == 0:
+        # There is nothing to compute, but autograd must still connect the result to the inputs.
+        connection = x.sum() + sum(parameter.sum() for parameter in parameters)
+        return connection * x.new_zeros(*output_batch, *output_shape)
+
+    runner = backends.runner(kernel, x)
+    recorded = _differentiating(x, *parameters)
     # On a small image, autograd's bookkeeping takes longer than the kernel, and so does each torch operation.
-    runner, recorded = backends.runner(kernel, x), _differentiating(x, *parameters)
-    if isinstance(runner, Native) and not recorded and of_parameters in ((), of_input):
-        return runner.directly(x, parameters, batch, own, transpose)
-    x, expanded = _flat(x, batch, given), (_flat(part, batch, part.shape[own:]) for part in parameters)
+    if isinstance(runner, Native) and not recorded and batch in ((), input_batch):
+        return runner.linear(x, parameters, output_batch, len(batch), transpose)
+
+    x = _flat(x, output_batch, input_shape)
+    flat = [_flat(parameter, output_batch, parameter.shape[len(batch) :]) for parameter in parameters]
     linear = _Linear.apply if recorded else _Linear.forward
-    return linear(runner, transpose, x, *expanded).reshape(*batch, *made)
+    return linear(runner, transpose, x, *flat).reshape(*output_batch, *output_shape)
 
 
-def _broadcast(of_input: tuple[int, ...], of_parameters: tuple[int, ...]) -> tuple[int, ...]:
-    if not of_parameters or of_input == of_parameters:
-        return of_input
+def _broadcast(input_batch: tuple[int, ...], parameter_batch: tuple[int, ...]) -> tuple[int, ...]:
+    if not parameter_batch or input_batch == parameter_batch:
+        return input_batch
     try:
-        return torch.broadcast_shapes(of_input, of_parameters)
+        return torch.broadcast_shapes(input_batch, parameter_batch)
     except RuntimeError:
         raise ValueError(
-            f"the batch shapes {tuple(of_input)} and {tuple(of_parameters)} do not broadcast; "
+            f"the batch shapes {tuple(input_batch)} and {tuple(parameter_batch)} do not broadcast; "
             "pass one motion or displacement, or one per image"
         ) from None
 
 
 def _flat(values: Tensor, batch: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
-    """With one batch axis. What the whole batch shares is not copied."""
+    """The values with one batch axis, (item, *shape). What the whole batch shares is not copied."""
     values = values.expand(*batch, *shape)
     return values if len(batch) == 1 else values.reshape(math.prod(batch), *shape)
 
 
 def _differentiating(*tensors: Tensor) -> bool:
+    """Whether any mode of autograd, or a transform of `torch.func`, may follow these tensors."""
     if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
         return True
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 class Batched(torch.autograd.Function):
-    """A function of two settings, then of tensors that share a leading batch axis."""
+    """An autograd function that supports `torch.vmap`, by merging the mapped axis into its batch axis.
+
+    Its first two arguments are settings. All others are tensors that share a leading batch axis.
+    """
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -79,10 +91,10 @@ class Batched(torch.autograd.Function):
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
         size = info.batch_size
-        tensors = [
-            (tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)).flatten(0, 1)
-            for tensor, dim in zip(inputs[2:], in_dims[2:], strict=True)
-        ]
+        tensors = []
+        for tensor, dim in zip(inputs[2:], in_dims[2:], strict=True):
+            mapped = tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            tensors.append(mapped.flatten(0, 1))
         output = cls.apply(*inputs[:2], *tensors)
         if isinstance(output, Tensor):
             return output.unflatten(0, (size, -1)), 0
@@ -90,9 +102,11 @@ class Batched(torch.autograd.Function):
 
 
 class _Linear(Batched):
+    """A kernel or its transpose, with its derivatives by the input x and by the parameters."""
+
     @staticmethod
     def forward(runner: Runner, transpose: bool, x: Tensor, *parameters: Tensor) -> Tensor:
-        return _exactly(runner.transpose if transpose else runner.apply, x, *parameters)
+        return _without_autocast(runner.transpose if transpose else runner.apply, x, *parameters)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -101,61 +115,71 @@ class _Linear(Batched):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
-        (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
-        by_x, by_parameters = None, (None,) * len(parameters)
-        if cotangent is not None and ctx.needs_input_grad[2]:
+        runner, transpose = ctx.settings
+        x, *parameters = ctx.saved_tensors
+        _, _, x_wanted, *parameters_wanted = ctx.needs_input_grad
+        by_x = None
+        by_parameters = (None,) * len(parameters)
+        if cotangent is not None and x_wanted:
             by_x = _Linear.apply(runner, not transpose, cotangent, *parameters)
-        if cotangent is not None and any(ctx.needs_input_grad[3:]):
-            pair = (cotangent, x) if transpose else (x, cotangent)
-            pull = runner.pull_for(ctx.needs_input_grad[3:])
-            by_parameters = _Derivative.apply(pull, Runner(runner.kernel).pull, *pair, *parameters)
+        if cotangent is not None and any(parameters_wanted):
+            in_domain = cotangent if transpose else x
+            in_codomain = x if transpose else cotangent
+            pull = runner.pull_for(parameters_wanted)
+            plain = Runner(runner.kernel)
+            by_parameters = _Derivative.apply(pull, plain.pull, in_domain, in_codomain, *parameters)
         return None, None, by_x, *by_parameters
 
     @staticmethod
     def jvp(ctx: Any, *changes: Tensor | None) -> Tensor:
-        if (
-            getattr(torch._functorch.eager_transforms, "JVP_NESTING", 0) > 1
-        ):  # Torch would silently give zeros.
+        nesting = getattr(torch._functorch.eager_transforms, "JVP_NESTING", 0)
+        if nesting > 1:  # Torch would silently give zeros.
             raise NotImplementedError(
                 "forward mode cannot be nested through tomoflow; make one level reverse mode"
             )
-        (runner, transpose), (x, *parameters) = ctx.settings, ctx.saved_tensors
+        runner, transpose = ctx.settings
+        x, *parameters = ctx.saved_tensors
+        _, _, x_change, *parameter_changes = changes
         terms = []
-        if changes[2] is not None:
-            terms.append(_Linear.apply(runner, transpose, changes[2], *parameters))
-        if any(change is not None for change in changes[3:]):
-            moves = [
-                torch.zeros_like(p) if c is None else c for p, c in zip(parameters, changes[3:], strict=True)
+        if x_change is not None:
+            terms.append(_Linear.apply(runner, transpose, x_change, *parameters))
+        if any(change is not None for change in parameter_changes):
+            tangents = [
+                torch.zeros_like(parameter) if change is None else change
+                for parameter, change in zip(parameters, parameter_changes, strict=True)
             ]
             plain = Runner(runner.kernel)
             if transpose:
-                terms.append(reference.forward(partial(plain.transpose, x), parameters, moves))
+                terms.append(reference.forward(partial(plain.transpose, x), parameters, tangents))
             else:
-                terms.append(_Derivative.apply(runner.push, plain.push, x, *parameters, *moves))
+                terms.append(_Derivative.apply(runner.push, plain.push, x, *parameters, *tangents))
         return sum(terms[1:], terms[0])
 
 
 class _Derivative(Batched):
-    """Evaluates `fast`, and differentiates `plain`, which equals it."""
+    """A first derivative. `fast` evaluates it, and its plain-torch equal `plain` is differentiated."""
 
     @staticmethod
     def forward(fast: Callable[..., Any], plain: Callable[..., Any], *tensors: Tensor) -> Any:
-        return _exactly(fast, *tensors)
+        return _without_autocast(fast, *tensors)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        _, plain = ctx.settings
+
         def outputs(*tensors: Tensor) -> tuple[Tensor, ...]:
-            output = ctx.settings[1](*tensors)
+            output = plain(*tensors)
             return output if isinstance(output, tuple) else (output,)
 
         return None, None, *reference.backward(outputs, ctx.saved_tensors, cotangents)
 
     @staticmethod
     def jvp(ctx: Any, _fast: None, _plain: None, *changes: Tensor) -> Any:
-        return reference.forward(ctx.settings[1], ctx.saved_tensors, changes)
+        _, plain = ctx.settings
+        return reference.forward(plain, ctx.saved_tensors, changes)
 
 
-def _exactly(operation: Callable[..., Any], *tensors: Tensor) -> Any:
+def _without_autocast(operation: Callable[..., Any], *tensors: Tensor) -> Any:
     """Positions in half precision would miss by whole voxels, so no kernel runs under autocast."""
     if not torch.is_autocast_enabled(tensors[0].device.type):
         return operation(*tensors)

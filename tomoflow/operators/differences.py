@@ -9,7 +9,10 @@ from tomoflow.data.grid import Grid
 
 @dataclass(frozen=True)
 class Differences:
-    """The forward gradient, (component, ..., *shape), per smallest side of a voxel; zero at the far edge."""
+    """The gradient by forward differences, from images (..., *shape) to (component, ..., *shape).
+
+    Its unit of length is the smallest side of a voxel. It is zero at the far edge.
+    """
 
     grid: Grid
 
@@ -17,7 +20,7 @@ class Differences:
         return self.add(image, image.new_zeros(self.grid.ndim, *image.shape), 1.0)
 
     def add(self, image: Tensor, to: Tensor, factor: float) -> Tensor:
-        """Adds `factor` times the gradient, without a temporary."""
+        """Adds `factor` times the image's gradient to `to`, in place and without a temporary."""
         for axis, scale in enumerate(self._scales(), start=-self.grid.ndim):
             inner = image.shape[axis] - 1
             part = to[axis].narrow(axis, 0, inner)
@@ -26,6 +29,7 @@ class Differences:
         return to
 
     def T(self, gradient: Tensor, out: Tensor | None = None) -> Tensor:
+        """The transpose: minus the divergence. It overwrites `out`, if that is given."""
         out = gradient.new_zeros(gradient.shape[1:]) if out is None else out.zero_()
         for axis, scale in enumerate(self._scales(), start=-self.grid.ndim):
             inner = out.shape[axis] - 1
@@ -36,7 +40,7 @@ class Differences:
 
     @property
     def norm_squared(self) -> float:
-        """An upper bound."""
+        """An upper bound on the square of the operator's norm."""
         return sum(4 * scale**2 for scale in self._scales())
 
     def _scales(self) -> list[float]:
@@ -45,7 +49,10 @@ class Differences:
 
 @dataclass(frozen=True)
 class CentralDifferences:
-    """The central gradient, (..., component, *shape), per unit of length; zero at both edges."""
+    """The gradient by central differences, from images (..., *shape) to (..., component, *shape).
+
+    It is per unit of length, and zero at both edges.
+    """
 
     grid: Grid
 
@@ -54,9 +61,8 @@ class CentralDifferences:
         out = image.new_zeros(*image.shape[:-ndim], ndim, *self.grid.shape)
         for axis, inner, scale in self._axes():
             part = out.select(-ndim - 1, axis).narrow(axis, 1, inner)
-            part.add_(image.narrow(axis, 2, inner), alpha=scale).sub_(
-                image.narrow(axis, 0, inner), alpha=scale
-            )
+            part.add_(image.narrow(axis, 2, inner), alpha=scale)
+            part.sub_(image.narrow(axis, 0, inner), alpha=scale)
         return out
 
     def T(self, field: Tensor) -> Tensor:
@@ -70,5 +76,6 @@ class CentralDifferences:
         return out
 
     def _axes(self) -> list[tuple[int, int, float]]:
+        """Each axis that has inner voxels, with their number and the factor of its differences."""
         axes = enumerate(zip(self.grid.shape, self.grid.voxel_size, strict=True), start=-self.grid.ndim)
-        return [(axis, n - 2, 0.5 / size) for axis, (n, size) in axes if n > 2]
+        return [(axis, voxels - 2, 0.5 / size) for axis, (voxels, size) in axes if voxels > 2]

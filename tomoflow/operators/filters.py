@@ -23,17 +23,29 @@ def extended(rows: Tensor, margin: int) -> Tensor:
     A row that ends above zero has been cut off, and its edge would filter to a bright rim.
     """
     fade = min(margin, math.ceil(rows.shape[-1] / 2))
-    falling = torch.cos(torch.arange(1, fade + 1).to(rows) / (fade + 1) * torch.pi / 2).square()
-    joined = torch.cat([rows[..., :1] * falling.flip(0), rows, rows[..., -1:] * falling], -1)
+    angles = torch.arange(1, fade + 1).to(rows) / (fade + 1) * torch.pi / 2
+    falling = torch.cos(angles).square()
+    left = rows[..., :1] * falling.flip(0)
+    right = rows[..., -1:] * falling
+    joined = torch.cat([left, rows, right], -1)
     return pad(joined, (margin - fade, margin - fade))
 
 
 def ramp_filtered(rows: Tensor, window: str) -> Tensor:
-    """Rows of unit pixels convolved with the windowed ramp, and zero beyond their ends."""
+    """Convolves rows of unit pixels with the windowed ramp. The rows count as zero beyond their ends."""
     size = rows.shape[-1]
-    padded = min(factor * 2 ** math.ceil(math.log2(max(2 * size / factor, 2))) for factor in (1, 3, 5))
+    padded = _fft_length(2 * size)
     # Sampled in space (Kak and Slaney, 1988): sampling |f| itself would lose the image's mean.
     offset = torch.fft.fftfreq(padded, 1 / padded, dtype=torch.float64).round()
-    kernel = torch.where(offset % 2 == 1, -1 / (torch.pi * offset) ** 2, (offset == 0) / 4)
-    response = torch.fft.rfft(kernel).real * WINDOWS[window](torch.fft.rfftfreq(padded, dtype=torch.float64))
-    return torch.fft.irfft(torch.fft.rfft(rows, padded) * response.to(rows), padded)[..., :size]
+    at_odd_offsets = -1 / (torch.pi * offset) ** 2
+    at_even_offsets = (offset == 0) / 4
+    kernel = torch.where(offset % 2 == 1, at_odd_offsets, at_even_offsets)
+    frequencies = torch.fft.rfftfreq(padded, dtype=torch.float64)
+    response = torch.fft.rfft(kernel).real * WINDOWS[window](frequencies)
+    spectrum = torch.fft.rfft(rows, padded) * response.to(rows)
+    return torch.fft.irfft(spectrum, padded)[..., :size]
+
+
+def _fft_length(minimum: int) -> int:
+    """The smallest even length from `minimum` on that is 1, 3 or 5 times a power of two."""
+    return min(factor * 2 ** math.ceil(math.log2(max(minimum / factor, 2))) for factor in (1, 3, 5))

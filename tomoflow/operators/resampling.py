@@ -9,13 +9,15 @@ from tomoflow.data.grid import Grid, along, centred
 from tomoflow.data.scan import Scan
 
 MOSTLY_VALID = 0.7  # The share of a binned pixel that must have measured something.
+# In standard deviations. The subnormal numbers of a longer tail would make every product with it slow.
+GAUSSIAN_CUTOFF = 5
+LANCZOS_LOBES = 3
 
 
 def gaussian(size: int, width: float) -> Tensor:
     """The matrix that smooths `size` samples by a Gaussian whose standard deviation is `width` samples."""
     distance = (centred(size)[:, None] - centred(size)) / width
-    # Cut short, since the subnormal numbers of its tail would make every product with it slow.
-    weights = (-distance.square() / 2).exp() * (distance.abs() < 5)
+    weights = (-distance.square() / 2).exp() * (distance.abs() < GAUSSIAN_CUTOFF)
     return weights / weights.sum(1, keepdim=True)
 
 
@@ -27,7 +29,8 @@ def smoothed(scan: Scan, width: float) -> Scan:
 
 def halvings(size: int, coarsest: int) -> list[float]:
     """Factors of binning that halve down to 1, from the largest that leaves `coarsest` of `size` voxels."""
-    return [2.0**level for level in range(max(int(math.log2(size / coarsest)), 0), -1, -1)]
+    top_level = max(int(math.log2(size / coarsest)), 0)
+    return [2.0**level for level in range(top_level, -1, -1)]
 
 
 def binned(scan: Scan, factor: float) -> Scan:
@@ -37,10 +40,11 @@ def binned(scan: Scan, factor: float) -> Scan:
     geometry = scan.geometry.binned(factor)
     sizes = zip(scan.geometry.detector, geometry.detector, strict=True)
     matrices = [_lanczos(centred(new, old / new), old, old / new) for old, new in sizes]
-    mask = None if scan.mask is None else along(scan.mask.to(scan.projections), matrices) > MOSTLY_VALID
-    return Scan(
-        along(scan.projections, matrices), geometry, scan.times, mask=mask, notes=scan.notes, share=scan.share
-    )
+    mask = None
+    if scan.mask is not None:
+        mask = along(scan.mask.to(scan.projections), matrices) > MOSTLY_VALID
+    projections = along(scan.projections, matrices)
+    return Scan(projections, geometry, scan.times, mask=mask, notes=scan.notes, share=scan.share)
 
 
 def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:
@@ -48,19 +52,30 @@ def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:
     if grid == target:
         return image
     axes = zip(target.axes(), target.voxel_size, grid.shape, grid.voxel_size, strict=True)
-    return along(image, [_lanczos(points / old, size, max(new / old, 1)) for points, new, size, old in axes])
+    matrices = []
+    for points, new_voxel, size, old_voxel in axes:
+        width = max(new_voxel / old_voxel, 1)
+        matrices.append(_lanczos(points / old_voxel, size, width))
+    return along(image, matrices)
 
 
 def blurred(values: Tensor, axes: int, width: float) -> Tensor:
-    """Smoothed along the last `axes` by a Gaussian of `width` samples, which may be zero."""
-    return along(values, [gaussian(n, width) for n in values.shape[-axes:]]) if width else values
+    """The values smoothed along their last `axes` axes by a Gaussian of `width` samples, which may be 0."""
+    if not width:
+        return values
+    return along(values, [gaussian(size, width) for size in values.shape[-axes:]])
 
 
 def _lanczos(points: Tensor, size: int, width: float) -> Tensor:
-    """(point, sample). A plain average would fold sharp edges into patterns that look like motion."""
+    """The matrix (point, sample) that reads `size` samples at `points`, through a Lanczos filter.
+
+    The points are counted in samples from the centre, and each lobe is `width` samples wide. A plain
+    average would fold sharp edges into patterns that look like motion.
+    """
     distance = (points[:, None] - centred(size)) / width
-    weights = distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)
-    return (weights / weights.sum(1, keepdim=True)).where(points.abs()[:, None] <= size / 2, 0)
+    weights = distance.sinc() * (distance / LANCZOS_LOBES).sinc() * (distance.abs() < LANCZOS_LOBES)
+    inside = points.abs()[:, None] <= size / 2
+    return (weights / weights.sum(1, keepdim=True)).where(inside, 0)
 
 
 def regridded(image: Tensor, grid: Grid, target: Grid) -> Tensor:
@@ -69,13 +84,18 @@ def regridded(image: Tensor, grid: Grid, target: Grid) -> Tensor:
 
 
 def interpolation(grid: Grid, target: Grid, continued: bool = False) -> list[Tensor]:
-    """The matrices (new, old) of `regridded`. If `continued`, the outer cells run on in a line."""
+    """The matrices (new, old) of linear interpolation from `grid` to `target`, one for each axis.
+
+    Beyond the grid the values are held constant or, if `continued`, extrapolated from the outer cells.
+    """
     matrices = []
     for old, new, size in zip(grid.axes(), target.axes(), grid.voxel_size, strict=True):
         distance = (torch.clamp(new, old[0], old[-1])[:, None] - old).abs() / size
-        matrices.append((1 - distance).clamp(min=0))
+        matrix = (1 - distance).clamp(min=0)
         if continued and len(old) > 1:
             for end, inner, beyond in ((0, 1, old[0] - new), (-1, -2, new - old[-1])):
-                matrices[-1][:, end] += beyond.clamp(min=0) / size
-                matrices[-1][:, inner] -= beyond.clamp(min=0) / size
+                cells_beyond = beyond.clamp(min=0) / size
+                matrix[:, end] += cells_beyond
+                matrix[:, inner] -= cells_beyond
+        matrices.append(matrix)
     return matrices

@@ -14,23 +14,30 @@ from tomoflow.operators.warp import Warp
 from tomoflow.runtime import checks
 
 KINDS = ("green", "small")
-CHECKED_SIZE, CHECKED_TIMES = 48, 5
+# A motion is checked for folds on a grid of about this many voxels a side, at this many times.
+CHECKED_SIZE = 48
+CHECKED_TIMES = 5
 
 
 def tensor(displacement: Tensor, grid: Grid, kind: str) -> Tensor:
-    """(..., component, component, *shape): (FᵀF − I) / 2 if 'green', and (F + Fᵀ) / 2 − I if 'small'."""
+    """The strain tensor (..., component, component, *shape), and NaN where the displacement folds.
+
+    The kind 'green' is (FᵀF − I) / 2, and 'small' is (F + Fᵀ) / 2 − I.
+    """
     checks.one_of(kind, KINDS, "kind")
-    identity, whole = torch.eye(grid.ndim).to(displacement), _unfolded(displacement, grid)[1][..., None, None]
+    identity = torch.eye(grid.ndim).to(displacement)
+    _, unfolded = _checked_jacobian(displacement, grid)
+    unfolded = unfolded[..., None, None]
     gradient = torch.stack([torch.stack(row, -1) for row in Warp(grid).gradient(displacement)], -2)
-    F = torch.linalg.inv(identity + gradient * whole)
+    F = torch.linalg.inv(identity + gradient * unfolded)
     strain = (F.mT @ F - identity) / 2 if kind == "green" else (F + F.mT) / 2 - identity
-    return strain.where(whole, torch.nan).movedim((-2, -1), (-grid.ndim - 2, -grid.ndim - 1))
+    return strain.where(unfolded, torch.nan).movedim((-2, -1), (-grid.ndim - 2, -grid.ndim - 1))
 
 
 def volume_change(displacement: Tensor, grid: Grid) -> Tensor:
-    """det F − 1."""
-    jacobian, whole = _unfolded(displacement, grid)
-    return (1 / jacobian - 1).where(whole, torch.nan)
+    """The relative change of volume det F − 1, (..., *shape), and NaN where the displacement folds."""
+    jacobian, unfolded = _checked_jacobian(displacement, grid)
+    return (1 / jacobian - 1).where(unfolded, torch.nan)
 
 
 @torch.no_grad()
@@ -40,23 +47,26 @@ def fold_notes(motion: Motion | None, times: Tensor) -> tuple[str, ...]:
         return ()
     grid = motion.grid.binned(max(max(motion.grid.shape) / CHECKED_SIZE, 1))
     for time in torch.linspace(float(times.max()), float(times.min()), CHECKED_TIMES).tolist():
-        if (folded := Warp(grid).jacobian(motion.displacement(time, grid)) <= 0).any():
-            return (f"at time {time:.3g} {_folding(folded, grid)}",)
+        folded = Warp(grid).jacobian(motion.displacement(time, grid)) <= 0
+        if folded.any():
+            return (f"at time {time:.3g} {_fold_message(folded, grid)}",)
     return ()
 
 
-def _unfolded(displacement: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """det(I + ∇u), and where it is positive."""
+def _checked_jacobian(displacement: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """det(I + ∇u), and the mask of where it is positive. Warns unless that is everywhere."""
     jacobian = Warp(grid).jacobian(displacement)
-    if not (whole := jacobian > 0).all():
-        warnings.warn(_folding(~whole, grid), stacklevel=4)
-    return jacobian, whole
+    unfolded = jacobian > 0
+    if not unfolded.all():
+        warnings.warn(_fold_message(~unfolded, grid), stacklevel=4)
+    return jacobian, unfolded
 
 
-def _folding(folded: Tensor, grid: Grid) -> str:
-    places = folded.nonzero()[:, -grid.ndim :].cpu()
-    place = zip(places[len(places) // 2], grid.axes(), strict=True)
-    where = ", ".join(f"{axis[index]:.3g}" for index, axis in place)
+def _fold_message(folded: Tensor, grid: Grid) -> str:
+    """Says how much of the grid folds, and gives the position of one folded voxel."""
+    voxels = folded.nonzero()[:, -grid.ndim :].cpu()
+    example = voxels[len(voxels) // 2]
+    where = ", ".join(f"{axis[index]:.3g}" for index, axis in zip(example, grid.axes(), strict=True))
     return (
         f"the motion folds in {100 * float(folded.float().mean()):.2g}% of the grid, for one at ({where}); "
         "if that is in the sample, use fewer nodes or more smoothness"

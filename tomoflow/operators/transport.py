@@ -1,4 +1,4 @@
-"""How far each frame of a sequence is from being the last one, carried on by a flow.
+"""The mismatch between each frame of a sequence and the frame before it, carried along by a flow.
 
 Frames are (step, *shape). A flow is (step − 1, component, *shape): how far the material moves from
 each frame to the next, in the grid's unit of length.
@@ -49,17 +49,23 @@ class Linearised:
     """u[i + 1] − u[i] + ∇u[i] · v[i], which holds for steps below a voxel. It is linear in the frames."""
 
     def __init__(self, grid: Grid, flow: Tensor, continuity: bool) -> None:
-        self.grid, self.flow, self.continuity = grid, flow, continuity
+        self.grid = grid
+        self.flow = flow
+        self.continuity = continuity
 
     def __call__(self, frames: Tensor) -> Tensor:
         return frames.diff(dim=0) + self.by_flow(frames)(self.flow)
 
     def T(self, mismatch: Tensor) -> Tensor:
-        D = CentralDifferences(self.grid)
-        carried = -(self.flow * D(mismatch)).sum(1) if self.continuity else D.T(self.flow * mismatch[:, None])
-        return _joined(carried - mismatch, mismatch)
+        differences = CentralDifferences(self.grid)
+        if self.continuity:
+            carried = -(self.flow * differences(mismatch)).sum(1)
+        else:
+            carried = differences.T(self.flow * mismatch[:, None])
+        return _summed_per_frame(carried - mismatch, mismatch)
 
     def by_flow(self, frames: Tensor) -> Advection:
+        """The derivative by the flow."""
         return Advection.of(frames[:-1], self.grid, self.continuity)
 
     def size(self) -> float:
@@ -76,14 +82,17 @@ class Warped:
     """
 
     def __init__(self, grid: Grid, flow: Tensor, continuity: bool) -> None:
-        self.grid, self.continuity, warp = grid, continuity, Warp(grid, conserve_mass=continuity)
-        self.earlier, self.later = warp.bind(flow / -2, held=True), warp.bind(flow / 2, held=True)
+        self.grid = grid
+        self.continuity = continuity
+        warp = Warp(grid, conserve_mass=continuity)
+        self.earlier = warp.bind(flow / -2, held=True)
+        self.later = warp.bind(flow / 2, held=True)
 
     def __call__(self, frames: Tensor) -> Tensor:
         return self.later(frames[1:]) - self.earlier(frames[:-1])
 
     def T(self, mismatch: Tensor) -> Tensor:
-        return _joined(self.earlier.T(mismatch).neg_(), self.later.T(mismatch))
+        return _summed_per_frame(self.earlier.T(mismatch).neg_(), self.later.T(mismatch))
 
     def by_flow(self, frames: Tensor) -> Advection:
         """The smooth derivative by the flow."""
@@ -98,7 +107,7 @@ class Warped:
 Transport = Linearised | Warped
 
 
-def _joined(of_earlier: Tensor, of_later: Tensor) -> Tensor:
+def _summed_per_frame(of_earlier: Tensor, of_later: Tensor) -> Tensor:
     """The sum, for each frame, of its parts in the step after it and in the step before it."""
     frames = torch.cat([of_earlier, torch.zeros_like(of_earlier[:1])])
     frames[1:] += of_later

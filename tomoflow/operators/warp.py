@@ -19,101 +19,165 @@ from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
 
 INTERPOLATIONS = ("linear", "cubic")
-SMALL = 2**16  # Voxels, up to which their indices are kept.
+MAX_CACHED_VOXELS = 2**16  # The voxel indices of grids up to this size are kept between calls.
+
+# For the inverse of a displacement:
+REQUIRED_CONTRACTION = 0.7  # The fixed-point iteration goes on while it shrinks the error by this factor.
+SINGULAR_DETERMINANT = 1e-3  # Newton's method does not divide by a determinant as small as this.
+WARNING_DISTANCE = 0.1  # In voxels. A smaller error gives no warning, whatever the tolerance.
 
 
 @dataclass(frozen=True)
 class Warping:
-    """Reads images at `points`, (..., component, voxel) in voxel indices, times any `density`."""
+    """The linear map that reads images at `points`, and multiplies them by any `density`."""
 
     shape: tuple[int, ...]
     points: Tensor
+    """(..., component, voxel), in voxel indices."""
     cubic: bool = False
     density: Tensor | None = None
 
     def __call__(self, image: Tensor) -> Tensor:
-        return self._weighted(self._run(image, transpose=False))
+        values = run(self._kernel(), image, self.points, batch=self.points.shape[:-2])
+        return self._weighted(values.unflatten(-1, self.shape))
 
     def T(self, image: Tensor) -> Tensor:
-        return self._run(self._weighted(image), transpose=True)
+        """The exact transpose."""
+        values = self._weighted(image).flatten(-len(self.shape))
+        return run(self._kernel(), values, self.points, batch=self.points.shape[:-2], transpose=True)
 
     def _weighted(self, image: Tensor) -> Tensor:
         return image if self.density is None else image * self.density
 
-    def _run(self, image: Tensor, transpose: bool) -> Tensor:
-        shape, points = self.shape, self.points
-        kernel = kernels.Sample(shape, (math.prod(shape),), self.cubic)
-        if transpose:
-            return run(kernel, image.flatten(-len(shape)), points, batch=points.shape[:-2], transpose=True)
-        return run(kernel, image, points, batch=points.shape[:-2]).unflatten(-1, shape)
+    def _kernel(self) -> kernels.Sample:
+        return kernels.Sample(self.shape, (math.prod(self.shape),), self.cubic)
 
 
 class Warp(nn.Module):
-    """g(x) = f(x + u(x)) on one grid, with f zero outside it. Differentiable in f and in u.
+    """Deforms an image f by a displacement u: g(x) = f(x + u(x)), with f zero outside the grid.
 
-    'cubic' is the cubic convolution of Keys (1981). With `conserve_mass`, g is weighted by det(I + ∇u).
+    It is differentiable in f and in u. The batch dimensions of the two broadcast.
+
+    Args:
+        grid: The grid of the images and of the displacements.
+        interpolation: 'linear', or 'cubic' for the cubic convolution of Keys (1981).
+        conserve_mass: Whether g is weighted by det(I + ∇u), so that compressed material gets denser.
+
+    Raises:
+        ValueError: If the interpolation is unknown.
     """
 
     def __init__(self, grid: Grid, *, interpolation: str = "linear", conserve_mass: bool = False) -> None:
         super().__init__()
-        self.grid, self.conserve_mass = grid, conserve_mass
+        self.grid = grid
+        self.conserve_mass = conserve_mass
         self.interpolation = checks.one_of(interpolation, INTERPOLATIONS, "interpolation")
 
     def forward(self, image: Array, displacement: Array) -> Tensor:
-        image, displacement = self._pair(image, displacement)
+        """Warps an image.
+
+        Args:
+            image: Shape (..., *shape).
+            displacement: Shape (..., component, *shape), in the grid's unit of length.
+
+        Returns:
+            The warped image (..., *shape), in the dtype and on the device of `image`.
+        """
+        image, displacement = self._checked_pair(image, displacement)
         return self.bind(displacement)(image)
 
     def T(self, image: Array, displacement: Array) -> Tensor:
-        """The exact transpose, by the image."""
-        image, displacement = self._pair(image, displacement)
+        """Applies the exact transpose of the warp, taken as a linear map of the image.
+
+        Args:
+            image: Shape (..., *shape).
+            displacement: Shape (..., component, *shape), in the grid's unit of length.
+
+        Returns:
+            An image (..., *shape), in which each value has been spread around x + u(x).
+        """
+        image, displacement = self._checked_pair(image, displacement)
         return self.bind(displacement).T(image)
 
     def bind(self, displacement: Tensor, *, held: bool = False) -> Warping:
-        """The linear map of one displacement. If `held`, images keep their edge's values beyond the grid."""
+        """Prepares the warp by one displacement, to apply it many times.
+
+        Args:
+            displacement: Shape (..., component, *shape), in the grid's unit of length. It must have the
+                dtype and device of the images to come.
+            held: Whether images keep the values of their edge beyond the grid, instead of being zero.
+
+        Returns:
+            A linear map `W`, for which `W(image)` warps and `W.T(image)` is the transpose.
+        """
         density = self.jacobian(displacement) if self.conserve_mass else None
-        return Warping(
-            self.grid.shape, self._points(displacement, held), self.interpolation == "cubic", density
-        )
+        points = self._points(displacement, held)
+        return Warping(self.grid.shape, points, cubic=self.interpolation == "cubic", density=density)
+
+    def gradient(self, displacement: Tensor) -> list[list[Tensor]]:
+        """Computes ∇u by central differences, and by one-sided ones at the edges.
+
+        Args:
+            displacement: Shape (..., component, *shape), in the grid's unit of length.
+
+        Returns:
+            The derivatives as `[component][axis]`, each of shape (..., *shape) and without a unit.
+        """
+        ndim = self.grid.ndim
+
+        def derivative(component: Tensor, axis: int) -> Tensor:
+            if self.grid.shape[axis] == 1:
+                return torch.zeros_like(component)
+            return torch.gradient(component, spacing=self.grid.voxel_size[axis], dim=axis)[0]
+
+        components = displacement.unbind(-ndim - 1)
+        return [[derivative(component, axis) for axis in range(-ndim, 0)] for component in components]
 
     def jacobian(self, displacement: Array) -> Tensor:
-        """det(I + ∇u), (..., *shape): the reference volume that a unit of the warped volume came from."""
-        return kernels.determinant(kernels.plus_identity(self.gradient(self._field(displacement))))
+        """Computes det(I + ∇u): the reference volume that a unit of the warped volume came from.
+
+        Args:
+            displacement: Shape (..., component, *shape), in the grid's unit of length.
+
+        Returns:
+            The determinant (..., *shape). It is zero or negative where the displacement folds.
+        """
+        gradient = self.gradient(self._checked(displacement))
+        return kernels.determinant(kernels.plus_identity(gradient))
 
     def compose(self, first: Array, second: Array) -> Tensor:
-        """The displacement that does what warping by `first` and then by `second` does.
+        """Finds the displacement that does what warping by `first` and then by `second` does.
 
-        Beyond the grid, `first` is held constant.
+        Args:
+            first: Shape (..., component, *shape), in the grid's unit of length. Beyond the grid it is
+                held constant.
+            second: Of the same form.
+
+        Returns:
+            second(x) + first(x + second(x)), in the dtype and on the device of `second`.
         """
-        second = self._field(second)
-        return second + self._carry(self._field(first).to(second), second)
+        second = self._checked(second)
+        first = self._checked(first).to(second)
+        return second + self._field_at(first, second)
 
     def inverse(self, displacement: Array, *, tolerance: float = 1e-3, iterations: int = 50) -> Tensor:
-        """The v for which v(x) + u(x + v(x)) = 0, to `tolerance` voxels. Warns where u folds and has none."""
-        u, ndim = self._field(displacement), self.grid.ndim
-        scale = self.grid.to_index()[0].to(u).reshape(-1, *[1] * ndim)
+        """Finds the displacement v that undoes u: v(x) + u(x + v(x)) = 0.
 
-        def miss(v: Tensor) -> tuple[Tensor, Tensor]:
-            error = v + self._carry(u, v)
-            return error, (error.detach() * scale).square().sum(-ndim - 1, keepdim=True).sqrt()
+        The result is differentiable in u. Where u folds it has no inverse, and a warning is given if
+        the error stays above both the tolerance and a tenth of a voxel.
 
-        v, pace = torch.zeros_like(u), torch.ones((), dtype=u.dtype, device=u.device)
+        Args:
+            displacement: u, of shape (..., component, *shape), in the grid's unit of length.
+            tolerance: The largest error to accept, in voxels.
+            iterations: The largest number of Newton steps.
+
+        Returns:
+            v, in the shape and unit of u.
+        """
+        u = self._checked(displacement)
         with torch.no_grad():
-            error, distance = miss(v)
-            # The plain iteration is cheap, but fails at large strain or rotation. Newton's method takes over.
-            while (worst := float(distance.max()) if distance.numel() else 0) > tolerance:
-                trial_error, trial_distance = miss(trial := v - error)
-                if not trial_distance.max() < 0.7 * worst:
-                    break
-                v, error, distance = trial, trial_error, trial_distance
-            for _ in range(checks.count(iterations, "iterations")):
-                if not (distance > tolerance).any():
-                    break
-                trial = v - pace * self._newton(u, v, error)
-                trial_error, trial_distance = miss(trial)
-                better = trial_distance < distance
-                v, error = trial.where(better, v), trial_error.where(better, error)
-                distance, pace = torch.minimum(trial_distance, distance), (pace / 2).where(~better, 1)
-        if (distance > max(0.1, tolerance)).any():
+            v, distance = self._solve_inverse(u, tolerance, iterations)
+        if (distance > max(WARNING_DISTANCE, tolerance)).any():
             warnings.warn(
                 f"the inverse displacement misses by up to {distance.max():.2g} voxels; "
                 "the displacement folds there, or is too rough to invert",
@@ -122,66 +186,110 @@ class Warp(nn.Module):
         if not (u.requires_grad and torch.is_grad_enabled()):
             return v
         # The implicit function theorem: at the solution, the derivative is that of one exact Newton step.
-        error = miss(v)[0]
-        return v - self._newton(u.detach(), v, error - error.detach())
+        error = v + self._field_at(u, v)
+        return v - self._newton_step(u.detach(), v, error - error.detach())
 
-    def _newton(self, u: Tensor, v: Tensor, error: Tensor) -> Tensor:
+    def _solve_inverse(self, u: Tensor, tolerance: float, iterations: int) -> tuple[Tensor, Tensor]:
+        """The inverse v of u, and the length in voxels of the error that is left at each voxel."""
+        ndim = self.grid.ndim
+        voxels_per_length = self.grid.to_index()[0].to(u).reshape(-1, *[1] * ndim)
+
+        def error_and_distance(v: Tensor) -> tuple[Tensor, Tensor]:
+            error = v + self._field_at(u, v)
+            in_voxels = error.detach() * voxels_per_length
+            return error, in_voxels.square().sum(-ndim - 1, keepdim=True).sqrt()
+
+        v = torch.zeros_like(u)
+        error, distance = error_and_distance(v)
+
+        # The fixed-point iteration is cheap, but fails at large strain or rotation.
+        while True:
+            worst = float(distance.max()) if distance.numel() else 0.0
+            if not worst > tolerance:
+                break
+            trial = v - error
+            trial_error, trial_distance = error_and_distance(trial)
+            if not trial_distance.max() < REQUIRED_CONTRACTION * worst:
+                break
+            v = trial
+            error = trial_error
+            distance = trial_distance
+
+        # Newton's method takes over. A voxel that a step does not improve tries half the step next.
+        step_size = torch.ones((), dtype=u.dtype, device=u.device)
+        for _ in range(checks.count(iterations, "iterations")):
+            if not (distance > tolerance).any():
+                break
+            trial = v - step_size * self._newton_step(u, v, error)
+            trial_error, trial_distance = error_and_distance(trial)
+            better = trial_distance < distance
+            v = trial.where(better, v)
+            error = trial_error.where(better, error)
+            distance = torch.minimum(trial_distance, distance)
+            step_size = (step_size / 2).where(~better, 1)
+        return v, distance
+
+    def _newton_step(self, u: Tensor, v: Tensor, error: Tensor) -> Tensor:
         """Solves (I + ∇u(x + v)) step = error by Cramer's rule."""
-        axis = -self.grid.ndim - 1
-        carried, pull_back = torch.func.vjp(lambda at: self._carry(u, at), v)[:2]
-        units = torch.eye(-axis - 1).to(u).reshape(-1, -axis - 1, *[1] * self.grid.ndim)
-        rows = kernels.plus_identity([pull_back(unit.expand_as(carried))[0].unbind(axis) for unit in units])
-        determinant = kernels.determinant(rows)
-        determinant = determinant.where(determinant.abs() > 1e-3, 1)
+        ndim = self.grid.ndim
+        component_axis = -ndim - 1
+        moved, pull_back = torch.func.vjp(lambda at: self._field_at(u, at), v)[:2]
+        unit_vectors = torch.eye(ndim).to(u).reshape(-1, ndim, *[1] * ndim)
+        gradient = [pull_back(unit.expand_as(moved))[0].unbind(component_axis) for unit in unit_vectors]
+        matrix = kernels.plus_identity(gradient)
+        determinant = kernels.determinant(matrix)
+        determinant = determinant.where(determinant.abs() > SINGULAR_DETERMINANT, 1)
         steps = []
-        for i in range(len(rows)):
-            replaced = [[*row[:i], e, *row[i + 1 :]] for row, e in zip(rows, error.unbind(axis), strict=True)]
+        for column in range(ndim):
+            rows = zip(matrix, error.unbind(component_axis), strict=True)
+            replaced = [[*row[:column], entry, *row[column + 1 :]] for row, entry in rows]
             steps.append(kernels.determinant(replaced) / determinant)
-        return torch.stack(steps, axis)
+        return torch.stack(steps, component_axis)
 
-    def _field(self, displacement: Array) -> Tensor:
+    def _checked(self, displacement: Array) -> Tensor:
         return checks.ending_in(displacement, (self.grid.ndim, *self.grid.shape), "displacement")
 
-    def _pair(self, image: Array, displacement: Array) -> tuple[Tensor, Tensor]:
+    def _checked_pair(self, image: Array, displacement: Array) -> tuple[Tensor, Tensor]:
         image = checks.ending_in(image, self.grid.shape, "image")
-        return image, self._field(displacement).to(image)
-
-    def gradient(self, displacement: Tensor) -> list[list[Tensor]]:
-        """Central differences, [component][axis]."""
-        axes = list(zip(range(-self.grid.ndim, 0), self.grid.shape, self.grid.voxel_size, strict=True))
-        return [
-            [
-                torch.gradient(u, spacing=size, dim=axis)[0] if n > 1 else torch.zeros_like(u)
-                for axis, n, size in axes
-            ]
-            for u in displacement.unbind(-self.grid.ndim - 1)
-        ]
+        return image, self._checked(displacement).to(image)
 
     def _points(self, displacement: Tensor, held: bool = False) -> Tensor:
-        """x + u in voxel indices, (..., component, point); if `held`, no further out than the grid's edge."""
-        ndim, sizes = self.grid.ndim, self.grid.voxel_size
-        if not held and len(set(sizes)) == 1 and math.prod(self.grid.shape) <= SMALL and not is_transient():
-            indices = _indices(self.grid.shape, displacement.dtype, displacement.device)
-            return indices.add(displacement.flatten(-ndim), alpha=1 / sizes[0])
-        points = []
-        for axis, u in enumerate(displacement.unbind(-ndim - 1)):
-            n = self.grid.shape[axis]
-            index = torch.arange(n, dtype=u.dtype, device=u.device).reshape(-1, *[1] * (ndim - 1 - axis))
-            point = torch.add(index, u, alpha=1 / sizes[axis])
-            if held and torch.is_grad_enabled():  # No derivative on the far edge, where the zeros begin.
-                point = point.where(point < n - 1, point.detach())
-            points.append(point.clamp(0, n - 1) if held else point)
-        return torch.stack(points, -ndim - 1).flatten(-ndim)
+        """x + u in voxel indices, (..., component, point). If `held`, they stop at the grid's edge."""
+        ndim = self.grid.ndim
+        voxel_size = self.grid.voxel_size
+        isotropic = len(set(voxel_size)) == 1
+        small = math.prod(self.grid.shape) <= MAX_CACHED_VOXELS
+        if not held and isotropic and small and not is_transient():
+            indices = _voxel_indices(self.grid.shape, displacement.dtype, displacement.device)
+            return indices.add(displacement.flatten(-ndim), alpha=1 / voxel_size[0])
 
-    def _carry(self, field: Tensor, displacement: Tensor) -> Tensor:
-        """field(x + u(x)), linearly: a cubic would overshoot where the field is held at the edge."""
-        return Warping(self.grid.shape, self._points(displacement, held=True).unsqueeze(-3))(field)
+        coordinates = []
+        for axis, component in enumerate(displacement.unbind(-ndim - 1)):
+            size = self.grid.shape[axis]
+            index = torch.arange(size, dtype=component.dtype, device=component.device)
+            index = index.reshape(-1, *[1] * (ndim - 1 - axis))
+            coordinate = torch.add(index, component, alpha=1 / voxel_size[axis])
+            if held:
+                if torch.is_grad_enabled():  # No derivative on the far edge, where the zeros begin.
+                    coordinate = coordinate.where(coordinate < size - 1, coordinate.detach())
+                coordinate = coordinate.clamp(0, size - 1)
+            coordinates.append(coordinate)
+        return torch.stack(coordinates, -ndim - 1).flatten(-ndim)
+
+    def _field_at(self, field: Tensor, displacement: Tensor) -> Tensor:
+        """field(x + u(x)), interpolated linearly: a cubic would overshoot where it is held at the edge."""
+        points = self._points(displacement, held=True).unsqueeze(-3)  # The same for every component.
+        return Warping(self.grid.shape, points)(field)
 
     def extra_repr(self) -> str:
-        return f"{self.grid}, {self.interpolation}" + ", conserve_mass=True" * self.conserve_mass
+        text = f"{self.grid}, {self.interpolation}"
+        if self.conserve_mass:
+            text += ", conserve_mass=True"
+        return text
 
 
 @lru_cache(maxsize=16)
-def _indices(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """(component, voxel)"""
-    return torch.cartesian_prod(*(torch.arange(n, dtype=dtype, device=device) for n in shape)).T.contiguous()
+def _voxel_indices(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The index of every voxel, (component, voxel)."""
+    axes = [torch.arange(size, dtype=dtype, device=device) for size in shape]
+    return torch.cartesian_prod(*axes).T.contiguous()

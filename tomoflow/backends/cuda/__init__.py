@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from threading import Lock
 from typing import Any
 
@@ -28,30 +28,36 @@ class Gpu:
     def __init__(
         self, device: torch.device, driver: Callable[[], Driver], compiler: Callable[[], Compiler]
     ) -> None:
-        self.device, self._driver, self._compiler = device, cache(driver), cache(compiler)
+        self.device = device
+        self._driver = cache(driver)
+        self._compiler = cache(compiler)
         self._modules: dict[tuple[Program, bool], Module | None] = {}
-        self._lock, self._runner = Lock(), lru_cache(maxsize=1024)(self._made)
+        self._lock = Lock()
+        self._cached_runner = lru_cache(maxsize=1024)(self._new_runner)
 
     def runner(self, kernel: Kernel, dtype: torch.dtype) -> Runner:
-        """The reference's, after a warning, where the program does not compile or fails its check."""
+        """The kernel's CUDA runner, or the reference if its program does not compile or fails its check."""
         ndim = len(kernel.shape if isinstance(kernel, March) else kernel.domain)
         program = Program(RUNNERS[type(kernel)].__name__, dtype, ndim)
+        # Deterministic sums run other code, which is checked on its own.
+        key = (program, torch.are_deterministic_algorithms_enabled())
         with self._lock:
-            # Sums that repeat are other code, and are checked on their own.
-            if (key := (program, torch.are_deterministic_algorithms_enabled())) not in self._modules:
-                self._modules[key] = self._trusted(program)
+            if key not in self._modules:
+                self._modules[key] = self._checked_module(program)
         module = self._modules[key]
-        return Runner(kernel) if module is None else self._runner(kernel, module)
+        return Runner(kernel) if module is None else self._cached_runner(kernel, module)
 
-    def _made(self, kernel: Kernel, module: Module) -> Runner:
+    def _new_runner(self, kernel: Kernel, module: Module) -> Runner:
         return RUNNERS[type(kernel)](kernel, module, self.device)
 
-    def _trusted(self, program: Program) -> Module | None:
+    def _checked_module(self, program: Program) -> Module | None:
+        """Loads a program and checks it against the reference. If either fails, warns and gives None."""
         try:
             module = Module(program, self._driver(), self._compiler())
+            make_runner = partial(self._new_runner, module=module)
             # A thread of its own is outside any transform, autocast or inference mode of the caller's.
             with ThreadPoolExecutor(1) as thread:
-                thread.submit(selfcheck.check, program, lambda k: self._made(k, module), self.device).result()
+                thread.submit(selfcheck.check, program, make_runner, self.device).result()
         except (OSError, RuntimeError, AttributeError) as error:
             warnings.warn(
                 f"the CUDA {program} cannot be used, so the much slower reference takes its place: {error}",
@@ -63,6 +69,8 @@ class Gpu:
 
 @cache
 def gpu(device: torch.device) -> Gpu:
+    """The one `Gpu` of a CUDA device."""
+
     def driver() -> Driver:
         return Driver(device.index, lambda: torch.cuda.current_stream(device).cuda_stream)
 

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Each dtype's name in C++, and its type in ctypes.
 REALS = {torch.float32: ("float", c_float), torch.float64: ("double", c_double)}
 
 
 def _struct(**fields: Any) -> type[Structure]:
+    """A C struct with these fields, in this order."""
     return type("Struct", (Structure,), {"_fields_": list(fields.items())})
 
 
@@ -21,8 +23,10 @@ Parameters = _struct(rays=Parts, columns=Parts, lattices=Parts)
 
 @cache
 def struct(launcher: str, dtype: torch.dtype, ndim: int) -> type[Structure]:
+    """The argument of a launcher. It mirrors the C++ struct, which `Program.source` asserts."""
     real: Any = REALS[dtype][1]
-    sizes, strides = c_int * ndim, c_int64 * ndim
+    sizes = c_int * ndim
+    strides = c_int64 * ndim
     slab = _struct(data=c_void_p, first=c_int, size=sizes, stride=strides)
     tally = _struct(sums=c_void_p, integers=c_void_p, scale=real, stage=c_int)
     if launcher == "Sampler":
@@ -30,11 +34,13 @@ def struct(launcher: str, dtype: torch.dtype, ndim: int) -> type[Structure]:
             slab=slab, images=Parts, points=Parts, values=Parts, tally=tally, count=c_int64, items=c_int
         )
     if launcher == "Backprojector":
-        arrays = dict.fromkeys(("projections", "matrices", "lattices", "images"), Parts)
         return _struct(
             slab=slab,
             nodes=slab,
-            **arrays,
+            projections=Parts,
+            matrices=Parts,
+            lattices=Parts,
+            images=Parts,
             tally=tally,
             voxels=c_int64,
             spacing=real,
@@ -62,7 +68,11 @@ def struct(launcher: str, dtype: torch.dtype, ndim: int) -> type[Structure]:
         given=Parameters,
         varied=Parameters,
         tally=tally,
-        **dict.fromkeys(("items", "views", "rows", "columns", "major"), c_int),
+        items=c_int,
+        views=c_int,
+        rows=c_int,
+        columns=c_int,
+        major=c_int,
     )
 
 
@@ -71,7 +81,8 @@ def packed(kind: Any, value: Any) -> Any:
     if isinstance(value, Tensor):
         if kind is not Parts:
             return value.data_ptr()
-        return Parts(value.data_ptr(), value.stride(0) * (len(value) > 1), value.stride(1))
+        item_stride = value.stride(0) if len(value) > 1 else 0  # A single item serves the whole batch.
+        return Parts(value.data_ptr(), item_stride, value.stride(1))
     if isinstance(value, dict):
         kinds = dict(kind._fields_)
         return kind(**{name: packed(kinds[name], item) for name, item in value.items() if item is not None})

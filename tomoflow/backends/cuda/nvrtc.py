@@ -13,6 +13,8 @@ OPTIONS = ("--std=c++17", "--device-as-default-execution-space", "--ptxas-option
 
 
 class Compiled(NamedTuple):
+    """Code that the driver can load, and what the compiler printed."""
+
     image: bytes
     log: str
 
@@ -21,21 +23,28 @@ class Nvrtc:
     def __init__(self) -> None:
         self._library = _library()
         self._library.nvrtcGetErrorString.restype = c_char_p
-        major, minor, count = c_int(), c_int(), c_int()
+
+        major = c_int()
+        minor = c_int()
         self._call("nvrtcVersion", byref(major), byref(minor))
+        self.name = f"NVRTC {major.value}.{minor.value}"
+
+        count = c_int()
         self._call("nvrtcGetNumSupportedArchs", byref(count))
-        self._call("nvrtcGetSupportedArchs", architectures := (c_int * count.value)())
-        self.name, self.architectures = f"NVRTC {major.value}.{minor.value}", list(architectures)
+        architectures = (c_int * count.value)()
+        self._call("nvrtcGetSupportedArchs", architectures)
+        self.architectures = list(architectures)
 
     def compile(self, source: str, headers: Mapping[str, str], architecture: int) -> Compiled:
         """Machine code for `architecture`, such as 86; or PTX if that is newer than NVRTC."""
-        known = architecture in self.architectures
-        if not (older := [number for number in self.architectures if number <= architecture]):
-            raise RuntimeError(f"{self.name} is too new for sm_{architecture}")
-        target, form = (f"sm_{architecture}", "CUBIN") if known else (f"compute_{max(older)}", "PTX")
-        options, program = [*OPTIONS, f"--gpu-architecture={target}"], c_void_p()
-        given = len(headers), _strings(*headers.values()), _strings(*headers)
-        self._call("nvrtcCreateProgram", byref(program), source.encode(), b"entries.cu", *given)
+        target, form = self._target(architecture)
+        options = [*OPTIONS, f"--gpu-architecture={target}"]
+        program = c_void_p()
+        texts = _strings(*headers.values())
+        names = _strings(*headers)
+        self._call(
+            "nvrtcCreateProgram", byref(program), source.encode(), b"entries.cu", len(headers), texts, names
+        )
         try:
             failed = self._library.nvrtcCompileProgram(program, len(options), _strings(*options))
             log = self._output(program, "ProgramLog").rstrip(b"\0").decode(errors="replace")
@@ -45,13 +54,25 @@ class Nvrtc:
         finally:
             self._call("nvrtcDestroyProgram", byref(program))
 
+    def _target(self, architecture: int) -> tuple[str, str]:
+        """NVRTC's names for the architecture to compile for, and for the form of the code."""
+        if architecture in self.architectures:
+            return f"sm_{architecture}", "CUBIN"
+        older = [number for number in self.architectures if number <= architecture]
+        if not older:
+            raise RuntimeError(f"{self.name} is too new for sm_{architecture}")
+        return f"compute_{max(older)}", "PTX"
+
     def _output(self, program: c_void_p, form: str) -> bytes:
-        self._call(f"nvrtcGet{form}Size", program, byref(size := c_size_t()))
-        self._call(f"nvrtcGet{form}", program, buffer := ctypes.create_string_buffer(size.value))
+        size = c_size_t()
+        self._call(f"nvrtcGet{form}Size", program, byref(size))
+        buffer = ctypes.create_string_buffer(size.value)
+        self._call(f"nvrtcGet{form}", program, buffer)
         return buffer.raw
 
     def _call(self, name: str, *arguments: Any) -> None:
-        if status := getattr(self._library, name)(*arguments):
+        status = getattr(self._library, name)(*arguments)
+        if status:
             raise RuntimeError(f"{name} failed with {self._library.nvrtcGetErrorString(status).decode()}")
 
 
@@ -62,9 +83,10 @@ def _strings(*texts: str) -> Any:
 def _library() -> ctypes.CDLL:
     for path in _candidates():
         try:
-            # It opens its built-in functions by name, which finds them only if they are loaded already.
-            for builtins in path.parent.glob("libnvrtc-builtins.so.*") if path.is_absolute() else ():
-                ctypes.CDLL(str(builtins))
+            # NVRTC opens its built-in functions by name, which finds them only if they are loaded already.
+            if path.is_absolute():
+                for builtins in path.parent.glob("libnvrtc-builtins.so.*"):
+                    ctypes.CDLL(str(builtins))
             return ctypes.CDLL(str(path))
         except OSError:
             continue
@@ -72,8 +94,9 @@ def _library() -> ctypes.CDLL:
 
 
 def _candidates() -> Iterator[Path]:
-    """Of torch's own version of CUDA, for which the driver is known to be new enough."""
-    name = f"libnvrtc.so.{torch.version.cuda.partition('.')[0]}" if torch.version.cuda else "libnvrtc.so.*"
+    """Where NVRTC may be, in torch's own version of CUDA, for which the driver is known to be new enough."""
+    major_version = torch.version.cuda.partition(".")[0] if torch.version.cuda else "*"
+    name = f"libnvrtc.so.{major_version}"
     for folder in sys.path:
         yield from sorted(Path(folder).absolute().glob(f"nvidia/*/lib/{name}"))
     yield from sorted(Path(sys.prefix, "lib").glob(name))

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 
@@ -19,15 +19,27 @@ from tomoflow.backends.cuda.driver import LANES, WARPS
 from tomoflow.backends.cuda.nvrtc import OPTIONS, Compiled
 from tomoflow.runtime import files
 
-# Each launcher's operations, and the two variants that its last template argument tells apart.
+DIGEST_BYTES = 32  # A file in the cache begins with the SHA-256 digest of the rest.
+
+
+class Launcher(NamedTuple):
+    """What one of the structs in `ops/cuda/` can launch."""
+
+    operations: tuple[str, ...]
+    variants: tuple[str, str]
+    """The names for the values false and true of its last template argument."""
+
+
 LAUNCHERS = {
-    "Projector": (("apply", "transpose", "push", "pull"), ("straight", "bent")),
-    "Sampler": (("apply", "transpose", "gradient"), ("linear", "cubic")),
-    "Backprojector": (("apply", "transpose"), ("still", "moved")),
+    "Projector": Launcher(("apply", "transpose", "push", "pull"), ("straight", "bent")),
+    "Sampler": Launcher(("apply", "transpose", "gradient"), ("linear", "cubic")),
+    "Backprojector": Launcher(("apply", "transpose"), ("still", "moved")),
 }
 
 
 class Compiler(Protocol):
+    """NVRTC, or something that stands in for it."""
+
     name: str
 
     def compile(self, source: str, headers: Mapping[str, str], architecture: int) -> Compiled: ...
@@ -35,7 +47,7 @@ class Compiler(Protocol):
 
 @dataclass(frozen=True)
 class Program:
-    """All that is compiled together."""
+    """All that is compiled together: one launcher's operations, for one dtype and dimension."""
 
     launcher: str
     dtype: torch.dtype
@@ -46,15 +58,16 @@ class Program:
         return arguments.struct(self.launcher, self.dtype, self.ndim)
 
     def entry(self, operation: str, variant: bool) -> str:
-        return f"{LAUNCHERS[self.launcher][1][variant]}_{operation}"
+        """The name of an operation's entry point, such as `bent_apply`."""
+        return f"{LAUNCHERS[self.launcher].variants[variant]}_{operation}"
 
     @property
     def entries(self) -> list[str]:
-        return [
-            self.entry(name, variant) for variant in (False, True) for name in LAUNCHERS[self.launcher][0]
-        ]
+        operations = LAUNCHERS[self.launcher].operations
+        return [self.entry(operation, variant) for variant in (False, True) for operation in operations]
 
     def source(self) -> str:
+        """The C++ of the entry points, with assertions that Python packs their argument as C++ does."""
         operations, variants = LAUNCHERS[self.launcher]
         lines = [f'#include "{self.launcher.lower()}.hpp"']
         for variant, name in enumerate(variants):
@@ -73,14 +86,18 @@ class Program:
         return "\n".join(lines) + "\n"
 
     def image(self, compiler: Compiler, architecture: int) -> bytes:
-        """From the cache if it is there and whole. A cache that cannot be written only costs time."""
+        """The compiled code, from the cache on disk if it is there and whole.
+
+        A cache that cannot be written only costs time.
+        """
         source = self.source()
         key = repr((source, headers(), compiler.name, OPTIONS, architecture)).encode()
         path = cache_folder() / f"{hashlib.sha256(key).hexdigest()[:32]}.bin"
         with suppress(OSError):
             kept = path.read_bytes()
-            if hashlib.sha256(kept[32:]).digest() == kept[:32]:
-                return kept[32:]
+            image = kept[DIGEST_BYTES:]
+            if hashlib.sha256(image).digest() == kept[:DIGEST_BYTES]:
+                return image
         image = compiler.compile(source, headers(), architecture).image
         with suppress(OSError, ValueError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -97,11 +114,12 @@ PROGRAMS = [Program(name, dtype, ndim) for name in LAUNCHERS for dtype in argume
 
 @cache
 def headers() -> dict[str, str]:
-    """By name alone, since NVRTC is given texts and not folders."""
+    """The text of each C++ header, by file name alone, since NVRTC is given texts and not folders."""
     paths = sorted((native.folder() / "ops").rglob("*.hpp"))
     return {path.name: re.sub(r'#include "\.\./', '#include "', path.read_text("utf-8")) for path in paths}
 
 
 def cache_folder() -> Path:
+    """Where compiled programs are kept: in TOMOFLOW_CACHE, or else in the user's cache."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("TOMOFLOW_CACHE") or Path(home, "tomoflow"))

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from tomoflow.backends.cuda.launching import (
+    CUBIC_RIM,
+    LINEAR_RIM,
     Fields,
     Module,
     Padding,
     compact,
-    poison,
+    nan_unless_finite,
+    new_output,
     slab,
     view_groups,
     warps_for,
@@ -22,6 +25,8 @@ from tomoflow.backends.reference import Runner, SampleRunner
 
 
 class Sampler(SampleRunner):
+    """Runs `Sample` on a GPU."""
+
     kernel: Sample
 
     def __init__(self, kernel: Sample, module: Module, _device: torch.device) -> None:
@@ -29,80 +34,107 @@ class Sampler(SampleRunner):
         self.module = module
 
     def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
-        return self._read("apply", x, parameters[0], 1)[:, 0]
+        return self._read("apply", x, parameters[0], channels=1)[:, 0]
 
     def gradient(self, x: Tensor, points: Tensor) -> Tensor:
-        return self._read("gradient", x, points, points.shape[1])
+        return self._read("gradient", x, points, channels=points.shape[1])
 
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
-        padding, points, values = self._padding(len(y)), compact(parameters[0]), compact(y)[:, None]
-        sums, count = padding.zeros(y), y.shape[1]
+        items, count = y.shape
+        points = compact(parameters[0])
+        values = compact(y)[:, None]
+        padding = self._padding(items)
+        sums = padding.zeros(y)
 
-        def fields(vector: Tensor) -> Fields:
-            return self._fields(len(y), padding.inside(vector), points, values)
+        def describe(vector: Tensor) -> Fields:
+            return self._describe(items, padding.inside(vector), points, values)
 
-        self.module.tally("transpose", self.kernel.cubic, len(y) * warps_for(count), sums, count, fields)
-        return padding.inside(sums) + poison(points)
+        self.module.tally("transpose", self.kernel.cubic, items * warps_for(count), sums, count, describe)
+        return padding.inside(sums) + nan_unless_finite(points)
 
     def _read(self, operation: str, x: Tensor, points: Tensor, channels: int) -> Tensor:
-        out, images = x.new_empty(len(x), channels, points.shape[2]), compact(x)
-        fields = self._fields(len(x), self._padding(len(images)).around(images), compact(points), out)
-        self.module.launch(operation, self.kernel.cubic, len(x) * warps_for(points.shape[2]), fields)
-        return out.add_(poison(points))
+        """The images' values or gradients at the points, (item, channel, point)."""
+        items = len(x)
+        count = points.shape[2]
+        out = x.new_empty(items, channels, count)
+        images = compact(x)
+        padded = self._padding(len(images)).around(images)
+        launch = self._describe(items, padded, compact(points), out)
+        self.module.launch(operation, self.kernel.cubic, items * warps_for(count), launch)
+        return out.add_(nan_unless_finite(points))
 
     def _padding(self, items: int) -> Padding:
-        return Padding((items, *self.kernel.domain), len(self.kernel.domain), 4 if self.kernel.cubic else 2)
+        rim = CUBIC_RIM if self.kernel.cubic else LINEAR_RIM
+        return Padding((items, *self.kernel.domain), len(self.kernel.domain), rim)
 
-    def _fields(self, items: int, images: Tensor, points: Tensor, values: Tensor) -> Fields:
-        arrays = {"images": images, "points": points, "values": values}
+    def _describe(self, items: int, images: Tensor, points: Tensor, values: Tensor) -> Fields:
+        """The launch's argument."""
         return {
             "slab": slab(images, range(1, images.ndim)),
-            **arrays,
+            "images": images,
+            "points": points,
+            "values": values,
             "count": points.shape[2],
             "items": items,
         }
 
 
 class Backprojector(Runner):
+    """Runs `Backproject` on a GPU."""
+
     kernel: Backproject
 
     def __init__(self, kernel: Backproject, module: Module, _device: torch.device) -> None:
         super().__init__(kernel)
-        self.module, self.voxels = module, math.prod(kernel.codomain)
+        self.module = module
+        self.voxels = math.prod(kernel.codomain)
 
     def apply(self, x: Tensor, *parameters: Tensor) -> Tensor:
-        out, given = poison(*parameters).expand(len(x), *self.kernel.codomain).clone(), compact(x)
-        padded = Padding(given.shape, x.ndim - 2).around(given)
-        for views, fields in self._groups(len(x), out, parameters):
-            launch = fields | _stack(padded[:, views])
-            self.module.launch("apply", len(parameters) > 1, len(x) * warps_for(self.voxels), launch)
+        moved = len(parameters) > 1
+        warps = len(x) * warps_for(self.voxels)
+        out = new_output(len(x), self.kernel.codomain, parameters)
+        projections = compact(x)
+        padded = Padding(projections.shape, x.ndim - 2).around(projections)
+        for views, launch in self._groups(len(x), out, parameters):
+            self.module.launch("apply", moved, warps, _with_projections(launch, padded[:, views]))
         return out
 
     def transpose(self, y: Tensor, *parameters: Tensor) -> Tensor:
-        padding, warps = Padding((len(y), *self.kernel.domain), y.ndim - 2), len(y) * warps_for(self.voxels)
+        moved = len(parameters) > 1
+        warps = len(y) * warps_for(self.voxels)
+        padding = Padding((len(y), *self.kernel.domain), y.ndim - 2)
         sums = padding.zeros(y)
 
-        def into(views: slice, fields: Fields, vector: Tensor) -> Fields:
-            return fields | _stack(padding.inside(vector)[:, views])
+        def describe(views: slice, launch: Fields, vector: Tensor) -> Fields:
+            return _with_projections(launch, padding.inside(vector)[:, views])
 
-        for group in self._groups(len(y), compact(y), parameters):
-            self.module.tally(
-                "transpose", len(parameters) > 1, warps, sums, self.voxels, partial(into, *group)
-            )
-        return padding.inside(sums) + poison(*parameters)
+        for views, launch in self._groups(len(y), compact(y), parameters):
+            self.module.tally("transpose", moved, warps, sums, self.voxels, partial(describe, views, launch))
+        return padding.inside(sums) + nan_unless_finite(*parameters)
 
     def _groups(
         self, items: int, images: Tensor, parameters: Sequence[Tensor]
     ) -> Iterator[tuple[slice, Fields]]:
+        """Each group of views, with all of its launch's argument but the projections."""
         matrices, *movement = map(compact, parameters)
-        for views in view_groups(matrices.shape[1], items * movement[0][0, 0].numel() if movement else 0):
-            launch = {"matrices": matrices[:, views], "images": images, "voxels": self.voxels, "items": items}
+        lattice_values = 0
+        if movement:
+            fields, weights = movement
+            lattice_values = items * fields[0, 0].numel()
+        for views in view_groups(matrices.shape[1], lattice_values):
+            launch: Fields = {
+                "matrices": matrices[:, views],
+                "images": images,
+                "voxels": self.voxels,
+                "items": items,
+                "spacing": self.kernel.spacing,
+                "shape": self.kernel.codomain,
+            }
             if movement:
-                fields, weights = movement
                 launch["lattices"] = weights[:, views] @ fields.flatten(2)
                 launch["nodes"] = slab(fields, range(3, fields.ndim))
-            yield views, launch | {"spacing": self.kernel.spacing, "shape": self.kernel.codomain}
+            yield views, launch
 
 
-def _stack(projections: Tensor) -> Fields:
-    return {"slab": slab(projections, range(1, projections.ndim)), "projections": projections}
+def _with_projections(launch: Fields, projections: Tensor) -> Fields:
+    return launch | {"slab": slab(projections, range(1, projections.ndim)), "projections": projections}
