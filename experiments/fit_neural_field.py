@@ -18,9 +18,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import tomoflow
 from models.neural_field import NeuralScene
-from tomoflow import Geometry, Result, Scan, distributed, losses, methods, report
+from tomoflow import Geometry, Result, Scan, losses, methods, report
 from tomoflow.phantoms import MovingPhantoms
 from tomoflow.result import Callback, Progress, interim
+from tomoflow.runtime import distributed
 from tomoflow.solvers import Block, Descent
 
 FRAME_TIMES = (0.25, 0.5, 0.75)
@@ -33,7 +34,8 @@ def fit(scan: Scan, peak: float, flags: argparse.Namespace, log: Callback) -> Re
     objective = losses.MotionART(
         scan, scene.motion, weights=unit**-2, image_weight=flags.variation / peak, priors={"folding": 1e6}
     )
-    share, trained = 0.0, DistributedDataParallel(scene) if distributed.size() > 1 else scene
+    share = 0.0
+    trained = DistributedDataParallel(scene) if distributed.size() > 1 else scene
 
     def loss(views: Tensor | None) -> Tensor:
         return objective(*trained(0.15 + share / COARSE_SHARE), views=views).total

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 
 import tomoflow
-from tomoflow import Geometry, Motion, cli, methods, phantoms, slabs
-from tomoflow.io.arrays import write_arrays
+from tomoflow import Geometry, Motion, cli, methods, phantoms
+from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.operators.resampling import binned, resampled
+from tomoflow.pipeline import slabs
 
 from footprint import in_new_process, peak
 
@@ -31,7 +32,8 @@ def command(line: str) -> str:
 
 def squeezed(size: int, views: int, folder: Path) -> tuple[str, phantoms.Ellipsoids]:
     """Writes exact, noisy projections of a head that is squeezed and sheared. Returns how to read them."""
-    angles, head = torch.arange(views) * 2 * math.pi / views, phantoms.Ellipsoids.head(0.75 * size, 3)
+    angles = torch.arange(views) * 2 * math.pi / views
+    head = phantoms.Ellipsoids.head(0.75 * size, 3)
     geometry = Geometry.cone(angles, (size,) * 3, size, source_distance=6.0 * size, detector_distance=0.0)
     strain = torch.tensor([[[0.08, 0, 0, 0], [0, -0.04, 0.03, 0.01 * size], [0, 0.03, -0.03, 0]]])
     motion = Motion(geometry.grid, bases.Affine(), laws.Linear(), strain)

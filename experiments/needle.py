@@ -12,10 +12,11 @@ from torch.nn.functional import grid_sample
 
 import tomoflow
 from tomoflow import Geometry, Result, Scan, methods
-from tomoflow.grid import centred
+from tomoflow.data.grid import centred
 from tomoflow.motion import bases
 
-ROWS, ITERATIONS = slice(30, 221, 19), 100
+ROWS = slice(30, 221, 19)
+ITERATIONS = 100
 
 
 def straightened(result: Result, nominal: Geometry, interpolation: str) -> Tensor:

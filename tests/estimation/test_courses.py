@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tomoflow.estimation import courses
+from tomoflow.estimation.model import courses
 from tomoflow.estimation.tuning import PLAIN_LAW
 
 TIMES = torch.arange(90, dtype=torch.float64)[torch.arange(90) * 7 % 90] / 90  # Out of order.

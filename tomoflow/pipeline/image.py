@@ -7,19 +7,19 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from tomoflow.checkpoints import State, remembered
-from tomoflow.estimation.axis import in_view
+from tomoflow.data.grid import Grid, cropped, pooled
+from tomoflow.data.protocols import GOLDEN
+from tomoflow.data.scan import Scan
+from tomoflow.estimation.model.axis import in_view
 from tomoflow.estimation.tuning import STRONGER
-from tomoflow.grid import Grid, cropped, pooled
-from tomoflow.methods.tv import tv
+from tomoflow.methods.still.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import resampled
-from tomoflow.pipeline.field_of_view import ROOM
-from tomoflow.pipeline.survey import on_grid
-from tomoflow.protocols import GOLDEN
+from tomoflow.pipeline.survey.field_of_view import ROOM
+from tomoflow.pipeline.survey.survey import on_grid
 from tomoflow.result import Callback, Result
-from tomoflow.scan import Scan
+from tomoflow.runtime.checkpoints import State, remembered
 
 LEFT_OUT = 1 / 8  # Of the views.
 MOST_FINE_SAMPLES = 1e8  # Along all rays.
@@ -103,7 +103,8 @@ def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback:
     left_out = left_out_views(scan)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
-    seen, unseen = scan[~left_out], scan[left_out]
+    seen = scan[~left_out]
+    unseen = scan[left_out]
     projector = Projector(unseen.geometry, motion, times=unseen.times)
     trial = partial(tv, seen, motion, iterations=max(iterations, 12), callback=callback)
     start = trial(strength=0.5).image  # The fit's own image has seen the views that are left out.
@@ -121,7 +122,8 @@ def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback:
     for direction in (1, -1):
         while error(best + direction) < error(best):
             best += direction
-    below, above = error(best - 1) - error(best), error(best + 1) - error(best)
+    below = error(best - 1) - error(best)
+    above = error(best + 1) - error(best)
     between = (below - above) / (below + above) / 2 if 0 < below + above < math.inf else 0
     return {"strength": float(f"{STRONGER * 2.0 ** (best + between):.2g}")}
 
