@@ -1,7 +1,5 @@
 """Every method, loss and command on another device: a GPU where there is one, and else a strict stand-in."""
 
-import sys
-
 import pytest
 import torch
 
@@ -12,6 +10,7 @@ from tests.cuda.device import elsewhere, waits
 from tests.support import angles, random_motion
 from tomoflow import Descent, Geometry, Motion, Projector, Scan, cli, losses, methods, phantoms, report
 from tomoflow.losses.objectives.base import PRIORS
+from tomoflow.methods.optical_flow import stopping
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 
@@ -82,7 +81,7 @@ def device():
 
 @pytest.fixture
 def expected(name, monkeypatch):
-    monkeypatch.setattr(sys.modules["tomoflow.methods.optical_flow.optical_flow"], "INNER_ITERATIONS", 5)
+    monkeypatch.setattr(stopping, "INNER_ITERATIONS", 5)
     scan, call = CALLS[name]
     return call(scan)
 

@@ -140,7 +140,7 @@ def golden(steps: int, views: int = 1, *, span: float = math.pi) -> Protocol:
         The angle and the time of each view.
     """
     times = _times(steps, views)
-    return Protocol(span * _golden_fractions(len(times)), times)
+    return Protocol(span * golden_fractions(len(times)), times)
 
 
 def spread_views(views: int, most: int) -> Tensor:
@@ -148,11 +148,17 @@ def spread_views(views: int, most: int) -> Tensor:
 
     They are picked by the golden ratio, so as not to fall in step with a period of the angles or the motion.
     """
-    picked = _golden_fractions(views).argsort()[:most]
+    picked = golden_fractions(views).argsort()[:most]
     return picked.sort().values
 
 
-def _golden_fractions(count: int) -> Tensor:
+def left_out_views(times: Tensor, share: float) -> Tensor:
+    """(view,): a `share` of the views, spread evenly over the time and in step with no period of angles."""
+    rank_in_time = times.argsort(stable=True).argsort()
+    return (GOLDEN * rank_in_time + 0.5) % 1 < share
+
+
+def golden_fractions(count: int) -> Tensor:
     """The fractional parts of the first multiples of the golden section."""
     return GOLDEN * torch.arange(count, dtype=torch.float64) % 1
 

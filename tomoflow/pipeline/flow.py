@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from tomoflow.data.protocols import left_out_views
 from tomoflow.data.scan import Scan, time_steps
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import Unknowns
@@ -13,7 +14,7 @@ from tomoflow.methods.still.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
 from tomoflow.operators.resampling import binned, blurred
-from tomoflow.pipeline.image import left_out_views
+from tomoflow.pipeline.image import LEFT_OUT
 from tomoflow.result import Callback
 
 WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
@@ -62,7 +63,7 @@ def flow_predicts_better(
     factor = max(max(plain.grid.shape) / size, 1)
     plain = binned(plain, factor)
     corrected = binned(corrected, factor)
-    left_out = left_out_views(plain)
+    left_out = left_out_views(plain.times, LEFT_OUT)
 
     def error(scan: Scan, predicted: Tensor) -> float:
         residual = blurred(scan.masked(scan.projections - predicted), len(scan.geometry.detector), 1.2)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.data.grid import Grid, cropped, pooled
-from tomoflow.data.protocols import GOLDEN
+from tomoflow.data.protocols import left_out_views
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import in_view
 from tomoflow.estimation.tuning import STRONGER
@@ -92,15 +92,9 @@ def _solved(
     )
 
 
-def left_out_views(scan: Scan) -> Tensor:
-    """(view,): spread evenly over the time, and in step with no period of the angles."""
-    rank = scan.times.argsort(stable=True).argsort()
-    return (GOLDEN * rank + 0.5) % 1 < LEFT_OUT
-
-
 def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback: Callback) -> State:
     """Walks by octaves to the least error, and interpolates between its neighbours."""
-    left_out = left_out_views(scan)
+    left_out = left_out_views(scan.times, LEFT_OUT)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
     seen = scan[~left_out]

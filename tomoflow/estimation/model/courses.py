@@ -34,7 +34,7 @@ def orthonormal(rows: Tensor) -> Tensor:
 
 def without(rows: Tensor, others: Tensor) -> Tensor:
     """`rows` less their parts along the `orthonormal` rows `others`."""
-    return rows - rows @ others.T @ others / rows.shape[1]
+    return rows - rows @ others.T @ others / rows.shape[-1]
 
 
 def octaves(count: int) -> list[slice]:
@@ -80,7 +80,7 @@ def nearest_wave_or_jump(course: Tensor, times: Tensor, polynomials: Tensor) -> 
 def _best_match(course: Tensor, family: Tensor, polynomials: Tensor) -> tuple[Tensor, float]:
     """Each member of the `family` (member, function, view) may combine its functions freely."""
     family = family - family.mean(2, keepdim=True)
-    rests = family - family @ polynomials.T @ polynomials / len(course)
+    rests = without(family, polynomials)
     overlaps = rests @ course
     weights = (torch.linalg.pinv(rests @ rests.mT) @ overlaps[..., None])[..., 0]
     shares = (weights * overlaps).sum(1) / course.square().sum()

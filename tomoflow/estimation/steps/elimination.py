@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tomoflow.data.geometry import Geometry
-from tomoflow.data.protocols import GOLDEN
+from tomoflow.data.protocols import golden_fractions
 from tomoflow.estimation.model.courses import SLOW
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.noise import Noise
@@ -131,7 +131,7 @@ def _whitening(curvature: Tensor, known_image: Tensor) -> Tensor:
 
 def _enough_views(level: Level) -> Tensor:
     """The first, the last, and others in golden-ratio order, which meets no period of angles or motion."""
-    ranks = GOLDEN * torch.arange(level.scan.geometry.views, dtype=torch.float64) % 1
+    ranks = golden_fractions(level.scan.geometry.views)
     ranks[-1] = 0
     return ranks.argsort()[: view_count(level.scan.geometry, level.problem.stage.is_tall)].sort().values
 

@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tomoflow.data.protocols import GOLDEN
+from tomoflow.data.protocols import left_out_views
 from tomoflow.data.scan import nearest
 from tomoflow.losses import OpticalFlow
 from tomoflow.methods.optical_flow.primal_dual import PrimalDual
@@ -74,8 +74,7 @@ def _cross_validate(
 ) -> tuple[dict[str, float], dict[str, Estimate]]:
     """For each kind of flow, the relative error on left-out views, and the estimate from the other views."""
     scan = problem.scan
-    rank_in_time = scan.times.argsort(stable=True).argsort()
-    left_out = (GOLDEN * rank_in_time + 0.5) % 1 < VALIDATION_SHARE
+    left_out = left_out_views(scan.times, VALIDATION_SHARE)
     training = replace(problem, scan=scan[~left_out])
 
     estimates = {}

@@ -12,11 +12,7 @@ from tomoflow.methods.motion_art.descent import described
 from tomoflow.methods.optical_flow.joint_scheme import solve_jointly
 from tomoflow.methods.optical_flow.problem import FlowProblem, Solution
 from tomoflow.methods.optical_flow.published_scheme import solve_by_alternation, solve_by_gradients
-from tomoflow.methods.optical_flow.stopping import (
-    INNER_ITERATIONS,
-    published_inner_rule,
-    published_outer_rule,
-)
+from tomoflow.methods.optical_flow.stopping import published_inner_rule, published_outer_rule
 from tomoflow.result import Callback, History, SequenceResult
 from tomoflow.runtime import checks
 from tomoflow.runtime.catalogue import FLOWS, SCHEMES
@@ -119,7 +115,7 @@ def _solve(problem: FlowProblem, scheme: str, kind: str | None, iterations: int 
     outer_rule = published_outer_rule(iterations)
     if problem.descent is not None:
         return solve_by_gradients(problem, kind, outer_rule)
-    return solve_by_alternation(problem, kind, outer_rule, published_inner_rule(INNER_ITERATIONS))
+    return solve_by_alternation(problem, kind, outer_rule, published_inner_rule())
 
 
 def _spread(

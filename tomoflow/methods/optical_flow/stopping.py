@@ -72,9 +72,9 @@ def joint_has_converged(last_change: float) -> bool:
     return last_change < JOINT_CONVERGED_CHANGE
 
 
-def published_inner_rule(iterations: int) -> StoppingRule:
-    """The rule for one solve of the paper's scheme (22) or (23). `optical_flow` passes `INNER_ITERATIONS`."""
-    return StoppingRule(iterations, INNER_TOLERANCE)
+def published_inner_rule() -> StoppingRule:
+    """The rule for one solve of the paper's scheme (22) or (23)."""
+    return StoppingRule(INNER_ITERATIONS, INNER_TOLERANCE)
 
 
 def published_outer_rule(alternations: int | None) -> StoppingRule:
