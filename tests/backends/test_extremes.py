@@ -12,11 +12,15 @@ from tomoflow.backends import native
 from tomoflow.motion import bases, laws
 from tomoflow.operators.backprojection import Movement, backproject
 
-WILD = (0.0, 1.0, 30.0, 1e4, 3e9, 1e30, math.inf, math.nan)
+EXTREME_SCALES = (0.0, 1.0, 30.0, 1e4, 3e9, 1e30, math.inf, math.nan)
 
 
-def draw(seed):
-    """Sizes from 1 up, rays from any side, and pixels from far finer to far coarser than the voxels."""
+def random_case(seed):
+    """Returns a random geometry, the generator that drew it, and a dtype.
+
+    Sizes go from 1 up, rays come from any side, and pixels are from far finer to far coarser than the voxels.
+    Any eight successive seeds give each combination of 2D or 3D, parallel or divergent beam, and dtype.
+    """
     random = np.random.default_rng(seed)
     ndim = 2 + seed % 2
     views = 3
@@ -26,37 +30,43 @@ def draw(seed):
     voxels = 10 ** random.uniform(-1, 1, ndim)
     frames = np.linalg.qr(random.normal(size=(views, ndim, ndim))).Q
     frames[0] = np.eye(ndim)  # Along the grid, and so exactly on its planes.
-    reach = float(np.linalg.norm(shape * voxels))
-    beam = (
-        {"direction": frames[:, 0]}
-        if seed % 4 < 2
-        else {"source": -frames[:, 0] * reach * random.choice([0.51, 1e3])}
-    )
+    along_beam = frames[:, 0]
+    across_beam = frames[:, 1]
+    diagonal = float(np.linalg.norm(shape * voxels))
+    if seed % 4 < 2:
+        beam = {"direction": along_beam}
+    else:
+        beam = {"source": -along_beam * diagonal * random.choice([0.51, 1e3])}
     geometry = Geometry.from_vectors(
         shape,
         detector,
-        centre=frames[:, 0] * reach + frames[:, 1] * reach * random.choice([0, 0.3, 1e6]),
+        centre=along_beam * diagonal + across_beam * diagonal * random.choice([0, 0.3, 1e6]),
         steps=frames[:, 1:] * random.choice([1e-4, 0.3, 1, 3, 1e4]),
         voxel_size=voxels.tolist(),
         **beam,
     )
-    return geometry, random, (torch.float32, torch.float64)[seed // 4 % 2]
+    dtype = torch.float32 if seed % 8 < 4 else torch.float64
+    return geometry, random, dtype
 
 
-def wild(random, shape, dtype):
-    """Ordinary values, among which some are of a wild size."""
+def extreme_values(random, shape, dtype):
+    """Normal random values, of which all or about a fifth are multiplied by one of `EXTREME_SCALES`."""
     values = torch.tensor(random.normal(size=shape), dtype=dtype)
-    size = float(random.choice(WILD))
-    return values.where(torch.tensor(random.random(shape) < random.choice([0, 0.8])), size * values)
+    scale = float(random.choice(EXTREME_SCALES))
+    unscaled = torch.tensor(random.random(shape) < random.choice([0, 0.8]))
+    return values.where(unscaled, scale * values)
 
 
-def exercise(operator, x, parameter):
-    """All four kernels. What is not finite may be refused, but never read or written out of bounds."""
+def run_every_kernel(operator, x, parameter):
+    """Runs the operator, its transpose, and its reverse and forward derivatives by the parameter.
+
+    What is not finite may be refused, but must never lead to a read or a write out of bounds.
+    """
     x = x.to(DEVICE)
     parameter = parameter.to(DEVICE)
     try:
         y = operator(x.requires_grad_(), parameter.requires_grad_())
-        by_x, _ = torch.autograd.grad(y.sum(), (x, parameter))
+        x_gradient, _ = torch.autograd.grad(y.sum(), (x, parameter))
         torch.func.jvp(
             lambda p: operator(x.detach(), p), (parameter.detach(),), (torch.ones_like(parameter),)
         )
@@ -66,7 +76,8 @@ def exercise(operator, x, parameter):
         return
     if parameter.abs().max() < 1e6:
         assert y.isfinite().all()
-        assert float(y.detach().sum()) == pytest.approx(float((by_x * x.detach()).sum()), rel=1e-3, abs=1e-6)
+        sum_by_transpose = float((x_gradient * x.detach()).sum())
+        assert float(y.detach().sum()) == pytest.approx(sum_by_transpose, rel=1e-3, abs=1e-6)
 
 
 @pytest.fixture(params=native.lanes())
@@ -78,51 +89,54 @@ def lanes(request):
 @pytest.mark.parametrize("seeds", [range(first, first + 24) for first in range(0, 96, 24)], ids=str)
 def test_the_projector_survives(lanes, seeds):
     for seed in seeds:
-        geometry, random, dtype = draw(seed)
+        geometry, random, dtype = random_case(seed)
         basis = (bases.Affine(), bases.Mesh(3), bases.BSpline(3), bases.Dense())[random.integers(4)]
-        motion = Motion(
-            geometry.grid, basis, laws.Linear(-1), conserve_mass=seed % 3 == 0 and basis != bases.Affine()
-        )
+        conserve_mass = seed % 3 == 0 and basis != bases.Affine()
+        motion = Motion(geometry.grid, basis, laws.Linear(-1), conserve_mass=conserve_mass)
         image = torch.rand(2, *geometry.grid.shape, dtype=dtype)
-        exercise(Projector(geometry, motion), image, wild(random, motion.coefficients.shape, dtype))
+        coefficients = extreme_values(random, motion.coefficients.shape, dtype)
+        run_every_kernel(Projector(geometry, motion), image, coefficients)
 
 
 def test_even_parallel_rays_survive(lanes):
     for seed in range(48):
-        drawn, random, _ = draw(seed)
+        drawn, random, _ = random_case(seed)
         offset = float(random.choice([0, 0.5, 15, 33, -35, 1e6, -3e9]))
+        first_angle = 0 if seed % 4 < 2 else 1
         geometry = Geometry.parallel(
-            torch.arange(9) * math.pi / 8 + seed // 2 % 2,
+            torch.arange(9) * math.pi / 8 + first_angle,
             drawn.grid.shape,
             drawn.detector,
             pixel_size=float(random.choice([0.5, 0.7, 1, 1.1])),
             detector_offset=offset,
         )
         motion = Motion(geometry.grid, bases.Shift(), laws.Linear(-1))
-        shift = wild(random, motion.coefficients.shape, torch.float32)
-        exercise(Projector(geometry, motion), torch.rand(geometry.grid.shape), shift)
+        shift = extreme_values(random, motion.coefficients.shape, torch.float32)
+        run_every_kernel(Projector(geometry, motion), torch.rand(geometry.grid.shape), shift)
 
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])
 def test_the_warp_survives(lanes, interpolation):
     for seed in range(48):
-        geometry, random, dtype = draw(seed)
+        geometry, random, dtype = random_case(seed)
         grid = Grid(geometry.grid.shape)
         image = torch.rand(grid.shape, dtype=dtype)
-        u = wild(random, (grid.ndim, *grid.shape), dtype)
-        exercise(Warp(grid, interpolation=interpolation), image, u)
+        u = extreme_values(random, (grid.ndim, *grid.shape), dtype)
+        run_every_kernel(Warp(grid, interpolation=interpolation), image, u)
 
 
 def test_the_backprojection_survives(lanes):
     for seed in range(96):
-        geometry, random, dtype = draw(seed)
+        geometry, random, dtype = random_case(seed)
         grid = geometry.grid
         p = torch.rand(geometry.projection_shape, dtype=dtype).to(DEVICE)
-        fields = wild(random, (2, grid.ndim + 1, *(math.ceil(n / 4) + 2 for n in grid.shape)), dtype)
+        nodes = [math.ceil(n / 4) + 2 for n in grid.shape]
+        fields = extreme_values(random, (2, grid.ndim + 1, *nodes), dtype)
         assert backproject(p, geometry).shape == grid.shape
         try:
             image = backproject(p, geometry, Movement(fields, torch.rand(3, 2), 4))
         except ValueError:
             assert not fields.isfinite().all()
         else:
-            assert geometry.beam != "parallel" or not fields.abs().max() < 1e6 or image.isfinite().all()
+            if geometry.beam == "parallel" and fields.abs().max() < 1e6:
+                assert image.isfinite().all()

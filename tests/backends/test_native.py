@@ -21,65 +21,80 @@ def assert_matches_reference(kernel, parameters, derivatives=True):
     # Now and then float32 rounds a sample across a kink of the interpolation, which changes its derivative.
     # That does not happen twice when the rays are nudged, as a fault would.
     failures = mismatches(kernel, parameters, derivatives)
-    if failures and all(dtype == torch.float32 and name.startswith("pu") for _, dtype, name in failures):
+    only_float32_derivatives = all(
+        dtype == torch.float32 and name.startswith(("push", "pull")) for _, dtype, name in failures
+    )
+    if failures and only_float32_derivatives:
         failures = mismatches(kernel, [1.0001 * parameter for parameter in parameters], derivatives)
     assert not failures
 
 
 def mismatches(kernel, parameters, derivatives):
-    parameters = [parameter.float().double() for parameter in parameters]
-    x, y = (torch.rand(2, *shape, dtype=torch.float64) for shape in (kernel.domain, kernel.codomain))
+    """The relative errors that exceed the tolerance, by lane type, dtype and operation."""
+    parameters = [parameter.float().double() for parameter in parameters]  # The same in both dtypes.
+    x = torch.rand(2, *kernel.domain, dtype=torch.float64)
+    y = torch.rand(2, *kernel.codomain, dtype=torch.float64)
     parameters = [parameter.detach().expand(2, *parameter.shape) for parameter in parameters]
     changes = [torch.randn_like(parameter) for parameter in parameters]
 
     def outputs(operation, dtype):
-        image, cotangent, *rest = (tensor.to(dtype) for tensor in (x, y, *parameters, *changes))
-        given = rest[: len(parameters)]
+        """The result of each operation, where `operation(name)` is the function to call."""
+        image = x.to(dtype)
+        cotangent = y.to(dtype)
+        given = [parameter.to(dtype) for parameter in parameters]
+        tangents = [change.to(dtype) for change in changes]
         found = {
             "apply": operation("apply")(image, *given),
             "transpose": operation("transpose")(cotangent, *given),
         }
         if derivatives:
-            found["push"] = operation("push")(image, *rest)
-            found |= {f"pull {i}": part for i, part in enumerate(operation("pull")(image, cotangent, *given))}
+            found["push"] = operation("push")(image, *given, *tangents)
+            for index, gradient in enumerate(operation("pull")(image, cotangent, *given)):
+                found[f"pull {index}"] = gradient
         return found
 
-    def natively(lanes, dtype):
+    def native_outputs(lanes, dtype):
         with backends.use(lanes):
             runner = backends.runner(kernel, torch.zeros((), dtype=dtype, device=DEVICE))
         assert type(runner) is not Runner
         return outputs(lambda name: on_device(getattr(runner, name)), dtype)
 
     expected = outputs(partial(getattr, Runner(kernel)), torch.float64)
-    return {
-        (lanes, dtype, name): error
-        for lanes in native.lanes()
-        for dtype, tolerance in TOLERANCE.items()
-        for name, value in natively(lanes, dtype).items()
-        if not (error := relative_error(value, expected[name])) <= tolerance
-    }
+    failures = {}
+    for lanes in native.lanes():
+        for dtype, tolerance in TOLERANCE.items():
+            for name, value in native_outputs(lanes, dtype).items():
+                error = relative_error(value, expected[name])
+                if not error <= tolerance:  # NaN fails too.
+                    failures[lanes, dtype, name] = error
+    return failures
+
+
+def bind_in_float64(projector):
+    """The projection that holds the projector's kernel and that kernel's parameters."""
+    return projector.bind(torch.zeros((), dtype=torch.float64))
 
 
 @cache
-def march(geometry, motion):
-    geometry = GEOMETRIES[geometry]
-    return Projector(geometry, random_motion(geometry.grid, motion)).bind(
-        torch.zeros((), dtype=torch.float64)
-    )
+def bound_projector(geometry_name, motion_name):
+    geometry = GEOMETRIES[geometry_name]
+    return bind_in_float64(Projector(geometry, random_motion(geometry.grid, motion_name)))
 
 
 @pytest.mark.parametrize("motion", MOTIONS)
 @pytest.mark.parametrize("geometry", GEOMETRIES)
 def test_march_matches_reference(geometry, motion):
-    bound = march(geometry, motion)
+    bound = bound_projector(geometry, motion)
     assert_matches_reference(bound.kernel, bound.parameters)
 
 
 @pytest.mark.parametrize(("geometry", "motion"), [("fan", "still"), ("parallel", "mesh"), ("cone", "rigid")])
 @pytest.mark.parametrize("smooth", [False, True])
 def test_sequence_matches_reference_with_views_in_any_order(geometry, motion, smooth):
-    bound = march(geometry, motion)
-    bound = bound.of_sequence(torch.tensor([3, 0, 3, 3, 1, 1, 0])[: len(bound.lengths)], 5)
+    bound = bound_projector(geometry, motion)
+    views = len(bound.lengths)
+    frame_of_view = torch.tensor([3, 0, 3, 3, 1, 1, 0])[:views]
+    bound = bound.of_sequence(frame_of_view, 5)
     assert_matches_reference(replace(bound.kernel, smooth_derivative=smooth), bound.parameters)
 
 
@@ -87,7 +102,7 @@ def test_sequence_matches_reference_with_views_in_any_order(geometry, motion, sm
     ("geometry", "motion"), [("fan", "rigid"), ("parallel", "mesh+mass"), ("helix", "mesh")]
 )
 def test_smooth_derivative_matches_reference(geometry, motion):
-    bound = march(geometry, motion)
+    bound = bound_projector(geometry, motion)
     assert_matches_reference(replace(bound.kernel, smooth_derivative=True), bound.parameters)
 
 
@@ -96,19 +111,17 @@ def test_smooth_derivative_matches_reference(geometry, motion):
 def test_every_density_of_rays_matches_reference(pixel_size, motion):
     """The density decides between windows of 2 to 6 taps and gathers. Views include 0° and 45°."""
     geometry = Geometry.parallel(angles(16), (40, 45), math.ceil(50 / pixel_size), pixel_size=pixel_size)
-    bound = Projector(geometry, random_motion(geometry.grid, motion)).bind(
-        torch.zeros((), dtype=torch.float64)
-    )
+    bound = bind_in_float64(Projector(geometry, random_motion(geometry.grid, motion)))
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
 @pytest.mark.parametrize("rise", [1, 0.6, -2.5])
 @pytest.mark.parametrize("pitch", [1, -1, 0.8])
 def test_even_parallel_rays_in_level_rows_match_reference(pitch, rise):
-    """They go by tiles. There are more views than one group's, and slices that no row reaches."""
+    """These are projected in tiles. The views need more than one group, and some slices meet no row."""
     plain = Geometry.parallel(angles(53), (7, 19, 21), (3, 23), detector_offset=2.2)
     geometry = replace(plain, steps=plain.steps * torch.tensor([[rise], [pitch]]))
-    bound = Projector(geometry).bind(torch.zeros((), dtype=torch.float64))
+    bound = bind_in_float64(Projector(geometry))
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
@@ -116,7 +129,7 @@ def test_an_image_of_several_cache_blocks_matches_reference():
     geometry = Geometry.fan(
         angles(3) + 0.6, (330, 700), 150, pixel_size=1.5, source_distance=900, detector_distance=300
     )
-    bound = Projector(geometry).bind(torch.zeros((), dtype=torch.float64))
+    bound = bind_in_float64(Projector(geometry))
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
@@ -165,9 +178,8 @@ def test_backprojection_of_many_views_matches_reference(distance, pixel_size, ro
 def test_warped_backprojection_matches_reference(name, spacing):
     geometry = GEOMETRIES[name]
     kernel = kernels.Backproject(geometry.projection_shape, geometry.grid.shape, spacing)
-    fields = torch.randn(
-        3, geometry.grid.ndim + 1, *(math.ceil(n / spacing) + 1 for n in geometry.grid.shape)
-    )
+    nodes = [math.ceil(n / spacing) + 1 for n in geometry.grid.shape]
+    fields = torch.randn(3, geometry.grid.ndim + 1, *nodes)
     weights = torch.randn(geometry.views, 3).clamp(min=0)
     assert_matches_reference(kernel, [shadow_matrices(geometry), fields, weights], derivatives=False)
 
@@ -179,24 +191,28 @@ def test_the_number_of_threads_does_not_change_the_result(threads, motion):
     geometry = Geometry.fan(angles(60), (70, 64), 90, source_distance=150, detector_distance=50)
     A = Projector(geometry, random_motion(geometry.grid, motion))
     image = torch.rand(70, 64, dtype=torch.float64)
+
+    def outputs(thread_count):
+        torch.set_num_threads(thread_count)
+        normal = A.T(A(image))
+        if A.motion is None:
+            return [normal]
+        (gradient,) = torch.autograd.grad(normal.sum(), A.motion.coefficients)
+        return [normal, gradient]
+
     before = torch.get_num_threads()
     try:
-        found = []
-        for count in (1, threads):
-            torch.set_num_threads(count)
-            normal = A.T(A(image))
-            found.append(
-                [normal, *(torch.autograd.grad(normal.sum(), A.motion.coefficients) if A.motion else ())]
-            )
+        serial = outputs(1)
+        parallel = outputs(threads)
     finally:
         torch.set_num_threads(before)
-    assert max(map(relative_error, *found)) < 1e-13
+    assert max(map(relative_error, serial, parallel)) < 1e-13
 
 
 def test_working_in_parts_gives_the_same(monkeypatch):
     monkeypatch.setattr("tomoflow.backends.cuda.launching.MIXED_AT_ONCE", 400)
     monkeypatch.setattr("tomoflow.backends.reference.SAMPLES_AT_ONCE", 5000)
-    bound = march("fan", "mesh+mass").of_sequence(torch.tensor([1, 0, 0, 1, 1, 0, 1]), 2)
+    bound = bound_projector("fan", "mesh+mass").of_sequence(torch.tensor([1, 0, 0, 1, 1, 0, 1]), 2)
     assert_matches_reference(bound.kernel, bound.parameters)
     test_warped_backprojection_matches_reference("fan", 8)
 

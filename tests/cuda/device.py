@@ -20,8 +20,9 @@ from tomoflow.backends.reference import Runner
 
 NAME = "elsewhere"
 aten = torch.ops.aten
-# These take indices from the host, or copy.
+# These take indices from the host, or copy, and so may be given tensors of both devices.
 MIXING = (aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_, aten.copy_, aten._to_copy)
+# The host has to read the values to know the result of these, or its shape.
 READING = (
     aten._local_scalar_dense,
     aten.equal,
@@ -33,6 +34,8 @@ READING = (
 
 
 class Remote(torch.Tensor):
+    """A tensor of the stand-in device, whose values are in the CPU tensor `host`."""
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
@@ -65,40 +68,63 @@ class Remote(torch.Tensor):
 
 
 waits = Counter()
-"""By the line of the package that waited."""
+"""How often the host waited for the device, by the line of the package that made it wait."""
+
+
+def calling_line():
+    """The innermost line of the package that is running, as `file:number`."""
+    for frame, _ in traceback.walk_stack(None):
+        if "/tomoflow/" in frame.f_code.co_filename:
+            return f"{frame.f_code.co_filename}:{frame.f_lineno}"
+    return "outside"
+
+
+def is_on_host(value):
+    return isinstance(value, torch.Tensor) and not isinstance(value, Remote)
 
 
 def dispatch(operation, arguments, keywords):
+    """Runs an operation on the host's values, but raises and counts a wait wherever a GPU would."""
     tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-    remote = any(isinstance(tensor, Remote) for tensor in tensors)
+    has_remote_input = any(isinstance(tensor, Remote) for tensor in tensors)
     target = keywords.get("device")
-    stays = remote if target is None else torch.device(target).type == NAME
-    if not remote and not stays:
+    has_remote_output = has_remote_input if target is None else torch.device(target).type == NAME
+    if not has_remote_input and not has_remote_output:
         return operation(*arguments, **keywords)
+
     kind = operation.overloadpacket
-    strays = [t for t in tensors if not isinstance(t, Remote) and t.ndim]
-    into_host = operation._schema.is_mutable and isinstance(arguments[0], torch.Tensor)
-    into_host = into_host and not isinstance(arguments[0], Remote)
-    indexes_host = "index" in kind.__name__ and not isinstance(arguments[0], Remote)
-    if remote and ((strays and kind not in MIXING) or indexes_host or (into_host and kind is not aten.copy_)):
+    host_arrays = [tensor for tensor in tensors if is_on_host(tensor) and tensor.ndim]  # Scalars may mix.
+    writes_to_host = operation._schema.is_mutable and is_on_host(arguments[0])
+    indexes = "index" in kind.__name__
+    mixes_devices = (
+        (host_arrays and kind not in MIXING)
+        or (indexes and not isinstance(arguments[0], Remote))
+        or (writes_to_host and kind is not aten.copy_)
+    )
+    if has_remote_input and mixes_devices:
         raise RuntimeError(f"{operation} expected all tensors to be on the same device")
     if "index_put" in kind.__name__ and not isinstance(arguments[2], Remote) and arguments[2].ndim:
         raise RuntimeError(f"{operation} expected its values to be on the same device")
-    masked = "index" in kind.__name__ and any(tensor.dtype == torch.bool for tensor in tensors[1:])
-    queued = keywords.get("non_blocking") or (kind is aten.copy_ and any(arguments[2:]))
-    uploads = kind in MIXING and any(tensor.numel() for tensor in strays) and not queued
-    if kind in READING or masked or uploads or (remote and not stays):
-        frames = [
-            frame for frame, _ in traceback.walk_stack(None) if "/tomoflow/" in frame.f_code.co_filename
-        ]
-        waits[f"{frames[0].f_code.co_filename}:{frames[0].f_lineno}" if frames else "outside"] += 1
 
-    hosts, settings = tree_map(lambda x: x.host if isinstance(x, Remote) else x, (arguments, keywords))
-    found = operation(*hosts, **settings | ({} if target is None else {"device": torch.device("cpu")}))
-    if into_host or not stays:
+    indexes_by_mask = indexes and any(tensor.dtype == torch.bool for tensor in tensors[1:])
+    non_blocking = keywords.get("non_blocking") or (kind is aten.copy_ and any(arguments[2:]))
+    uploads = kind in MIXING and any(tensor.numel() for tensor in host_arrays)
+    downloads = has_remote_input and not has_remote_output
+    if kind in READING or indexes_by_mask or (uploads and not non_blocking) or downloads:
+        waits[calling_line()] += 1
+
+    host_arguments, host_keywords = tree_map(
+        lambda x: x.host if isinstance(x, Remote) else x, (arguments, keywords)
+    )
+    if target is not None:
+        host_keywords = host_keywords | {"device": torch.device("cpu")}
+    found = operation(*host_arguments, **host_keywords)
+    if writes_to_host or not has_remote_output:
         return found
     found = tree_map(lambda x: Remote(x) if isinstance(x, torch.Tensor) else x, found)
-    return return_and_correct_aliasing(operation, arguments, keywords, found) if remote else found
+    if has_remote_input:
+        return return_and_correct_aliasing(operation, arguments, keywords, found)
+    return found
 
 
 class OnHost(Runner):
@@ -111,6 +137,8 @@ class OnHost(Runner):
 
     @staticmethod
     def _through(operation):
+        """Makes an operation on the CPU's tensors take and return the device's."""
+
         def run(*tensors):
             assert all(isinstance(tensor, Remote) for tensor in tensors), (
                 "a kernel was given a tensor of the CPU"
@@ -127,7 +155,10 @@ class Backend(_DummyBackendModule):
 
 @cache
 def _register():
-    """Operations that are given a tensor of the device go to its class; these others make one."""
+    """Registers the device with torch, and the operations that create a tensor on it.
+
+    The other operations are given a `Remote`, and reach `dispatch` through that class.
+    """
     _setup_privateuseone_for_python_backend(NAME, Backend())
     library = torch.library.Library("aten", "IMPL")
     for name in (
@@ -156,7 +187,7 @@ def _register():
 
 @contextmanager
 def elsewhere():
-    """Yields the device."""
+    """Yields the stand-in device, with the CPU's kernels serving it and `waits` cleared."""
     _register()
     real = backends._fastest
 

@@ -42,8 +42,12 @@ void wait_at(int site) {
   if (!_setjmp(lane.resume)) _longjmp(scheduler, 1);
 }
 
+// What each lane's coroutine runs: the kernel, once for each warp, and in between it rests as ended.
 void thread() {
-  for (;; kernel(arguments)) wait_at(kEnded);
+  while (true) {
+    wait_at(kEnded);
+    kernel(arguments);
+  }
 }
 
 __attribute__((noinline)) void enter(Lane& lane) {
@@ -86,22 +90,47 @@ extern "C" {
 void* last_stream;
 
 int cuInit(unsigned) { return kSuccess; }
-int cuGetErrorString(int status, const char** text) { return *text = kMessages[status], kSuccess; }
-int cuDeviceGet(int* device, int index) { return *device = index, kSuccess; }
-int cuDeviceGetAttribute(int* value, int attribute, int) {
-  return *value = attribute == 75 ? 8 : 6, kSuccess;
+
+int cuGetErrorString(int status, const char** text) {
+  *text = kMessages[status];
+  return kSuccess;
 }
-int cuDevicePrimaryCtxRetain(void** context, int) { return *context = &contexts, kSuccess; }
-int cuCtxPushCurrent_v2(void* context) { return context == &contexts ? (++contexts, kSuccess) : kNoContext; }
+
+int cuDeviceGet(int* device, int index) {
+  *device = index;
+  return kSuccess;
+}
+
+// Reports compute capability 8.6.
+int cuDeviceGetAttribute(int* value, int attribute, int) {
+  constexpr int kComputeCapabilityMajor = 75;
+  *value = attribute == kComputeCapabilityMajor ? 8 : 6;
+  return kSuccess;
+}
+
+// The only context's handle is the address of `contexts`, which counts the pushes that are not yet popped.
+int cuDevicePrimaryCtxRetain(void** context, int) {
+  *context = &contexts;
+  return kSuccess;
+}
+
+int cuCtxPushCurrent_v2(void* context) {
+  if (context != &contexts) return kNoContext;
+  ++contexts;
+  return kSuccess;
+}
+
 int cuCtxPopCurrent_v2(void**) { return contexts-- ? kSuccess : kNoContext; }
 
 int cuModuleLoadData(void** module, const char* path) {
   if (!contexts) return kNoContext;
-  return (*module = dlopen(path, RTLD_NOW)) ? kSuccess : kNotFound;
+  *module = dlopen(path, RTLD_NOW);
+  return *module ? kSuccess : kNotFound;
 }
 
 int cuModuleGetFunction(void** function, void* module, const char* name) {
-  return (*function = dlsym(module, (std::string("unpack_") + name).c_str())) ? kSuccess : kNotFound;
+  *function = dlsym(module, (std::string("unpack_") + name).c_str());
+  return *function ? kSuccess : kNotFound;
 }
 
 int cuLaunchKernel(void* function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
@@ -110,7 +139,9 @@ int cuLaunchKernel(void* function, unsigned blocks, unsigned grid_y, unsigned gr
   static std::mt19937 random;
   if (!contexts) return kNoContext;
   if (!blocks || grid_y * grid_z * block_y * block_z != 1 || threads % kLanes || extra) return kBadGrid;
-  kernel = reinterpret_cast<void (*)(void**)>(function), arguments = parameters, last_stream = stream;
+  kernel = reinterpret_cast<void (*)(void**)>(function);
+  arguments = parameters;
+  last_stream = stream;
   for (unsigned lane = 0; lane < kLanes; ++lane) start(lane);
   std::vector<unsigned> warps(blocks * threads / kLanes);
   std::iota(warps.begin(), warps.end(), 0);

@@ -20,16 +20,21 @@ STREAM = 0x7FFF_1234_5678  # Wider than an int, as a real handle is.
 
 
 def library(sources, *linked):
-    """A shared library of the first source, built once. The others are its headers."""
+    """Builds a shared library, unless it is built already, and returns its path.
+
+    `sources` maps file names to their text. The first is compiled, and the others are its headers.
+    """
     sources = {**sources, "intrinsics.hpp": (HERE / "intrinsics.hpp").read_text()}
-    path = BUILD / f"{hashlib.sha256(repr((sources, linked)).encode()).hexdigest()[:16]}.so"
+    digest = hashlib.sha256(repr((sources, linked)).encode()).hexdigest()
+    path = BUILD / f"{digest[:16]}.so"
     if not path.exists():
         BUILD.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=BUILD) as folder:
             for name, text in sources.items():
                 Path(folder, name).write_text(text)
             flags = ["-std=c++17", "-O1", "-fno-strict-aliasing", "-shared", "-fPIC", "-o", "draft.so"]
-            command = [os.environ.get("CXX", "c++"), *flags, next(iter(sources)), *linked]
+            main_source = next(iter(sources))
+            command = [os.environ.get("CXX", "c++"), *flags, main_source, *linked]
             subprocess.run(command, cwd=folder, check=True)
             Path(folder, "draft.so").replace(path)
     return str(path)
@@ -41,7 +46,10 @@ def driver_library():
 
 
 class HostCompiler:
-    """In NVRTC's place. `fault` replaces some text of the headers."""
+    """The host's C++ compiler in NVRTC's place.
+
+    `fault` is a pair of texts. The second replaces the first in the headers, to plant a bug.
+    """
 
     def __init__(self, fault=("", "")):
         self.name = f"host {driver_library()} {fault}"
@@ -54,8 +62,10 @@ class HostCompiler:
         ]
         main = "\n".join(['#include "intrinsics.hpp"', source, *unpacking])
         headers = {name: text.replace(*self.fault) for name, text in headers.items()}
-        return Compiled(library({"entries.cpp": main, **headers}, driver_library()).encode(), "")
+        path = library({"entries.cpp": main, **headers}, driver_library())
+        return Compiled(path.encode(), "")
 
 
 def emulated(device="cpu", compiler=HostCompiler):
+    """A `Gpu` that takes the tensors of `device` and runs its kernels on the host."""
     return Gpu(torch.device(device), lambda: Driver(0, lambda: STREAM, driver_library()), compiler)

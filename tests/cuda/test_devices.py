@@ -20,7 +20,8 @@ MASK = torch.arange(GEOMETRY.detector[0]) != 7
 FLAT = Scan(PHANTOM.scan(GEOMETRY, noise=0.01).projections, GEOMETRY, mask=MASK)
 TEMPLATE = PHANTOM.frame(GEOMETRY.grid)
 CONE = Geometry.cone(angles(24), (16, 16, 16), (18, 24), source_distance=60, detector_distance=10)
-VOLUME = Scan(Projector(CONE)((-CONE.grid.points().roll(2, 3).square().sum(0) / 20).exp().float()), CONE)
+OFF_CENTRE_GAUSSIAN = (-CONE.grid.points().roll(2, 3).square().sum(0) / 20).exp().float()
+VOLUME = Scan(Projector(CONE)(OFF_CENTRE_GAUSSIAN), CONE)
 ARC = Geometry.fan(
     angles(24), (20, 20), FLAT.geometry.detector, source_distance=60, detector_distance=0, arc=True
 )
@@ -31,21 +32,24 @@ def mesh(scan):
     return Motion(scan.grid, bases.Mesh(2), laws.Linear())
 
 
-def known(name, kind, **settings):
+def with_known_motion(name, kind, **settings):
+    """A function that reconstructs a scan by the method `name`, given a random motion of that `kind`."""
     return lambda scan: getattr(methods, name)(scan, random_motion(scan.grid, kind), **settings)
+
+
+def fbp_with_compensable_motion(scan):
+    motion = methods.nearest_compensable(scan, PHANTOM.motion, TEMPLATE.to(scan.projections))
+    return methods.fbp(scan, motion)
 
 
 FEW = {"iterations": 2}
 BATCHES = Descent(steps=3, batch=8)
 CALLS = {
-    **{name: (FLAT, known(name, "mesh", **FEW)) for name in STILL},
-    "fbp rigid": (FLAT, known("fbp", "rigid")),
+    **{name: (FLAT, with_known_motion(name, "mesh", **FEW)) for name in STILL},
+    "fbp rigid": (FLAT, with_known_motion("fbp", "rigid")),
     "fbp arc": (FLAT.but(geometry=ARC), methods.fbp),
-    "fbp warped": (VOLUME, known("fbp", "mesh+mass")),
-    "fbp compensable": (
-        FLAT,
-        lambda s: methods.fbp(s, methods.nearest_compensable(s, PHANTOM.motion, TEMPLATE.to(s.projections))),
-    ),
+    "fbp warped": (VOLUME, with_known_motion("fbp", "mesh+mass")),
+    "fbp compensable": (FLAT, fbp_with_compensable_motion),
     "joint": (FLAT, lambda scan: methods.joint(scan, mesh(scan), **FEW)),
     "joint 3d": (VOLUME, lambda scan: methods.joint(scan, binning=[2], **FEW)),
     "joint by gradients": (FLAT, lambda scan: methods.joint(scan, mesh(scan), descent=BATCHES, **FEW)),
@@ -81,6 +85,7 @@ def device():
 
 @pytest.fixture
 def expected(name, monkeypatch):
+    """The method's result on the CPU."""
     monkeypatch.setattr(stopping, "INNER_ITERATIONS", 5)
     scan, call = CALLS[name]
     return call(scan)
@@ -107,7 +112,10 @@ def test_a_method_stays_on_the_device_and_finds_the_same(name, expected, device,
 def test_an_iteration_waits_only_to_report_its_residual(name):
     with elsewhere() as device:
         counts = []
-        known(name, "mesh", iterations=3, callback=lambda _: counts.append(waits.total()))(FLAT.to(device))
+        method = with_known_motion(
+            name, "mesh", iterations=3, callback=lambda _: counts.append(waits.total())
+        )
+        method(FLAT.to(device))
     assert counts[2] - counts[1] == 1, waits
 
 
@@ -125,9 +133,8 @@ def test_a_training_step_never_waits(kind):
         sequence = losses.OpticalFlow(scan, 3)
         for _ in range(2):
             waits.clear()
-            (
-                A.T(A(image)).sum() + art(image).total + matching().total + sequence(frames, flow).total
-            ).backward()
+            loss = A.T(A(image)).sum() + art(image).total + matching().total + sequence(frames, flow).total
+            loss.backward()
     assert not waits, dict(waits)
 
 
@@ -140,17 +147,16 @@ def test_losses_and_layers_give_the_same_gradients(kind, motion_device, device):
         image = TEMPLATE.to(device).requires_grad_()
         priors = dict.fromkeys(PRIORS, 1)
         data = (losses.L1(), losses.Huber(1), losses.Poisson(100), losses.NCC())
-        total = tomoflow.least_squares(
-            Projector(GEOMETRY, motion), scan.projections, weight=10, prior=image
-        ).sum()
+        A = Projector(GEOMETRY, motion)
+        total = tomoflow.least_squares(A, scan.projections, weight=10, prior=image).sum()
         for term in data:
             objective = losses.MotionART(scan, motion, data=term, blur=1, motion_weight=1, priors=priors)
             total = total + objective(image, views=torch.tensor([1, 5])).total
         return [part.cpu() for part in torch.autograd.grad(total, (image, motion.coefficients))]
 
-    assert (
-        max(map(relative_error, gradients(device, motion_device or device), gradients("cpu", "cpu"))) < 1e-3
-    )
+    found = gradients(device, motion_device or device)
+    on_cpu = gradients("cpu", "cpu")
+    assert max(map(relative_error, found, on_cpu)) < 1e-3
 
 
 def test_the_models_run(device):
@@ -165,7 +171,8 @@ def test_the_models_run(device):
 
 def test_reports_take_a_result_on_the_device(device, tmp_path):
     with report.TensorBoard(tmp_path, frames=TEMPLATE[None], motion=PHANTOM.motion) as log:
-        log.finish(result := methods.sirt(FLAT.to(device), PHANTOM.motion, callback=log, **FEW))
+        result = methods.sirt(FLAT.to(device), PHANTOM.motion, callback=log, **FEW)
+        log.finish(result)
     report.write_html(result, tmp_path / "page.html")
     report.animate(result, tmp_path / "film.gif")
     assert (tmp_path / "film.gif").stat().st_size

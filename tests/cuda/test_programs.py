@@ -30,16 +30,19 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def use(gpu, monkeypatch):
+def run_kernels_on(gpu, monkeypatch):
     monkeypatch.setattr(backends, "_fastest", lambda kernel, like, _: gpu.runner(kernel, like.dtype))
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_every_kernel_compiles_and_none_in_float32_spills(architecture, monkeypatch):
-    plain = nvrtc.OPTIONS
-    hasty = ("--Ofast-compile=max",) * (nvrtc.Nvrtc().name >= "NVRTC 13")  # Where registers are not judged.
+    plain_options = nvrtc.OPTIONS
+    can_compile_fast = nvrtc.Nvrtc().name >= "NVRTC 13"
     for program in PROGRAMS:
-        monkeypatch.setattr(nvrtc, "OPTIONS", plain + hasty * (program.dtype == torch.float64))
+        options = plain_options
+        if can_compile_fast and program.dtype == torch.float64:  # Its use of registers is not checked.
+            options = (*plain_options, "--Ofast-compile=max")
+        monkeypatch.setattr(nvrtc, "OPTIONS", options)
         found = usage(program, architecture)
         assert sorted(found) == sorted(program.entries)
         if program.dtype == torch.float32:
@@ -54,7 +57,7 @@ def test_a_gpu_newer_than_the_compiler_gets_ptx():
 
 def test_the_compiler_refuses_arguments_that_are_packed_otherwise(monkeypatch):
     fields = list(SMALL.struct._fields_)
-    fields[2:4] = fields[3], fields[2]
+    fields[2], fields[3] = fields[3], fields[2]
     monkeypatch.setattr(arguments, "struct", lambda *_: arguments._struct(**dict(fields)))
     with pytest.raises(RuntimeError, match="static assertion failed"):
         SMALL.image(nvrtc.Nvrtc(), 86)
@@ -63,8 +66,13 @@ def test_the_compiler_refuses_arguments_that_are_packed_otherwise(monkeypatch):
 def test_the_cache_is_used_unless_it_is_damaged_or_cannot_be_written(cache, monkeypatch):
     compiler = nvrtc.Nvrtc()
     compiled = []
-    real = compiler.compile
-    monkeypatch.setattr(compiler, "compile", lambda *given: compiled.append(given[2]) or real(*given))
+    real_compile = compiler.compile
+
+    def recording_compile(source, headers, architecture):
+        compiled.append(architecture)
+        return real_compile(source, headers, architecture)
+
+    monkeypatch.setattr(compiler, "compile", recording_compile)
     image = SMALL.image(compiler, 86)
     assert image.startswith(b"\x7fELF")
     assert SMALL.image(compiler, 86) == image
@@ -76,14 +84,14 @@ def test_the_cache_is_used_unless_it_is_damaged_or_cannot_be_written(cache, monk
     assert compiled == [86, 86, 90, 86]
 
 
-def missing():
+def missing_compiler():
     raise OSError("libnvrtc was not found")
 
 
 @pytest.mark.parametrize(
     ("compiler", "cause"),
     [
-        (missing, "libnvrtc was not found"),
+        (missing_compiler, "libnvrtc was not found"),
         (lambda: emulation.HostCompiler(("distance < left", "distance <= left")), "its transpose differs"),
         (lambda: emulation.HostCompiler((">= items)", ">= items || point >= count)")), "diverged"),
     ],
@@ -91,8 +99,9 @@ def missing():
 def test_a_program_that_fails_gives_one_warning_and_the_reference(compiler, cause, monkeypatch):
     W = Warp(FAN.grid, interpolation="cubic")
     image = torch.rand(FAN.grid.shape)
-    expected = W.T(image, u := torch.randn(2, *image.shape))
-    use(emulation.emulated(compiler=compiler), monkeypatch)
+    u = torch.randn(2, *image.shape)
+    expected = W.T(image, u)
+    run_kernels_on(emulation.emulated(compiler=compiler), monkeypatch)
     with pytest.warns(UserWarning, match=f"sampler in 2D and float32 cannot be used.*{cause}") as caught:
         found = [W.T(image, u) for _ in range(2)]
     assert len(caught) == 1
@@ -104,20 +113,22 @@ def test_sums_repeat_bit_for_bit_on_request(monkeypatch):
     y = torch.randn(FAN.projection_shape)
     W = Warp(FAN.grid, interpolation="cubic")
     u = 3 * torch.randn(2, *FAN.grid.shape)
-    use(emulation.emulated(), monkeypatch)
+    run_kernels_on(emulation.emulated(), monkeypatch)
 
     def sums():
         image = A.T(y)
-        return (
-            image,
-            torch.autograd.grad(A(torch.ones_like(image)).sin().sum(), A.motion.coefficients)[0],
-            W.T(u[0], u),
-        )
+        loss = A(torch.ones_like(image)).sin().sum()
+        (gradient,) = torch.autograd.grad(loss, A.motion.coefficients)
+        return image, gradient, W.T(u[0], u)
 
-    assert not any(map(torch.equal, sums(), plain := sums()))
+    first = sums()
+    plain = sums()
+    assert not any(map(torch.equal, first, plain))
     torch.use_deterministic_algorithms(True)
     try:
-        assert all(map(torch.equal, sums(), ordered := sums()))
+        first = sums()
+        ordered = sums()
+        assert all(map(torch.equal, first, ordered))
     finally:
         torch.use_deterministic_algorithms(False)
     assert max(map(relative_error, plain, ordered)) < 1e-5
@@ -140,7 +151,7 @@ def test_a_launch_goes_to_the_current_stream_and_never_waits(monkeypatch):
     scan = Scan(A(image).detach(), FAN)
     filtered = methods.fbp(scan, motion).image
     with elsewhere() as device, monkeypatch.context() as patch:
-        use(emulation.emulated(device), patch)
+        run_kernels_on(emulation.emulated(device), patch)
         assert relative_error(methods.fbp(scan.to(device), motion).image.cpu(), filtered) < 1e-4
         image = image.to(device)
         motion = motion.to(device)
@@ -148,13 +159,12 @@ def test_a_launch_goes_to_the_current_stream_and_never_waits(monkeypatch):
         waits.clear()
         found = step(image)
         assert not waits, dict(waits)
-        assert (
-            max(relative_error(ours.cpu(), right) for ours, right in zip(found, expected, strict=True)) < 1e-3
-        )
-    assert (
-        ctypes.c_void_p.in_dll(ctypes.CDLL(emulation.driver_library()), "last_stream").value
-        == emulation.STREAM
-    )
+        found_on_cpu = [gradient.cpu() for gradient in found]
+        errors = [relative_error(*pair) for pair in zip(found_on_cpu, expected, strict=True)]
+        assert max(errors) < 1e-3
+    driver = ctypes.CDLL(emulation.driver_library())
+    last_stream = ctypes.c_void_p.in_dll(driver, "last_stream")
+    assert last_stream.value == emulation.STREAM
 
 
 def test_the_first_use_may_be_inside_a_transform(monkeypatch):
@@ -163,7 +173,7 @@ def test_the_first_use_may_be_inside_a_transform(monkeypatch):
     u = torch.randn(2, *FAN.grid.shape)
     gradient = torch.vmap(torch.func.grad(lambda image: W(image, u).square().sum()))
     expected = gradient(images)
-    use(emulation.emulated(), monkeypatch)
+    run_kernels_on(emulation.emulated(), monkeypatch)
     assert relative_error(gradient(images), expected) < 1e-5
 
 
@@ -174,4 +184,6 @@ def test_only_nvidia_s_tensors_get_the_kernels(hip, is_cuda, native, monkeypatch
     like = SimpleNamespace(is_cpu=False, is_cuda=is_cuda, device=torch.device("cpu"), dtype=torch.float32)
     monkeypatch.setattr(torch.version, "hip", hip)
     monkeypatch.setattr(cuda, "gpu", emulation.emulated)
-    assert (type(backends.runner(Sample((3, 3), (9,), False), like)) is not Runner) == native
+    runner = backends.runner(Sample((3, 3), (9,), False), like)
+    is_native = type(runner) is not Runner
+    assert is_native == native

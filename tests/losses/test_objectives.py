@@ -11,13 +11,14 @@ ALL_PRIORS = {"bending": 1.0, "elasticity": 2.0, "folding": 3.0, "temporal": 0.1
 
 
 def case(name="fan", kind="mesh"):
+    """A random scan, motion and image on the geometry of that name."""
     geometry = GEOMETRIES[name]
     scan = Scan(torch.rand(geometry.projection_shape).double(), geometry)
     return scan, random_motion(geometry.grid, kind), torch.rand(geometry.grid.shape).double()
 
 
 def objectives(name, kind):
-    """Each as a function of the coefficients and the views."""
+    """A motion's coefficients, and two objectives as functions of the coefficients and the views."""
     scan, motion, image = case(name, kind)
     settings = {"weights": torch.rand(scan.projections.shape[1:]), "blur": 0.8, "priors": ALL_PRIORS}
     art = losses.MotionART(scan, motion, image_weight=0.1, motion_weight=0.5, **settings)
@@ -33,7 +34,8 @@ def test_the_default_is_the_paper_s_least_squares():
         {"objective": expected.item(), "data": expected.item()}
     )
     assert list(objective.parameters()) == [motion.coefficients]
-    assert pickle.loads(pickle.dumps(losses.MotionART(scan, Motion(scan.grid, bases.Rigid(), laws.Linear()))))
+    rigid = Motion(scan.grid, bases.Rigid(), laws.Linear())
+    assert pickle.loads(pickle.dumps(losses.MotionART(scan, rigid)))
 
 
 @pytest.mark.parametrize(("name", "kind"), [("fan", "bspline+mass"), ("cone", "mesh"), ("parallel", "rigid")])
@@ -57,17 +59,20 @@ def test_gradients_batches_and_mini_batches_are_right(name, kind):
 
 @pytest.mark.parametrize("by_weight", [False, True])
 def test_masked_pixels_reach_neither_the_blur_nor_the_correlation(by_weight):
-    (scan, motion, image) = case()
+    scan, motion, image = case()
     valid = torch.arange(37) != 20
     p = Projector(scan.geometry, motion)(image).detach()
 
-    def loss(projections, **options):
-        scan = Scan(projections.where(valid, 1e3), GEOMETRIES["fan"], mask=None if by_weight else valid)
-        objective = losses.MotionART(scan, motion, weights=valid if by_weight else 1.0, **options)
-        return objective(torch.stack([image, (1 + 2 * ("data" in options)) * image])).total.item()
+    def loss(projections, gain=1, **options):
+        """The loss of a batch of two: the image, and the image times `gain`."""
+        mask = None if by_weight else valid
+        weights = valid if by_weight else 1.0
+        scan = Scan(projections.where(valid, 1e3), GEOMETRIES["fan"], mask=mask)
+        objective = losses.MotionART(scan, motion, weights=weights, **options)
+        return objective(torch.stack([image, gain * image])).total.item()
 
     assert loss(p, blur=1) == pytest.approx(0, abs=1e-12)
-    assert loss(2 * p + 10, data=losses.NCC()) == pytest.approx(0, abs=1e-12)
+    assert loss(2 * p + 10, gain=3, data=losses.NCC()) == pytest.approx(0, abs=1e-12)
 
 
 def test_mini_batches_of_the_flow_objective_average_to_the_whole():
@@ -88,12 +93,12 @@ def test_elastic_reports_the_module_s_terms(times, fit_scale):
     truth = Motion(geometry.grid, bases.Mesh(3), laws.Linear(), 0.3 * torch.randn(1, 2, 3, 3))
     phantom = phantoms.Phantom(blob, 22, truth)
     scan = phantom.scan(geometry, times, noise=0.01)
-    template = (1 + fit_scale) * phantom.frame(geometry.grid)
+    gain = 2 if fit_scale else 1
+    template = gain * phantom.frame(geometry.grid)
     result = methods.elastic(scan, template, zeroed(truth), fit_scale=fit_scale, iterations=2)
     priors = {"bending": result.settings["bending_weight"]}
-    terms = losses.ElasticMatching(
-        scan, template, result.motion, fit_scale=fit_scale, priors=priors
-    )().numbers()
+    objective = losses.ElasticMatching(scan, template, result.motion, fit_scale=fit_scale, priors=priors)
+    terms = objective().numbers()
     assert terms == pytest.approx({name: result.history[-1][name] for name in terms}, rel=1e-3)
 
 
@@ -121,5 +126,6 @@ def test_the_motion_art_loops_report_the_module_s_data_term(method, options):
     ],
 )
 def test_bad_settings_are_named(options, message):
+    scan, motion, _ = case()
     with pytest.raises(ValueError, match=message):
-        losses.MotionART(*case()[:2], **options)
+        losses.MotionART(scan, motion, **options)

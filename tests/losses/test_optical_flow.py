@@ -18,11 +18,13 @@ def test_the_terms_are_those_of_equation_17(power):
     terms = losses.OpticalFlow(scan, fidelity=f"l{power}", image_weight=2, flow_weight=3, coupling=5)(u, v)
 
     def variation(images):
-        rows, columns = (images.diff(dim=axis, append=images.narrow(axis, -1, 1)) for axis in (-2, -1))
+        rows = images.diff(dim=-2, append=images[..., -1:, :])
+        columns = images.diff(dim=-1, append=images[..., -1:])
         return torch.hypot(rows, columns).sum()
 
     rows, columns = torch.gradient(u[:-1], dim=(1, 2))
-    rows[:, [0, -1]] = columns[..., [0, -1]] = 0
+    rows[:, [0, -1]] = 0
+    columns[..., [0, -1]] = 0
     projected = torch.cat([Projector(scan.geometry[scan.times == step])(u[step]) for step in range(3)])
     expected = {
         "data": (projected - scan.projections).abs().pow(power).sum() / power,

@@ -24,18 +24,22 @@ def test_data_terms_have_their_textbook_values(term, value):
 def test_poisson_is_the_likelihood_ratio(photons):
     counts = torch.tensor([3.0, 20, 7]).double()
     expected = torch.tensor([5.5, 18, 0.2]).double()
-    ratio = torch.distributions.Poisson(counts).log_prob(counts) - torch.distributions.Poisson(
-        expected
-    ).log_prob(counts)
-    arguments = (
-        (expected, counts) if photons is None else ((photons / expected).log(), (photons / counts).log())
-    )
-    assert losses.Poisson(photons)(*arguments) == pytest.approx(float(ratio.sum()))
+    best_log_likelihood = torch.distributions.Poisson(counts).log_prob(counts)
+    log_likelihood = torch.distributions.Poisson(expected).log_prob(counts)
+    log_ratio = best_log_likelihood - log_likelihood
+    if photons is None:
+        predicted = expected
+        measured = counts
+    else:
+        predicted = (photons / expected).log()
+        measured = (photons / counts).log()
+    assert losses.Poisson(photons)(predicted, measured) == pytest.approx(float(log_ratio.sum()))
 
 
 def test_poisson_pulls_an_empty_prediction_up_only_where_there_are_counts():
     predicted = torch.zeros(2, requires_grad=True)
-    (value := losses.Poisson()(predicted, torch.tensor([4.0, 0.0]))).backward()
+    value = losses.Poisson()(predicted, torch.tensor([4.0, 0.0]))
+    value.backward()
     assert value.isfinite()
     assert predicted.grad[0] < 0
     assert predicted.grad[1] == 0
@@ -44,7 +48,8 @@ def test_poisson_pulls_an_empty_prediction_up_only_where_there_are_counts():
 
 def test_ncc_ignores_gain_and_offset():
     a, b = torch.randn(2, 50).double()
-    assert losses.NCC()(3 * a + 7, b) == pytest.approx(1 - float(torch.corrcoef(torch.stack([a, b]))[0, 1]))
+    correlation = float(torch.corrcoef(torch.stack([a, b]))[0, 1])
+    assert losses.NCC()(3 * a + 7, b) == pytest.approx(1 - correlation)
     assert losses.NCC()(0 * a, b) == 1
 
 
@@ -61,13 +66,14 @@ def test_a_weight_of_zero_leaves_a_sample_out(term):
 def test_priors_have_their_values_on_polynomials(grid):
     points = grid.points()
     u = torch.zeros_like(points)
-    (y, x) = points[-2:]
+    y, x = points[-2:]
     u[0] = 0.3 * x * y + 0.1 * x**2
     assert losses.bending(u + 0.2 * points, grid) == pytest.approx(2 * 0.3**2 + 0.2**2)
     assert losses.bending(torch.stack([u, u]), grid) == pytest.approx(2 * (2 * 0.3**2 + 0.2**2))
 
     turn = torch.zeros_like(points)
-    turn[-2], turn[-1] = 0.1 * x, -0.1 * y
+    turn[-2] = 0.1 * x
+    turn[-1] = -0.1 * y
     assert losses.elasticity(turn + 3, grid) == pytest.approx(0, abs=1e-12)
     assert losses.elasticity(0.1 * points, grid, 0.25) == pytest.approx(0.01 * (grid.ndim + grid.ndim**2 / 2))
 
@@ -88,7 +94,8 @@ def test_temporal_measures_velocity_and_acceleration_at_uneven_times():
 def test_total_variation_is_the_height_times_the_length_of_an_edge_and_is_differentiable_when_flat():
     image = torch.zeros(6, 8)
     image[:, 3:] = 2
-    (value := losses.total_variation(image.requires_grad_(), Grid((6, 8)))).backward()
+    value = losses.total_variation(image.requires_grad_(), Grid((6, 8)))
+    value.backward()
     assert value == 12
     assert image.grad.isfinite().all()
 

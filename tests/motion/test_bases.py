@@ -14,17 +14,19 @@ GRID = Grid((9, 11), (2, 1))
 
 
 def field(basis, coefficients, grid=GRID):
-    return Motion(grid, basis, laws.Linear(), torch.as_tensor(coefficients).double()[None]).displacement(1)
+    """The displacement field that the coefficients stand for in this basis."""
+    coefficients = torch.as_tensor(coefficients).double()
+    return Motion(grid, basis, laws.Linear(), coefficients[None]).displacement(1)
 
 
 @pytest.mark.parametrize("kind", [bases.Mesh, bases.BSpline, bases.Bernstein])
 @pytest.mark.parametrize("nodes", [(2, 2), (3, 5), (4, 3, 6)])
 def test_nodes_on_a_linear_field_reproduce_it_and_hold_it_beyond_the_extent(kind, nodes):
     grid = Grid((7, 9, 11)[-len(nodes) :], 1.5)
-    positions = torch.stack(torch.meshgrid(*(centred(n, 8 / (n - 1)) for n in nodes), indexing="ij"))
-    assert torch.allclose(
-        field(kind(nodes, extent=8), 0.3 * positions + 1, grid), 0.3 * grid.points().clamp(-4, 4) + 1
-    )
+    axes = [centred(n, 8 / (n - 1)) for n in nodes]
+    positions = torch.stack(torch.meshgrid(*axes, indexing="ij"))
+    found = field(kind(nodes, extent=8), 0.3 * positions + 1, grid)
+    assert torch.allclose(found, 0.3 * grid.points().clamp(-4, 4) + 1)
 
 
 @pytest.mark.parametrize(
@@ -50,9 +52,8 @@ def test_dense_coefficients_are_the_displacement():
 
 def test_a_positive_angle_turns_y_towards_x():
     y, x = GRID.points()
-    assert torch.allclose(
-        GRID.points() + field(bases.Rigid(), [1, 2, math.pi / 2]), torch.stack([1 - x, 2 + y]), atol=1e-6
-    )
+    moved = GRID.points() + field(bases.Rigid(), [1, 2, math.pi / 2])
+    assert torch.allclose(moved, torch.stack([1 - x, 2 + y]), atol=1e-6)
 
 
 def test_a_rotation_vector_gives_a_rotation_about_itself():
@@ -90,9 +91,8 @@ def test_uneven_nodes_hold_affine_fields_and_drive_the_projector(kind):
     geometry = Geometry.parallel(angles(5), (30, 34), 40)
     grid = geometry.grid
     basis = kind([[-15, -9, -6, 2, 18], 4])
-    affine = Motion(
-        grid, bases.Affine(), laws.Linear(), torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double()
-    )
+    coefficients = torch.tensor([[[0.1, 0.05, 1], [-0.1, 0, 0]]]).double()
+    affine = Motion(grid, bases.Affine(), laws.Linear(), coefficients)
     motion = Motion(grid, basis, laws.Linear(), basis.fitted(affine.displacement([1]), grid, grid))
     assert (motion.displacement(1) - affine.displacement(1)).abs().max() < 1e-9
     motion.coefficients.data += 0.5 * torch.randn(motion.coefficients.shape)

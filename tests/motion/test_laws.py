@@ -6,9 +6,10 @@ from tomoflow.motion import laws
 
 def test_a_spline_starts_at_zero_and_passes_through_its_coefficients():
     knots = [0.0, 0.1, 0.5, 0.6, 2.0]
-    assert torch.allclose(
-        laws.Spline(knots)([-1, *knots, 3]), torch.eye(5).double()[[0, 0, 1, 2, 3, 4, 4], 1:]
-    )
+    times = [-1, *knots, 3]
+    nearest_knots = [0, 0, 1, 2, 3, 4, 4]
+    expected = torch.eye(5).double()[nearest_knots, 1:]  # The first knot has no coefficient.
+    assert torch.allclose(laws.Spline(knots)(times), expected)
 
 
 @pytest.mark.parametrize("knots", [2, 3, 6])

@@ -23,6 +23,8 @@ from tomoflow.operators.backprojection import Movement, backproject, shadow_matr
 
 @dataclass
 class Operator:
+    """`apply(x, parameter)` maps the shape `domain` to `codomain`, and `transpose(y, parameter)` back."""
+
     apply: Callable
     transpose: Callable
     domain: tuple
@@ -34,13 +36,18 @@ class Operator:
         self.transpose = on_device(self.transpose)
 
     def random(self, *batch, dtype=torch.float64):
-        return torch.rand(*batch, *self.domain, dtype=dtype), torch.rand(*batch, *self.codomain, dtype=dtype)
+        """A random input and a random output."""
+        x = torch.rand(*batch, *self.domain, dtype=dtype)
+        y = torch.rand(*batch, *self.codomain, dtype=dtype)
+        return x, y
 
     def transposed(self):
         return Operator(self.transpose, self.apply, self.codomain, self.domain, self.parameter)
 
 
 class Transposed(torch.nn.Module):
+    """A projector's transpose as a module, which `functional_call` needs."""
+
     def __init__(self, projector):
         super().__init__()
         self.projector = projector
@@ -50,6 +57,7 @@ class Transposed(torch.nn.Module):
 
 
 def by_motion(geometry, motion, frame_times=None):
+    """A projector whose parameter is the motion's coefficients."""
     geometry = GEOMETRIES[geometry]
     A = Projector(geometry, random_motion(geometry.grid, motion), frame_times=frame_times)
     frames = (len(frame_times),) if frame_times else ()
@@ -63,6 +71,7 @@ def by_motion(geometry, motion, frame_times=None):
 
 
 def by_geometry(geometry, motion):
+    """A projector whose parameter is each view's emitter, detector centre and detector steps."""
     geometry = GEOMETRIES[geometry]
     motion = random_motion(geometry.grid, motion)
 
@@ -82,39 +91,42 @@ def by_geometry(geometry, motion):
 
 
 def warp(shape, **settings):
+    """A warp whose parameter is the displacement."""
     W = Warp(Grid(shape, (1.2, 0.8, 1.1)[: len(shape)]), **settings)
     field = torch.randn(len(shape), *shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     return Operator(W, W.T, shape, shape, field)
 
 
 def backprojection(name):
+    """A backprojection whose parameter is the detector's centre in each view."""
     geometry = GEOMETRIES[name]
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape)
-    return Operator(
-        lambda y, centre: backproject(y, replace(geometry, centre=centre.cpu())),
-        lambda x, centre: run(
-            kernel, x, shadow_matrices(replace(geometry, centre=centre.cpu())).to(x), transpose=True
-        ),
-        kernel.domain,
-        kernel.codomain,
-        geometry.centre,
-    )
+
+    def apply(projections, centre):
+        return backproject(projections, replace(geometry, centre=centre.cpu()))
+
+    def transpose(image, centre):
+        matrices = shadow_matrices(replace(geometry, centre=centre.cpu()))
+        return run(kernel, image, matrices.to(image), transpose=True)
+
+    return Operator(apply, transpose, kernel.domain, kernel.codomain, geometry.centre)
 
 
 def warped_backprojection():
+    """A backprojection through a motion, whose parameter is that motion's fields."""
     geometry = GEOMETRIES["fan"]
     weights = torch.linspace(-1, 1, 14).view(7, 2).double()
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape, 8)
     matrices = shadow_matrices(geometry)
-    return Operator(
-        lambda y, fields: backproject(y, geometry, Movement(fields, weights, 8)),
-        lambda x, fields: run(
-            kernel, x, *(part.to(x) for part in (matrices, fields, weights)), transpose=True
-        ),
-        kernel.domain,
-        kernel.codomain,
-        torch.randn(2, 3, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0)),
-    )
+
+    def apply(projections, fields):
+        return backproject(projections, geometry, Movement(fields, weights, 8))
+
+    def transpose(image, fields):
+        return run(kernel, image, matrices.to(image), fields.to(image), weights.to(image), transpose=True)
+
+    fields = torch.randn(2, 3, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return Operator(apply, transpose, kernel.domain, kernel.codomain, fields)
 
 
 OPERATORS = {
@@ -148,6 +160,7 @@ def operator(request):
 
 @pytest.fixture(params=[(kind, side) for kind in KINDS for side in ("forward", "transposed")], ids=" ".join)
 def kind(request):
+    """Each operator of `KINDS`, and its transpose."""
     name, side = request.param
     return OPERATORS[name] if side == "forward" else OPERATORS[name].transposed()
 
@@ -178,16 +191,18 @@ def test_any_layout_in_memory_gives_the_same(kind, repeatable):
     x, y = kind.random()
     strided = torch.stack([x, x], -1)[..., 0]
     permuted = x.mT.contiguous().mT
-    for awkward in (strided, permuted, x[..., :1].expand_as(x), x.numpy()[::-1]):
-        if not isinstance(awkward, torch.Tensor) and kind.parameter is OPERATORS["backprojection"].parameter:
+    expanded = x[..., :1].expand_as(x)
+    reversed_array = x.numpy()[::-1]
+    is_backprojection = kind.parameter is OPERATORS["backprojection"].parameter
+    for awkward in (strided, permuted, expanded, reversed_array):
+        if is_backprojection and not isinstance(awkward, torch.Tensor):
             continue  # It is internal, and takes only tensors.
         plain = torch.tensor(awkward.tolist(), dtype=torch.float64)
         assert torch.equal(kind.apply(awkward, kind.parameter), kind.apply(plain, kind.parameter))
     inputs = (x.requires_grad_(), kind.parameter.clone().requires_grad_())
     for cotangent in (y.mT.contiguous().mT, y[..., :1].expand_as(y)):
-        found, expected = (
-            torch.autograd.grad(kind.apply(*inputs), inputs, c) for c in (cotangent, cotangent.contiguous())
-        )
+        found = torch.autograd.grad(kind.apply(*inputs), inputs, cotangent)
+        expected = torch.autograd.grad(kind.apply(*inputs), inputs, cotangent.contiguous())
         assert max(map(relative_error, found, expected)) < 1e-14
 
 
@@ -275,9 +290,9 @@ def test_compiled_code_gives_the_same(name):
         return operator.transpose(operator.apply(2 * x, parameter).sin(), parameter).sum()
 
     inputs = (operator.random()[0].requires_grad_(), operator.parameter.clone().requires_grad_())
-    found, expected = (
-        torch.autograd.grad(f(*inputs), inputs) for f in (torch.compile(loss, backend="aot_eager"), loss)
-    )
+    compiled_loss = torch.compile(loss, backend="aot_eager")
+    found = torch.autograd.grad(compiled_loss(*inputs), inputs)
+    expected = torch.autograd.grad(loss(*inputs), inputs)
     assert max(map(relative_error, found, expected)) < 1e-12
 
 
@@ -370,5 +385,6 @@ if __name__ == "__main__":
 @pytest.mark.parametrize("imports", ["import torch, tomoflow", "import tomoflow.backends, torch"])
 @pytest.mark.slow
 def test_data_loader_workers_run(imports, tmp_path):
-    (script := tmp_path / "workers.py").write_text(WORKERS.format(imports=imports))
+    script = tmp_path / "workers.py"
+    script.write_text(WORKERS.format(imports=imports))
     subprocess.run([sys.executable, script], check=True, timeout=200)

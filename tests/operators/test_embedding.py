@@ -57,24 +57,26 @@ def test_an_encoder_trains_through_the_operators(mode):
     if mode == "func":
         found = torch.vmap(torch.func.grad(loss), (None, 0))(encoder.bias, p).sum(0)
     else:
+        loss_in_mode = torch.compile(loss, backend="aot_eager") if mode == "compile" else loss
         with torch.autocast("cpu", enabled=mode == "autocast"):
-            value = (torch.compile(loss, backend="aot_eager") if mode == "compile" else loss)(encoder.bias, p)
+            value = loss_in_mode(encoder.bias, p)
         (found,) = torch.autograd.grad(value, encoder.bias)
-    assert (found - expected).norm() < (0.1 if mode == "autocast" else 1e-3) * expected.norm()
+    tolerance = 0.1 if mode == "autocast" else 1e-3
+    assert (found - expected).norm() < tolerance * expected.norm()
 
 
 def problem(kind="mesh"):
+    """A projector, and the inputs of a least-squares solve for a batch of two."""
     motion = random_motion(SMALL.grid, kind)
     c = torch.stack([motion.coefficients, -motion.coefficients]).detach()
-    return Projector(SMALL, motion), (
-        torch.rand(2, 5, 8).double(),
-        c,
-        torch.rand(1, 6).double() + 1,
-        torch.rand(5, 6).double(),
-    )
+    p = torch.rand(2, 5, 8).double()
+    weight = torch.rand(1, 6).double() + 1
+    prior = torch.rand(5, 6).double()
+    return Projector(SMALL, motion), (p, c, weight, prior)
 
 
 def direct(A, p, c, weight, prior):
+    """The least-squares solution, from the normal equations as dense matrices."""
     matrices = A(torch.eye(30).double().view(30, 5, 6), c[:, None]).flatten(2)
     weight = weight.expand(5, 6).flatten()
     target = matrices @ p.flatten(1)[..., None] + (weight * prior.flatten())[:, None]
@@ -85,12 +87,14 @@ def direct(A, p, c, weight, prior):
 def test_the_solve_and_its_derivatives_equal_a_direct_one_s(kind):
     A, inputs = problem(kind)
     changes = tuple(map(torch.randn_like, inputs))
-    seen = torch.randn(2, 5, 6).double()
+    cotangent = torch.randn(2, 5, 6).double()
 
     def outputs(solve):
+        """The solution with its forward derivative, and its first and second reverse derivatives."""
         leaves = [x.clone().requires_grad_() for x in inputs]
-        first = torch.autograd.grad((solve(*leaves) * seen).sum(), leaves, create_graph=True)
-        second = torch.autograd.grad(sum((a * b).sum() for a, b in zip(first, changes, strict=True)), leaves)
+        first = torch.autograd.grad((solve(*leaves) * cotangent).sum(), leaves, create_graph=True)
+        slope = sum((gradient * change).sum() for gradient, change in zip(first, changes, strict=True))
+        second = torch.autograd.grad(slope, leaves)
         return torch.func.jvp(solve, inputs, changes), first, second
 
     found = outputs(lambda p, c, w, z: least_squares(A, p, c, weight=w, prior=z, tolerance=1e-13))
@@ -109,13 +113,20 @@ def test_the_solve_is_differentiable_in_the_geometry():
 
 
 def test_what_the_solve_keeps_does_not_grow_with_its_iterations():
+    A, (p, c, weight, _) = problem()
+
     def kept(iterations):
+        """The number of values that are saved for the backward pass."""
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+
+        def record_size(tensor):
+            sizes.append(tensor.numel())
+            return tensor
+
+        with torch.autograd.graph.saved_tensors_hooks(record_size, lambda tensor: tensor):
             least_squares(A, p, c.requires_grad_(), weight=weight, iterations=iterations, tolerance=0)
         return sum(sizes)
 
-    A, (p, c, weight, _) = problem()
     assert kept(2) == kept(25) > 0
 
 

@@ -13,6 +13,7 @@ from tomoflow.motion import bases, laws
 
 
 def gaussian_integrals(origin, direction, centre, width):
+    """The exact integrals of a Gaussian along the lines that leave `origin` in `direction`."""
     unit = torch.nn.functional.normalize(direction, dim=-1)
     offset = centre - origin
     distance = (offset - (offset * unit).sum(-1, keepdim=True) * unit).norm(dim=-1)
@@ -20,7 +21,8 @@ def gaussian_integrals(origin, direction, centre, width):
 
 
 def gaussian_image(grid, centre, width):
-    return (-(grid.points().movedim(0, -1) - centre).square().sum(-1) / (2 * width**2)).exp()
+    squared_distance = (grid.points().movedim(0, -1) - centre).square().sum(-1)
+    return (-squared_distance / (2 * width**2)).exp()
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan", "arc", "parallel3d", "cone"])
@@ -28,7 +30,7 @@ def test_a_gaussian_projects_to_its_exact_integrals(beam):
     theta = angles(12) + 0.05
     ndim = 3 if beam in ("parallel3d", "cone") else 2
     shape = (60, 70, 64)[-ndim:]
-    detector = (14, 41)[1 - ndim :]
+    detector = (14, 41) if ndim == 3 else (41,)
     centre = torch.tensor([1.0, -3.0, 2.0])[-ndim:]
     settings = {"pixel_size": 1.2, "voxel_size": (0.45, 0.5, 0.55)[-ndim:], "detector_offset": 1.5}
     if beam.startswith("parallel"):
@@ -41,11 +43,13 @@ def test_a_gaussian_projects_to_its_exact_integrals(beam):
     cos = theta.cos()
     sin = theta.sin()
     zero = 0 * theta
-    outward, across = (
-        torch.stack(parts, -1)[:, None, None] for parts in ([zero, cos, sin], [zero, -sin, cos])
-    )
+    # The rays are built in 3D, with the axes (view, row, column, coordinate).
+    outward = torch.stack([zero, cos, sin], -1)[:, None, None]
+    across = torch.stack([zero, -sin, cos], -1)[:, None, None]
+    upward = torch.tensor([1.0, 0, 0])
+    rows = 14 if ndim == 3 else 1
     u = centred(41, 1.2)[:, None] + 1.5
-    v = centred(14 if ndim == 3 else 1, 1.2)[:, None, None] * torch.tensor([1.0, 0, 0])
+    v = centred(rows, 1.2)[:, None, None] * upward
     if beam.startswith("parallel"):
         origin = u * across + v
         direction = outward
@@ -70,9 +74,8 @@ def test_a_point_projects_where_the_formula_says_at_every_size(size, backend):
     x = -size / 2
     found = Projector(geometry)(image)
     assert found.sum(1).tolist() == pytest.approx([1] * 4, abs=1e-5)
-    assert (found.double() @ centred(2 * size + 3)).tolist() == pytest.approx(
-        x * theta.cos() - y * theta.sin(), abs=1e-4
-    )
+    centroids = found.double() @ centred(2 * size + 3)
+    assert centroids.tolist() == pytest.approx(x * theta.cos() - y * theta.sin(), abs=1e-4)
 
 
 def test_one_voxel_on_one_pixel_gives_its_thickness(backend):
@@ -85,9 +88,8 @@ def test_one_voxel_on_one_pixel_gives_its_thickness(backend):
 def test_the_central_plane_of_a_cone_is_the_fan():
     volume = torch.rand(5, 20, 20, dtype=torch.float64)
     cone = Projector(Geometry.cone(angles(9), (5, 20, 20), (7, 31), **FAN))(volume)
-    assert (
-        relative_error(cone[:, 3], Projector(Geometry.fan(angles(9), (20, 20), 31, **FAN))(volume[2])) < 1e-14
-    )
+    fan = Projector(Geometry.fan(angles(9), (20, 20), 31, **FAN))(volume[2])
+    assert relative_error(cone[:, 3], fan) < 1e-14
 
 
 @pytest.mark.parametrize("conserve_mass", [False, True])
@@ -97,15 +99,19 @@ def test_the_central_plane_of_a_cone_is_the_fan():
 )
 def test_projecting_through_a_motion_is_projecting_the_deformed_object(basis, ndim, conserve_mass):
     shape = (40, 64, 64)[-ndim:]
-    geometry = Geometry.parallel(angles(3) + 0.3, shape, (44, 70)[1 - ndim :], voxel_size=0.5, pixel_size=0.5)
+    detector = (44, 70) if ndim == 3 else (70,)
+    geometry = Geometry.parallel(angles(3) + 0.3, shape, detector, voxel_size=0.5, pixel_size=0.5)
     grid = geometry.grid
-    coefficients = torch.randn(1, *basis.shape(grid)) * (0.1 if isinstance(basis, bases.Global) else 1.0)
+    scale = 0.1 if isinstance(basis, bases.Global) else 1.0
+    coefficients = scale * torch.randn(1, *basis.shape(grid))
     motion = Motion(grid, basis, laws.Linear(), coefficients, conserve_mass=conserve_mass)
     times = [1.0, 0.3, -0.8]
     found = Projector(geometry, motion, times)(blob(grid.points() / 12))
     for view, time in enumerate(times):
         u = motion.displacement(time)
-        deformed = blob((grid.points() + u) / 12) * (Warp(grid).jacobian(u) if conserve_mass else 1)
+        deformed = blob((grid.points() + u) / 12)
+        if conserve_mass:
+            deformed = deformed * Warp(grid).jacobian(u)
         assert relative_error(found[view], Projector(geometry[view])(deformed)[0]) < 0.015
 
 
@@ -114,10 +120,16 @@ def test_every_view_holds_the_same_mass_when_it_is_conserved(name):
     geometry = Geometry.parallel(angles(20), (64, 64), 120)
     motion = random_motion(geometry.grid, name)
     image = blob(geometry.grid.points() / 28)
-    motion.coefficients.data *= 2 if name.startswith("bspline") else 1
-    assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() < 3e-3
+    if name.startswith("bspline"):
+        motion.coefficients.data *= 2
+
+    def largest_mass_error():
+        masses = Projector(geometry, motion)(image).sum(1)
+        return (masses / image.sum() - 1).abs().max()
+
+    assert largest_mass_error() < 3e-3
     motion.conserve_mass = False
-    assert (Projector(geometry, motion)(image).sum(1) / image.sum() - 1).abs().max() > 0.015
+    assert largest_mass_error() > 0.015
 
 
 def test_a_sample_that_leaves_its_grid_is_still_seen():

@@ -19,16 +19,19 @@ def test_transposes_are_exact(kind, continuity, shape):
     transport = kind(grid, flow, continuity)
     mismatch = torch.randn(3, *shape).double()
     for operator, x in ((transport, frames), (transport.by_flow(frames), flow)):
-        assert float((operator(x) * mismatch).sum()) == pytest.approx(
-            float((x * operator.T(mismatch)).sum()), 1e-12
-        )
+        forward = float((operator(x) * mismatch).sum())
+        transposed = float((x * operator.T(mismatch)).sum())
+        assert forward == pytest.approx(transposed, rel=1e-12)
 
 
 def test_the_true_flow_leaves_no_mismatch(kind, continuity):
     grid = Grid((80, 90), 0.03)
     growth = 1.01
     points = grid.points()
-    frames = torch.stack([blob(points), blob(points / growth) / (growth**2 if continuity else 1)])
+    grown = blob(points / growth)
+    if continuity:
+        grown = grown / growth**2  # The same mass over a larger area.
+    frames = torch.stack([blob(points), grown])
     flow = (growth - 1) * points[None]
     still = kind(grid, 0 * points[None], continuity)
     assert kind(grid, flow, continuity)(frames).norm() < 0.04 * still(frames).norm()

@@ -10,7 +10,8 @@ GRIDS = [Grid((48, 56), (0.5, 0.45)), Grid((32, 36, 40), (0.75, 0.7, 0.6))]
 
 
 def smooth_field(grid, size=1.0):
-    coefficients = size * torch.randn(1, grid.ndim, *[4] * grid.ndim, dtype=torch.float64)
+    nodes = [4] * grid.ndim
+    coefficients = size * torch.randn(1, grid.ndim, *nodes, dtype=torch.float64)
     return Motion(grid, bases.BSpline(4), laws.Linear(), coefficients).displacement(1).detach()
 
 
@@ -34,9 +35,8 @@ def test_a_whole_shift_is_exact_and_brings_in_zeros(interpolation):
 def test_mass_is_conserved_on_request(grid):
     image = blob(grid.points() / 9)
     u = 0.1 * grid.points() + smooth_field(grid, 0.5)
-    assert Warp(grid, interpolation="cubic", conserve_mass=True)(
-        image, u
-    ).sum() / image.sum() == pytest.approx(1, abs=0.01)
+    conserved = Warp(grid, interpolation="cubic", conserve_mass=True)(image, u)
+    assert conserved.sum() / image.sum() == pytest.approx(1, abs=0.01)
     assert Warp(grid)(image, u).sum() / image.sum() < 0.9
 
 

@@ -27,7 +27,8 @@ def test_items_fit_the_projector_without_being_made_by_it(geometry, basis):
     batch = next(iter(torch.utils.data.DataLoader(data, 2)))
     A = Projector(geometry, data.motion)
     misfit = relative_error(A(batch["image"], batch["coefficients"]), batch["projections"])
-    assert 1e-3 < misfit < min(0.1, relative_error(A(batch["image"]), batch["projections"]))
+    misfit_without_motion = relative_error(A(batch["image"]), batch["projections"])
+    assert 1e-3 < misfit < min(0.1, misfit_without_motion)
     u = data.phantom(1).motion.displacement(data.times)
     assert Warp(geometry.grid).jacobian(u).min() > 0.3
     assert 0.05 < u.norm(dim=1).max() / geometry.grid.extent[-1] < 0.23
@@ -50,5 +51,6 @@ def test_both_kinds_of_noise_have_their_stated_size():
     gaussian = MovingPhantoms(FLAT, 1, noise=0.05, peak=1)[0]["projections"] - clean
     assert gaussian.std() / clean.max() == pytest.approx(0.05, rel=0.1)
     poisson = MovingPhantoms(FLAT, 1, noise=0, photons=2000, peak=1)[0]["projections"] - clean
-    assert (poisson * (2000 * (-clean).exp()).sqrt()).std() == pytest.approx(1, rel=0.1)
+    counts = 2000 * (-clean).exp()
+    assert (poisson * counts.sqrt()).std() == pytest.approx(1, rel=0.1)
     assert MovingPhantoms(FLAT, 1, photons=1, peak=50)[0]["projections"].isfinite().all()

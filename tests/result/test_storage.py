@@ -21,9 +21,11 @@ MOTIONS = [
 
 
 def example(name="arc", basis=None, law=None):
+    """A result of random values on the geometry of that name, with a motion if a basis is given."""
     geometry = GEOMETRIES[name]
-    motion = basis and Motion(geometry.grid, basis, law, conserve_mass=True)
-    if motion:
+    motion = None
+    if basis is not None:
+        motion = Motion(geometry.grid, basis, law, conserve_mass=True)
         motion.coefficients.data.normal_(std=0.1)
     return Result(
         scan=Scan(torch.rand(geometry.projection_shape), geometry, notes=["read so"]),
@@ -54,17 +56,16 @@ def test_a_result_comes_back_whole(name, basis, law, tmp_path):
 
 def test_format_version_1_opens():
     result = tomoflow.load(Path(__file__).with_name("version-1.h5"))
-    assert (result.method, result.scan.geometry.beam, result.motion.basis) == (
-        "sirt",
-        "fan",
-        bases.Mesh((2, 3), 6.0),
-    )
+    assert result.method == "sirt"
+    assert result.scan.geometry.beam == "fan"
+    assert result.motion.basis == bases.Mesh((2, 3), 6.0)
     assert result.displacement(0.5)[:, 0, 0].tolist() == pytest.approx([0.5, 0.5])
     assert torch.allclose(replace(result).residual, result.residual, atol=1e-4)
 
 
 def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path):
-    example().save(path := tmp_path / "result.h5")
+    path = tmp_path / "result.h5"
+    example().save(path)
     before = path.read_bytes()
     with pytest.raises(TypeError):
         replace(example(), settings={"unsaveable": object()}).save(path)
@@ -73,8 +74,10 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path):
 
 
 def test_foreign_damaged_and_newer_files_are_named(tmp_path):
-    example().save(path := tmp_path / "result.h5")
-    (cut := tmp_path / "cut.h5").write_bytes(path.read_bytes()[:3000])
+    path = tmp_path / "result.h5"
+    example().save(path)
+    cut = tmp_path / "cut.h5"
+    cut.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(ValueError, match="damaged"):
         tomoflow.load(cut)
     with h5py.File(path, "r+") as file:

@@ -10,6 +10,7 @@ from tomoflow.operators.strain import fold_notes
 
 
 def moved(basis, coefficients, shape=(12, 14)):
+    """A result with an empty image, whose motion grows linearly to these coefficients at time 1."""
     geometry = Geometry.parallel(angles(2), shape, (*shape[:-2], 4), voxel_size=0.3)
     motion = Motion(geometry.grid, basis, laws.Linear(), torch.tensor([coefficients]).double())
     scan = Scan(torch.zeros(geometry.projection_shape), geometry)

@@ -20,52 +20,50 @@ VIEWS = 37
 
 
 def scans():
+    """A masked 2D scan, a cone-beam scan, and the 2D scan's true image."""
     phantom, geometry = phantoms.shepp_drift(size=32, views=VIEWS)
     flat = phantom.scan(geometry, noise=0.01)
     mask = torch.ones_like(flat.projections)
     mask[:5, 11] = 0  # In the first process alone.
     cone = Geometry.cone(angles(VIEWS), (6, 12, 12), (8, 20), source_distance=40, detector_distance=10)
-    volume = tomoflow.Projector(cone)(torch.rand(6, 12, 12, generator=torch.Generator().manual_seed(0)))
-    return Scan(flat.projections, geometry, mask=mask), Scan(volume, cone), phantom.frame(geometry.grid)
+    volume = torch.rand(6, 12, 12, generator=torch.Generator().manual_seed(0))
+    masked_scan = Scan(flat.projections, geometry, mask=mask)
+    cone_scan = Scan(tomoflow.Projector(cone)(volume), cone)
+    return masked_scan, cone_scan, phantom.frame(geometry.grid)
 
 
 def linear(flat, cone):
-    found = {
-        "noise": torch.tensor(
-            [
-                estimate_noise(flat.projections.to(dtype), share=flat.share)
-                for dtype in (torch.float32, torch.float64)
-            ]
-        )
-    }
+    """The noise estimates, and the image and residual of each method that is given the motion."""
+    noise = [
+        estimate_noise(flat.projections.to(dtype), share=flat.share)
+        for dtype in (torch.float32, torch.float64)
+    ]
+    found = {"noise": torch.tensor(noise)}
     for scan, kind in ((flat, "still"), (flat, "rigid"), (cone, "still"), (cone, "mesh")):
         motion = random_motion(scan.grid, kind)
         for name in ("fbp", "sirt", "sart", "art", "cgls", "mlem", "tv"):
-            result = getattr(methods, name)(scan, motion, **{} if name == "fbp" else {"iterations": 3})
+            options = {} if name == "fbp" else {"iterations": 3}
+            result = getattr(methods, name)(scan, motion, **options)
             label = f"{name} {scan.grid.ndim}D {kind}"
-            found[label], found[f"{label} residual"] = result.image, torch.tensor(result.relative_residual)
+            found[label] = result.image
+            found[f"{label} residual"] = torch.tensor(result.relative_residual)
     return found
 
 
 def gradients(scan, template):
-    """Of each objective, with a batch of views that leaves some process none."""
+    """Each objective's value and gradients, on all views and on a batch that leaves some process none."""
     found = {}
     motion = random_motion(scan.grid, "mesh")
     image = template.clone().requires_grad_()
     frames = template.repeat(3, 1, 1).requires_grad_()
     for views in (None, torch.tensor([0, 2, 3])):
+        art = losses.MotionART(scan, motion, image_weight=1)(image, views=views)
+        elastic = losses.ElasticMatching(scan, template, motion, fit_scale=True)(views=views)
+        flow = losses.OpticalFlow(scan, 3)(frames, torch.zeros(2, 2, 32, 32), views=views)
         for name, loss, unknowns in (
-            (
-                "art",
-                losses.MotionART(scan, motion, image_weight=1)(image, views=views),
-                (image, motion.coefficients),
-            ),
-            (
-                "elastic",
-                losses.ElasticMatching(scan, template, motion, fit_scale=True)(views=views),
-                motion.coefficients,
-            ),
-            ("flow", losses.OpticalFlow(scan, 3)(frames, torch.zeros(2, 2, 32, 32), views=views), frames),
+            ("art", art, (image, motion.coefficients)),
+            ("elastic", elastic, motion.coefficients),
+            ("flow", flow, frames),
         ):
             found[f"{name} loss of {views}"] = loss.total.detach()
             for index, gradient in enumerate(torch.autograd.grad(loss.total, unknowns)):
@@ -74,11 +72,10 @@ def gradients(scan, template):
 
 
 def motions(scan, template):
-    """Displacements, in pixels."""
+    """The displacement, in pixels, from each method that estimates the motion."""
     mesh = Motion(scan.grid, bases.Mesh(3), laws.Linear())
-    precise = scan.but(
-        scan.projections.double()
-    )  # Adam magnifies the rounding of float32, in one process too.
+    # Adam magnifies the rounding of float32, in one process too.
+    precise = scan.but(scan.projections.double())
     results = {
         "joint": tomoflow.reconstruct(scan, mesh, ignore="all"),
         "joint with many coefficients": methods.joint(scan, iterations=2),
@@ -94,6 +91,7 @@ def motions(scan, template):
 
 
 def everything(counts=None):
+    """What should agree to rounding, and the displacements. `counts` is the number of views per process."""
     flat, cone, template = scans()
     flat = flat.shared(counts)
     cone = cone.shared(counts)
@@ -101,7 +99,9 @@ def everything(counts=None):
 
 
 def compare(folder, *counts):
-    torch.save(everything([int(count) for count in counts] or None), folder / f"{distributed.rank()}.pt")
+    """Saves this process's results, and checks that it reads only its own views from a file."""
+    view_counts = [int(count) for count in counts] if counts else None
+    torch.save(everything(view_counts), folder / f"{distributed.rank()}.pt")
     scan = scans()[0].shared()
     methods.sirt(scan, iterations=3).save(folder / "result.h5")
     for method in (methods.align, methods.dvc_sart, tomoflow.reconstruct):
@@ -109,15 +109,23 @@ def compare(folder, *counts):
             method(scan)
 
     recording = tomoflow.io.open_scan(folder / "scan.npz")
-    read = Stack.read
-    asked = []
+    real_read = Stack.read
+    views_read = []
+
+    def logged_read(stack, views, *rest):
+        views_read.extend(views.tolist())
+        return real_read(stack, views, *rest)
+
     recording.sample()
-    Stack.read = lambda stack, views, *rest: asked.extend(views.tolist()) or read(stack, views, *rest)
-    assert asked == [] and len(recording.read(shared=True).projections) < VIEWS  # noqa: PT018
-    assert asked == list(range(VIEWS)[scan.share.own])
+    Stack.read = logged_read
+    assert views_read == []
+    assert len(recording.read(shared=True).projections) < VIEWS
+    assert views_read == list(range(VIEWS)[scan.share.own])
 
 
 def die(folder):
+    """Reconstructs with checkpoints, until the second process kills itself past halfway."""
+
     def watch(progress):
         if distributed.rank() == 1 and progress.fraction > 0.5:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -127,5 +135,7 @@ def die(folder):
 
 
 if __name__ == "__main__":
+    command, folder, *arguments = sys.argv[1:]
+    commands = {"compare": compare, "die": die}
     with distributed.joined():
-        {"compare": compare, "die": die}[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
+        commands[command](Path(folder), *arguments)

@@ -18,7 +18,7 @@ from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.metrics import relative_error
 
 pytestmark = pytest.mark.slow
-alone = cache(job.everything)
+in_one_process = cache(job.everything)
 
 
 def torchrun(processes, module, *arguments):
@@ -29,8 +29,9 @@ def torchrun(processes, module, *arguments):
     return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True, timeout=400)
 
 
-def succeed(*job):
-    done = torchrun(*job)
+def succeed(processes, module, *arguments):
+    """Runs a job that must end without an error, and returns what it printed."""
+    done = torchrun(processes, module, *arguments)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -40,11 +41,13 @@ def test_every_process_finds_what_one_alone_does(processes, counts, tmp_path):
     scan = job.scans()[0]
     write_arrays(tmp_path / "scan.npz", projections=scan.projections, angles=scan.geometry.angles)
     succeed(processes, "tests.runtime.job", "compare", tmp_path, *counts)
-    (linear, motions), *others = (torch.load(tmp_path / f"{rank}.pt") for rank in range(processes))
-    torch.testing.assert_close(others, [(linear, motions)] * len(others), rtol=0, atol=0)
-    assert torch.equal(linear["noise"], alone()[0]["noise"])
-    errors = {name: relative_error(linear[name], expected) for name, expected in alone()[0].items()}
-    misses = {name: float((motions[name] - expected).abs().max()) for name, expected in alone()[1].items()}
+    first, *others = (torch.load(tmp_path / f"{rank}.pt") for rank in range(processes))
+    torch.testing.assert_close(others, [first] * len(others), rtol=0, atol=0)
+    linear, motions = first
+    linear_alone, motions_alone = in_one_process()
+    assert torch.equal(linear["noise"], linear_alone["noise"])
+    errors = {name: relative_error(linear[name], expected) for name, expected in linear_alone.items()}
+    misses = {name: float((motions[name] - expected).abs().max()) for name, expected in motions_alone.items()}
     print(f"largest error {max(errors.values()):.1e}; displacements differ by {misses}")
     assert not {name: error for name, error in errors.items() if not error < 1e-4}
     assert not {name: miss for name, miss in misses.items() if not miss < 0.02}
@@ -92,6 +95,7 @@ def test_the_command_shares_views_and_then_slabs(tmp_path):
 )
 def test_the_models_train_alike_under_distributed_data_parallel(script, flags, tmp_path):
     def learned(folder):
+        """The image that the script saved, or else all its network's weights."""
         if (folder / "result.h5").exists():
             return tomoflow.load(folder / "result.h5").image
         return torch.cat([values.flatten() for values in torch.load(folder / "weights.pt").values()])

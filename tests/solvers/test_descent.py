@@ -12,24 +12,26 @@ MATRIX = torch.randn(40, 6, generator=torch.Generator().manual_seed(0))
 ANSWER = torch.linspace(-1, 1, 6)
 
 
-def solve(descent, stop=None, scale=1.0, seen=None):
-    """Least squares in two blocks. `stop` interrupts it after so many rounds."""
+def solve(descent, stop=None, scale=1.0, calls=None):
+    """Solves a least-squares problem in two blocks, and returns the solution and a log of the rounds.
+
+    The loss is multiplied by `scale`. The round numbered `stop` ends in a `KeyboardInterrupt`. Each call of
+    the loss appends to the list `calls` the rows that it was given and whether each block needs a gradient.
+    """
     halves = [torch.zeros(3), torch.zeros(3)]
     log = []
 
     def loss(rows):
-        if seen is not None:
-            seen.append((rows, [half.requires_grad for half in halves]))
-        return (
-            scale
-            * (MATRIX[slice(None) if rows is None else rows] @ (torch.cat(halves) - ANSWER)).square().mean()
-        )
+        if calls is not None:
+            calls.append((rows, [half.requires_grad for half in halves]))
+        matrix = MATRIX if rows is None else MATRIX[rows]
+        residual = matrix @ (torch.cat(halves) - ANSWER)
+        return scale * residual.square().mean()
 
-    for rounds, share in enumerate(
-        descent.minimise(loss, [Block([half], 0.05) for half in halves], 40, log=log)
-    ):
+    blocks = [Block([half], 0.05) for half in halves]
+    for round_number, share in enumerate(descent.minimise(loss, blocks, 40, log=log)):
         log.append({"share": share, "round": len(log)})
-        if rounds == stop:
+        if round_number == stop:
             raise KeyboardInterrupt
     return torch.cat(halves).detach(), log
 
@@ -48,8 +50,9 @@ def test_each_scheme_converges_whatever_the_loss_s_scale(name, options, scale):
 
 def test_batches_follow_the_seed_and_cover_each_epoch():
     def batches(seed):
-        solve(Descent(batch=10, steps=8, seed=seed), seen=(seen := []))
-        return torch.stack([rows for rows, _ in seen[1:]])
+        calls = []
+        solve(Descent(batch=10, steps=8, seed=seed), calls=calls)
+        return torch.stack([rows for rows, _ in calls[1:]])
 
     assert torch.equal(batches(1), batches(1))
     assert not torch.equal(batches(1), batches(2))
@@ -57,8 +60,9 @@ def test_batches_follow_the_seed_and_cover_each_epoch():
 
 
 def test_a_block_that_waits_needs_no_gradient():
-    solve(Descent(alternating=True, steps=10), seen=(seen := []))
-    assert [moving for _, moving in seen[1:]] == [[True, False]] * 10 + [[False, True]] * 10
+    calls = []
+    solve(Descent(alternating=True, steps=10), calls=calls)
+    assert [moving for _, moving in calls[1:]] == [[True, False]] * 10 + [[False, True]] * 10
 
 
 @pytest.mark.parametrize(
@@ -66,15 +70,16 @@ def test_a_block_that_waits_needs_no_gradient():
 )
 def test_a_resumed_run_equals_an_unbroken_one(descent, tmp_path):
     path = tmp_path / "run.h5"
-    calls = ([], [])
-    expected = solve(descent, seen=calls[0])
+    unbroken_calls = []
+    resumed_calls = []
+    expected, expected_log = solve(descent, calls=unbroken_calls)
     with pytest.raises(KeyboardInterrupt), checkpointed(path, every=0):
         solve(descent, stop=2)
     with checkpointed(path):
-        found = solve(descent, seen=calls[1])
-    assert torch.equal(found[0], expected[0])
-    assert found[1] == expected[1]
-    assert len(calls[1]) < len(calls[0])
+        found, found_log = solve(descent, calls=resumed_calls)
+    assert torch.equal(found, expected)
+    assert found_log == expected_log
+    assert len(resumed_calls) < len(unbroken_calls)
     assert not path.exists()
 
 
@@ -95,11 +100,15 @@ def test_another_run_s_checkpoint_is_refused_and_kept(tmp_path):
 
 
 def test_a_checkpoint_of_format_version_1_resumes(tmp_path, request):
-    (path := tmp_path / "run.h5").write_bytes((request.path.parent / "checkpoint-version-1.h5").read_bytes())
+    original = request.path.parent / "checkpoint-version-1.h5"
+    path = tmp_path / "run.h5"
+    path.write_bytes(original.read_bytes())
+    calls = []
     with checkpointed(path):
-        found, log = solve(Descent(batch=7, steps=45), seen=(calls := []))
+        found, log = solve(Descent(batch=7, steps=45), calls=calls)
     torch.testing.assert_close(found, solve(Descent(batch=7, steps=45))[0])
-    assert (len(calls), len(log)) == (26, 5)
+    assert len(calls) == 26
+    assert len(log) == 5
 
 
 def test_bad_settings_and_a_runaway_are_named():

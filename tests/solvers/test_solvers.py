@@ -17,10 +17,17 @@ def test_conjugate_gradients_end_in_as_many_steps_as_unknowns():
 
 
 def test_a_gauss_newton_step_backtracks_and_never_climbs():
-    def model(curvature):
-        return Quadratic(lambda x: dot(x, x) / 2, x, lambda step: curvature * step, torch.clone)
-
     x = torch.tensor([1.0, -2.0])
+
+    def model(curvature):
+        """A model of |x|² / 2, whose true curvature is 1: with less, the step overshoots."""
+        return Quadratic(
+            value=lambda point: dot(point, point) / 2,
+            gradient=x,
+            curvature=lambda step: curvature * step,
+            precondition=torch.clone,
+        )
+
     assert gauss_newton_step(model(0.25), x, 5).tolist() == [-1, 2]
     assert gauss_newton_step(model(1e-3), x, 5) is x
 
@@ -30,6 +37,7 @@ def test_total_variation_shrinks_a_step_by_the_exact_amount():
     dual = torch.zeros_like(noisy)
 
     def data(x):
+        """Updates the dual variable of the least-squares term, and returns its change."""
         change = (x - noisy - dual) / 2
         dual.add_(change)
         return change
