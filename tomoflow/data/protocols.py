@@ -158,6 +158,19 @@ def left_out_views(times: Tensor, share: float) -> Tensor:
     return (GOLDEN * rank_in_time + 0.5) % 1 < share
 
 
+def left_out_directions(angles: Tensor, share: float) -> Tensor:
+    """(view,): all views along a `share` of the directions, which are spread evenly.
+
+    A view's repeat or opposite has the same rays, and so the same errors of the model. With it, an image
+    that had fitted those errors would seem to predict well.
+    """
+    tolerance = math.pi / len(angles) / 2
+    ordered, order = ((angles + tolerance) % math.pi).sort()
+    is_new = ordered.diff(prepend=ordered[:1]) > tolerance
+    direction = is_new.cumsum(0)[order.argsort()]
+    return left_out_views(direction.unique(), share)[direction]
+
+
 def golden_fractions(count: int) -> Tensor:
     """The fractional parts of the first multiples of the golden section."""
     return GOLDEN * torch.arange(count, dtype=torch.float64) % 1

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.data.grid import Grid, cropped, pooled
-from tomoflow.data.protocols import left_out_views
+from tomoflow.data.protocols import left_out_directions
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import in_view
 from tomoflow.estimation.tuning import STRONGER
@@ -24,10 +24,8 @@ from tomoflow.runtime.checkpoints import State, remembered
 LEFT_OUT = 1 / 8  # Of the views.
 MOST_FINE_SAMPLES = 1e8  # Along all rays.
 OCTAVES = range(-5, 4)  # The strengths that may be tried, as powers of two.
-TRIAL_SAMPLES, MOST_TRIAL_SAMPLES = (
-    2e7,
-    4e8,
-)  # Along all rays: to which a volume is cut, and beyond any trial.
+TRIAL_SAMPLES = 2e7  # Along all rays. A volume is cut to so few rows for the trials of the strength.
+MOST_TRIAL_SAMPLES = 4e8  # Beyond so many, no strength is tried.
 
 
 def final_image(
@@ -94,7 +92,7 @@ def _solved(
 
 def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback: Callback) -> State:
     """Walks by octaves to the least error, and interpolates between its neighbours."""
-    left_out = left_out_views(scan.times, LEFT_OUT)
+    left_out = left_out_directions(scan.geometry.angles, LEFT_OUT)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
     seen = scan[~left_out]
