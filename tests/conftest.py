@@ -27,22 +27,32 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if folder := config.getoption("--kernels"):
-        built = {path.name.partition(".")[0][1:]: path for path in folder.glob("_*.so")}
-        for name, path in built.items():
-            spec = spec_from_file_location(f"tomoflow.backends._{name}", path)
-            sys.modules[spec.name] = module_from_spec(spec)
-            spec.loader.exec_module(sys.modules[spec.name])
-        lanes = tuple(name for name in native.lanes() if name in built)
-        assert lanes, f"no kernels in {folder}"
-        native.lanes = lambda: lanes
+    folder = config.getoption("--kernels")
+    if folder:
+        use_kernels_in(folder)
     if config.getoption("--cuda"):
         use_cuda()
 
 
+def use_kernels_in(folder):
+    """Loads the compiled kernels in `folder` in place of the installed ones."""
+    built = {path.name.partition(".")[0].removeprefix("_"): path for path in folder.glob("_*.so")}
+    for name, path in built.items():
+        spec = spec_from_file_location(f"tomoflow.backends._{name}", path)
+        sys.modules[spec.name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[spec.name])
+    lanes = tuple(name for name in native.lanes() if name in built)
+    assert lanes, f"no kernels in {folder}"
+    native.lanes = lambda: lanes
+
+
 def use_cuda():
-    """The first lane type then stands for CUDA. Tests that know `support.DEVICE` put their tensors there."""
-    lanes, os.environ["TOMOFLOW_CACHE"] = native.lanes()[:1], str(emulation.BUILD)
+    """Runs the CUDA kernels, on a GPU or else emulated, under the name of the first CPU backend.
+
+    Tests that use `support.DEVICE` then put their tensors on the GPU, if there is one.
+    """
+    lanes = native.lanes()[:1]
+    os.environ["TOMOFLOW_CACHE"] = str(emulation.BUILD)
     native.lanes = lambda: lanes
     support.CUDA = True
     if torch.cuda.is_available():
@@ -53,11 +63,11 @@ def use_cuda():
 
 
 def pytest_report_header():
-    if support.CUDA:
-        return (
-            f"CUDA: {torch.cuda.get_device_name() if torch.cuda.is_available() else 'emulated on the host'}"
-        )
-    return None
+    if not support.CUDA:
+        return None
+    if torch.cuda.is_available():
+        return f"CUDA: {torch.cuda.get_device_name()}"
+    return "CUDA: emulated on the host"
 
 
 def pytest_generate_tests(metafunc):
@@ -80,6 +90,7 @@ def repeatable():
 
 @pytest.fixture
 def backend(request):
+    """Runs the test once with each available backend."""
     with backends.use(request.param):
         yield request.param
 

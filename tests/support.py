@@ -8,22 +8,28 @@ from tomoflow import Geometry, Motion
 from tomoflow.motion import bases, laws
 from tomoflow.runtime import checks
 
-CUDA, DEVICE = False, torch.device("cpu")  # As `--cuda` sets them.
+# The option `--cuda` changes these two; see conftest.py.
+CUDA = False
+DEVICE = torch.device("cpu")
 
 
 def on_device(function):
-    """Of tensors on the CPU, run on the device under test."""
+    """Wraps `function` so that it runs on `DEVICE`, but takes and returns tensors on the CPU."""
 
     def moved(*tensors):
         if DEVICE.type == "cpu":
             return function(*tensors)
-        found = function(*(checks.as_tensor(values, "values").to(DEVICE) for values in tensors))
-        return found.cpu() if isinstance(found, torch.Tensor) else tuple(part.cpu() for part in found)
+        inputs = [checks.as_tensor(values, "values").to(DEVICE) for values in tensors]
+        output = function(*inputs)
+        if isinstance(output, torch.Tensor):
+            return output.cpu()
+        return tuple(part.cpu() for part in output)
 
     return moved
 
 
 def angles(views, degrees=360):
+    """Evenly spaced angles in radians, from 0 up to but not including `degrees`."""
     return torch.arange(views, dtype=torch.float64) * math.radians(degrees) / views
 
 
@@ -46,13 +52,14 @@ def helix(views, shape, detector):
 
 def tumbling(views, shape, detector):
     """A parallel beam from random directions, so that every axis is some view's major one."""
-    frames = torch.linalg.qr(torch.randn(views, 3, 3, generator=torch.Generator().manual_seed(1)).double()).Q
+    generator = torch.Generator().manual_seed(1)
+    frames = torch.linalg.qr(torch.randn(views, 3, 3, generator=generator).double()).Q
     return Geometry.from_vectors(
         shape, detector, direction=2 * frames[:, 0], centre=frames[:, 1], steps=frames[:, 1:]
     )
 
 
-# Small, truncated and with unequal voxels, yet wide enough to fill the widest lanes twice.
+# Small, truncated and with unequal voxels, yet wide enough to fill the widest SIMD vector twice.
 UNEVEN = angles(7) + 0.1
 FAN = {"source_distance": 60, "detector_distance": 30}
 GEOMETRIES = {
@@ -69,6 +76,7 @@ GEOMETRIES = {
     "tumbling": tumbling(6, (9, 8, 11), (5, 18)),
 }
 
+# Each motion's basis, and whether it conserves mass.
 MOTIONS = {
     "still": None,
     "rigid": (bases.Rigid(), False),
@@ -93,6 +101,7 @@ def random_motion(grid, name):
 
 
 def zeroed(motion):
+    """The same model of motion with all coefficients zero, from which a fit can start."""
     return motion.with_coefficients(torch.zeros_like(motion.coefficients))
 
 

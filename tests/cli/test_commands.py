@@ -23,6 +23,7 @@ def run(line):
 
 
 def write_scan(**changes):
+    """Writes a small `scan.npz`. Each keyword adds or replaces an array, or removes it if None."""
     arrays = {"projections": np.ones((12, 16), np.float32), "angles": np.arange(12) * np.pi / 12, **changes}
     np.savez("scan.npz", **{name: value for name, value in arrays.items() if value is not None})
 
@@ -82,9 +83,8 @@ def test_simulate_reconstruct_export(capsys):
     assert run("simulate checker_pulse --size 64 --views 60 --noise 0.005") == 0
     assert run("info scan.npz") == 0
     assert "parallel beam, 60 views" in capsys.readouterr().out
-    assert (
-        run("reconstruct scan.npz --basis mesh --nodes 3 --extent 51.5 --law cosine:2.35,linear --quiet") == 0
-    )
+    flags = "--basis mesh --nodes 3 --extent 51.5 --law cosine:2.35,linear --quiet"
+    assert run(f"reconstruct scan.npz {flags}") == 0
     truth = np.load("scan.truth.npz")
     result = tomoflow.load("result.h5")
     assert relative_error(result.motion.coefficients, truth["modes"]) < 0.1
@@ -99,16 +99,18 @@ def test_simulate_reconstruct_export(capsys):
 @pytest.mark.parametrize("rows", [(), (2,)], ids=["2d", "3d"])
 def test_every_method_runs(flags, rows, monkeypatch):
     monkeypatch.setattr("tomoflow.report.draw", lambda *_, **__: None)
-    profile = np.sqrt(np.clip(25 - (np.arange(16) - 7.5) ** 2, 0, None))
+    # The sample is a disc of radius 5 and attenuation 1.
+    half_chords = np.sqrt(np.clip(25 - (np.arange(16) - 7.5) ** 2, 0, None))
     views = 24 if "dvc_sart" in flags else 12
-    write_scan(projections=np.tile(2 * profile, (views, *rows, 1)), angles=np.arange(views) * np.pi / 12)
-    np.save("disc.npy", np.tile(np.hypot(*np.indices((16, 16)) - 7.5) < 5, (*rows, 1, 1)))
-    flags += {
-        "elastic": " --template disc.npy",
-        "optical_flow": " --iterations 25",
-        "dyntomo": " --iterations 3",
-    }.get(flags.split()[-1], "")
-    assert run(f"reconstruct scan.npz {flags} --quiet --axis-column 7.5") == 0
+    write_scan(projections=np.tile(2 * half_chords, (views, *rows, 1)), angles=np.arange(views) * np.pi / 12)
+    disc = np.hypot(*np.indices((16, 16)) - 7.5) < 5
+    np.save("disc.npy", np.tile(disc, (*rows, 1, 1)))
+    extra_flags = {
+        "--method elastic": "--template disc.npy",
+        "--method optical_flow": "--iterations 25",
+        "--method dyntomo": "--iterations 3",
+    }
+    assert run(f"reconstruct scan.npz {flags} {extra_flags.get(flags, '')} --quiet --axis-column 7.5") == 0
     assert tomoflow.load("result.h5").image[..., 6:10, 6:10].mean() == pytest.approx(1, abs=0.1)
 
 

@@ -11,6 +11,7 @@ POLYNOMIALS = courses.courses(TIMES)[: courses.POLYNOMIALS]
 
 
 def learned(course):
+    """The part of a course in time that the polynomials do not explain, scaled to an RMS of 1."""
     return courses.beyond(course[None], POLYNOMIALS)[0]
 
 

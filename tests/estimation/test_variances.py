@@ -8,7 +8,10 @@ from tomoflow.estimation.steps.variances import Evidence, likeliest_variances
 
 
 def variances_for(deviations, size, scatter=1.0):
-    """Of blocks whose values are drawn with these deviations, and seen through a random design."""
+    """The estimated variances and dispersion of a random linear model with noise of deviation `scatter`.
+
+    Each block has `size` values, drawn with its entry of `deviations` as the standard deviation.
+    """
     count = size * len(deviations)
     design = torch.randn(2 * count, count).double()
     values = torch.randn(count).double() * torch.tensor(deviations).repeat_interleave(size)

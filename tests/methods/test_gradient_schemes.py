@@ -12,10 +12,10 @@ from tomoflow.motion import bases, laws
 
 @cache
 def case(name):
-    """The method with its arguments, and how to judge its result."""
+    """The method with its arguments bound, a scan, the times to compare at, and the true frames then."""
     if name == "optical_flow":
         scene = phantoms.pinball(22, 14)
-        (turns, times) = protocols.random(14, 2)
+        turns, times = protocols.random(14, 2)
         scan = scene.scan(Geometry.parallel(turns, (22, 22), 30), times, noise=0.01)
         times = times.unique()
         return partial(methods.optical_flow, flow="steady"), scan, times, scene.frames(scan.grid, times)
@@ -31,14 +31,12 @@ def case(name):
 
 @cache
 def score(name, descent):
-    """The error; or the objective of a flow, whose minimum is too flat at this size to fix the frames."""
+    """The error of the frames, or for optical flow the final objective. Lower is better."""
     solve, scan, times, truth = case(name)
     result = solve(scan, descent=descent)
-    return (
-        result.history[-1]["objective"]
-        if name == "optical_flow"
-        else relative_error(result.frame(times), truth)
-    )
+    if name == "optical_flow":  # At this size its minimum is too flat to determine the frames.
+        return result.history[-1]["objective"]
+    return relative_error(result.frame(times), truth)
 
 
 @pytest.mark.parametrize("name", ["joint", "optical_flow", "elastic"])
@@ -79,22 +77,22 @@ def test_a_resumed_method_gives_the_same_result(name, tmp_path):
 @pytest.mark.parametrize("name", ["joint", "optical_flow"])
 def test_the_steps_do_not_depend_on_the_unit_of_intensity(name):
     solve, scan, times, _ = case(name)
-    plain, scaled = (
-        solve(Scan(gain * scan.projections, scan.geometry, scan.times), descent=Descent(steps=10)).frame(
-            times
-        )
-        / gain
-        for gain in (1, 2**-14)
-    )
+
+    def frames_at_gain(gain):
+        amplified = Scan(gain * scan.projections, scan.geometry, scan.times)
+        return solve(amplified, descent=Descent(steps=10)).frame(times) / gain
+
+    plain = frames_at_gain(1)
+    scaled = frames_at_gain(2**-14)
     assert relative_error(scaled, plain) < 0.01
 
 
 def test_the_published_objective_falls_below_its_alternation_s():
-    scan = case("optical_flow")[1]
+    _, scan, _, _ = case("optical_flow")
     solve = partial(methods.optical_flow, scan, scheme="published", iterations=1)
-    assert (
-        solve(descent=Descent(steps=100)).history[-1]["objective"] < 1.05 * solve().history[-1]["objective"]
-    )
+    by_descent = solve(descent=Descent(steps=100)).history[-1]["objective"]
+    by_alternation = solve().history[-1]["objective"]
+    assert by_descent < 1.05 * by_alternation
 
 
 def test_a_volume_s_drift_is_found():

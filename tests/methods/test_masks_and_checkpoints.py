@@ -25,7 +25,7 @@ METHODS = LINEAR | {
     "dvc_sart": partial(methods.dvc_sart, repeats=0),
     "elastic": partial(methods.elastic, template=PHANTOM.frame(GEOMETRY.grid), motion=STILL, iterations=2),
 }
-MASK = (torch.arange(38) - 12).abs() > 2
+MASK = (torch.arange(38) - 12).abs() > 2  # Leaves out columns 10 to 14.
 
 
 @pytest.mark.parametrize("name", ["fbp", *METHODS])
@@ -38,9 +38,8 @@ def test_masked_pixels_play_no_part(name, tmp_path):
     assert not result.residual[:, ~MASK].any()
     result.save(tmp_path / "r.h5")
     assert torch.equal(tomoflow.load(tmp_path / "r.h5").scan.mask, scan.mask)
-    if name in LINEAR.keys() - {
-        "tv"
-    }:  # Not even their interpolated values count; tv takes its noise from them.
+    # Not even the values interpolated there count, except in tv, which estimates the noise from them.
+    if name in LINEAR and name != "tv":
         scan.projections[:, ~MASK] = 50
         assert torch.equal(solve(scan).image, result.image)
 
@@ -48,11 +47,10 @@ def test_masked_pixels_play_no_part(name, tmp_path):
 def test_a_wide_gap_harms_joint_less_masked_than_filled():
     masked = Scan(SCAN.projections, GEOMETRY, mask=(torch.arange(38) - 9).abs() > 4)
     truth = PHANTOM.frame(GEOMETRY.grid, 0.5)
-    errors = [
-        relative_error(methods.joint(scan, STILL).frame(0.5), truth)
-        for scan in (masked, Scan(masked.projections, GEOMETRY))
-    ]
-    assert errors[0] < 0.9 * errors[1]
+    filled = Scan(masked.projections, GEOMETRY)  # The gap's interpolated values now count as data.
+    masked_error = relative_error(methods.joint(masked, STILL).frame(0.5), truth)
+    filled_error = relative_error(methods.joint(filled, STILL).frame(0.5), truth)
+    assert masked_error < 0.9 * filled_error
 
 
 RESUMED = {name: METHODS[name] for name in METHODS.keys() - {"elastic"}} | {
@@ -66,27 +64,27 @@ RESUMED = {name: METHODS[name] for name in METHODS.keys() - {"elastic"}} | {
     [name if name in LINEAR else pytest.param(name, marks=pytest.mark.slow) for name in sorted(RESUMED)],
 )
 def test_a_run_that_is_cut_short_resumes_to_the_same_result(name, tmp_path):
-    reports = ([], [], [])
-    expected = RESUMED[name](SCAN, callback=reports[0].append)
+    unbroken_reports = []
+    interrupted_reports = []
+    resumed_reports = []
+    expected = RESUMED[name](SCAN, callback=unbroken_reports.append)
+    reports_until_interruption = max(len(unbroken_reports) - 1, 2)
 
     def interrupt(progress):
-        reports[1].append(progress)
-        if len(reports[1]) == max(len(reports[0]) - 1, 2):
+        interrupted_reports.append(progress)
+        if len(interrupted_reports) == reports_until_interruption:
             raise MemoryError  # Like a kill, it leaves no time to write.
 
     with pytest.raises(MemoryError), checkpointed(tmp_path / "run.h5", every=0):
         RESUMED[name](SCAN, callback=interrupt)
     with checkpointed(tmp_path / "run.h5"):
-        found = RESUMED[name](SCAN, callback=reports[2].append)
+        found = RESUMED[name](SCAN, callback=resumed_reports.append)
     assert torch.equal(found.frame(0.5), expected.frame(0.5))
-    assert (found.history, found.converged, found.verdict) == (
-        expected.history,
-        expected.converged,
-        expected.verdict,
-    )
-    assert (
-        len(reports[2]) < len(reports[0]) or name == "dyntomo"
-    )  # It reports again on the ARTs that it kept.
+    assert found.history == expected.history
+    assert found.converged == expected.converged
+    assert found.verdict == expected.verdict
+    if name != "dyntomo":  # It reports again on the ART reconstructions that it restores.
+        assert len(resumed_reports) < len(unbroken_reports)
 
 
 @pytest.mark.parametrize("name", ["sirt", "joint", "optical_flow"])

@@ -23,7 +23,7 @@ SCAN = PHANTOM.scan(GEOMETRY, noise=0.01)
 
 
 def write_search(path, checksum):
-    """As the search among models left it, after one trial."""
+    """Writes a checkpoint of format 1, as its search among motion models left it after one trial."""
     value = {"values": {"$tensor": "0"}, "image": {"$tensor": "1"}, "stalled": True}
     loop = {
         "description": "12 steps on (1, 2) and 0",
@@ -39,6 +39,7 @@ def write_search(path, checksum):
 
 def test_the_search_s_last_image_and_motion_start_the_fit(tmp_path, monkeypatch):
     def stop(problem, start, *_):
+        """Stands in for the fit, and hands its arguments to the test."""
         raise StopIteration(problem, start)
 
     monkeypatch.setattr(estimate, "fit", stop)
@@ -46,7 +47,8 @@ def test_the_search_s_last_image_and_motion_start_the_fit(tmp_path, monkeypatch)
     with pytest.raises(StopIteration) as stopped, checkpointed(tmp_path / "run.h5"):
         tomoflow.reconstruct(SCAN)
     problem, start = stopped.value.args
-    first, last = start.per_view()[[0, -1]].unflatten(1, (2, -1)).mean(2)
+    first_and_last_view = start.per_view()[[0, -1]]
+    first, last = first_and_last_view.unflatten(1, (2, -1)).mean(2)  # Their mean displacements, (y, x).
     assert (last - first).tolist() == pytest.approx([29 / 30, -58 / 30], abs=0.01)
     assert relative_error(start.image, PHANTOM.frame(problem.scan.grid, 29 / 60)) < 0.3
 
@@ -60,6 +62,7 @@ def test_a_search_of_another_scan_is_refused_and_kept(tmp_path):
 
 def test_stages_resume_in_any_order(tmp_path):
     def run(names, value):
+        """Runs one stage per name, which gives {name: value} unless the checkpoint already holds it."""
         return [remembered(name, "work", 1.0, [], lambda name=name: {name: value}) for name in names]
 
     def interrupted():

@@ -17,6 +17,7 @@ FAN = {"source_distance": 90, "detector_distance": 45, "pixel_size": 1.5}
 
 
 def lopsided(points):
+    """The Shepp-Logan head, moved off the axis."""
     return shepp_logan(points + torch.tensor([0.1, 0.25])[:, None, None])
 
 
@@ -24,7 +25,9 @@ def test_a_still_sample_is_left_still():
     geometry = Geometry.parallel(angles(60, 180), (64, 64), 80)
     scan = Phantom(shepp_logan, 56).scan(geometry, noise=0.01)
     result = tomoflow.reconstruct(scan)
-    assert (result.method, result.motion, result.converged) == ("tv", None, True)
+    assert result.method == "tv"
+    assert result.motion is None
+    assert result.converged
     assert result.settings["flags"] == "--method tv --axis-column 39.50"
     truth = Phantom(shepp_logan, 56).frame(geometry.grid)
     assert relative_error(result.image, truth) < 1.05 * relative_error(methods.tv(scan).image, truth)
@@ -49,7 +52,8 @@ def test_a_misplaced_axis_is_found(build, degrees, settings):
     told = tomoflow.reconstruct(scan, method="tv", axis_column=39.5 - 3.3)
     assert told.diagnostics["axis_column"] == pytest.approx(39.5 - 3.3, abs=0.01)
     assert result.diagnostics.get("motion_rms", 0) < 0.25
-    if result.motion is not None and settings:
+    is_fan = bool(settings)
+    if is_fan and result.motion is not None:
         pytest.xfail("a fan's offset detector is modelled as an offset axis, which leaves a false motion")
     assert result.method == "tv"
     assert relative_error(result.image, told.image) < 0.1
@@ -79,12 +83,10 @@ def test_jitter_is_found():
 
 @pytest.mark.parametrize("sense", [1, -1])
 def test_the_wrong_sense_of_rotation_is_reported(sense):
-    projections = (
-        Phantom(lopsided, 48).scan(Geometry.fan(angles(60), (64, 64), 80, **FAN), noise=0.01).projections
-    )
-    result = tomoflow.reconstruct(
-        Scan(projections, Geometry.fan(sense * angles(60), (64, 64), 80, **FAN)), method="fbp"
-    )
+    true = Geometry.fan(angles(60), (64, 64), 80, **FAN)
+    assumed = Geometry.fan(sense * angles(60), (64, 64), 80, **FAN)
+    projections = Phantom(lopsided, 48).scan(true, noise=0.01).projections
+    result = tomoflow.reconstruct(Scan(projections, assumed), method="fbp")
     assert any("opposite sense" in note for note in result.notes) == (sense == -1)
 
 

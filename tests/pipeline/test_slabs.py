@@ -18,16 +18,16 @@ BASES = {"still": None, "rigid": bases.Rigid(), "bspline": bases.BSpline(3)}
 
 
 @pytest.fixture
-def thin(monkeypatch):
+def thin_slabs(monkeypatch):
     """Slabs of 5 slices and 7 views at a time, whatever the budget."""
     monkeypatch.setattr(slabs, "_layout", lambda *_: (5, 7))
 
 
 def recorded(folder, depth=21, cone=True):
+    """Writes a scan of a head to `s.npz` in `folder`, and opens it without reading the projections."""
     settings = {"source_distance": 70, "detector_distance": 35, "pixel_size": 1.5} if cone else {}
-    geometry = (Geometry.cone if cone else Geometry.parallel)(
-        angles(40), (depth, 24, 24), (depth, 24), **settings
-    )
+    build = Geometry.cone if cone else Geometry.parallel
+    geometry = build(angles(40), (depth, 24, 24), (depth, 24), **settings)
     np.savez(
         folder / "s.npz",
         projections=Ellipsoids.head(16, 3).scan(geometry).projections,
@@ -37,22 +37,23 @@ def recorded(folder, depth=21, cone=True):
     return open_scan(folder / "s.npz")
 
 
-def found(recording, name):
+def binned_result(recording, name):
     """A result of the binned scan, with a misplaced axis."""
     scan = axis.corrected(recording.read(2), torch.tensor([0.4]).double())[0]
     motion = None
     if BASES[name]:
-        c = torch.randn(1, *BASES[name].shape(scan.grid)) * (0.05 if name == "rigid" else 0.7)
-        motion = Motion(scan.grid, BASES[name], laws.Linear(), c, conserve_mass=name == "bspline")
+        amplitude = 0.05 if name == "rigid" else 0.7
+        coefficients = torch.randn(1, *BASES[name].shape(scan.grid)) * amplitude
+        motion = Motion(scan.grid, BASES[name], laws.Linear(), coefficients, conserve_mass=name == "bspline")
     return methods.sirt(scan, motion, iterations=1)
 
 
 @pytest.mark.filterwarnings("ignore:with the motion compensated")
 @pytest.mark.parametrize("name", BASES)
 @pytest.mark.parametrize(("depth", "cone"), [(21, True), (22, True), (22, False)])
-def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin, tmp_path):
+def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin_slabs, tmp_path):
     recording = recorded(tmp_path, depth, cone)
-    coarse = found(recording, name)
+    coarse = binned_result(recording, name)
     slabs.write(recording, coarse, tmp_path / "r.h5", 4e9)
     result = tomoflow.load(tmp_path / "r.h5")
     whole = axis.corrected(recording.read(), torch.tensor([0.4]).double())[0]
@@ -62,14 +63,14 @@ def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin, tmp_p
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.h5", "s.npz"]
 
 
-def test_slabs_that_are_done_are_not_made_again(thin, tmp_path):
+def test_slabs_that_are_done_are_not_made_again(thin_slabs, tmp_path):
     def interrupt(progress):
         if progress.fraction > 0.4:
             raise KeyboardInterrupt
 
     recording = recorded(tmp_path)
     reports = []
-    coarse = found(recording, "bspline")
+    coarse = binned_result(recording, "bspline")
     slabs.write(recording, coarse, tmp_path / "whole.h5", 4e9)
     with pytest.raises(KeyboardInterrupt), checkpointed(tmp_path / "run.h5"):
         slabs.write(recording, coarse, tmp_path / "r.h5", 4e9, interrupt)
@@ -85,34 +86,23 @@ def test_the_command_goes_to_slabs_only_where_it_must(tmp_path, monkeypatch, cap
     geometry = recorded(tmp_path).geometry
     assert main(["reconstruct", "s.npz", "--method", "fbp", "--memory", "100MB"]) == 1
     assert "the program itself takes" in capsys.readouterr().err
-    for share, binned, window in ((1.01, False, "ram-lak"), (0.5, True, slabs.FILTER)):
+    command = "reconstruct s.npz --method fbp --axis-column 11.5 --memory 2GB --force"
+    # `share` is the free memory, as a share of what the whole reconstruction needs.
+    for share, expect_binned, window in ((1.01, False, "ram-lak"), (0.5, True, slabs.FILTER)):
         monkeypatch.setattr(slabs, "_room", lambda *_, share=share, **__: share * slabs.needed(geometry))
-        assert (
-            main(
-                [
-                    "reconstruct",
-                    "s.npz",
-                    "--method",
-                    "fbp",
-                    "--axis-column",
-                    "11.5",
-                    "--memory",
-                    "2GB",
-                    "--force",
-                ]
-            )
-            == 0
-        )
+        assert main(command.split()) == 0
         result = tomoflow.load("result.h5")
-        assert (result.image.shape, result.scan.geometry.detector != (21, 24)) == ((21, 24, 24), binned)
+        assert result.image.shape == (21, 24, 24)
+        scan_is_binned = result.scan.geometry.detector != (21, 24)
+        assert scan_is_binned == expect_binned
         assert relative_error(result.image, methods.fbp(tomoflow.read("s.npz"), filter=window).image) < 1e-5
 
 
 @pytest.mark.parametrize("name", BASES)
-def test_a_large_result_gives_its_frames_in_parts_and_a_likeness(name, tmp_path, monkeypatch):
+def test_a_large_result_gives_its_frames_in_parts_and_a_binned_copy(name, tmp_path, monkeypatch):
     recording = recorded(tmp_path)
     scan = recording.read()
-    motion = found(recording, name).motion
+    motion = binned_result(recording, name).motion
     result = Result(
         scan=scan, image=Ellipsoids.head(16, 3).frame(scan.grid), motion=motion, method="x", converged=True
     )
@@ -120,7 +110,8 @@ def test_a_large_result_gives_its_frames_in_parts_and_a_likeness(name, tmp_path,
     monkeypatch.setattr(large, "VOXELS_AT_ONCE", 2000)
     monkeypatch.setattr("tomoflow.result.storage.LARGEST_READ", 1000)
     mapped = tomoflow.load(tmp_path / "r.h5")
-    assert len(parts := list(large.slabs(mapped, 0.8))) == 7
+    parts = list(large.slabs(mapped, 0.8))
+    assert len(parts) == 7
     assert relative_error(torch.cat(parts), result.frame(0.8)) < 1e-5
     small = large.reduced(mapped, 2000)
     assert small.image.numel() < 2200

@@ -34,7 +34,8 @@ def test_zingers_and_a_blank_view_are_masked_unless_ignored(view):
     peak = scan.projections.max()
     hit = torch.rand(90, 64) < 0.004
     spoiled = scan.projections - peak * hit
-    spoiled[view], hit[view] = 3 * peak, True
+    spoiled[view] = 3 * peak
+    hit[view] = True
     masked = ~survey(scan.but(spoiled), ALL).scan.mask
     assert masked[view].all()
     assert (masked != hit).sum() <= 2
@@ -52,11 +53,8 @@ def test_air_is_brought_to_zero(level):
 
 @pytest.mark.parametrize("width", [80, 120])
 def test_a_wide_sample_is_no_dim_beam_and_gets_a_grid_that_holds_it(width):
-    projections = (
-        phantoms.Phantom(phantoms.ball, width)
-        .scan(replace(GEOMETRY, grid=Grid((128, 128))), noise=0.005)
-        .projections
-    )
+    wide = replace(GEOMETRY, grid=Grid((128, 128)))
+    projections = phantoms.Phantom(phantoms.ball, width).scan(wide, noise=0.005).projections
     surveyed = survey(Scan(projections, GEOMETRY), ALL - {"axis"})
     assert surveyed.found == {}
     assert surveyed.shown == GEOMETRY.grid

@@ -23,15 +23,18 @@ TIMES = torch.tensor([0.2, 0.45, 0.7, 0.9])
 STRAIN = [[[0.12, 0.04, 1.0], [-0.05, -0.08, -1.5]]]
 
 
-def sample(basis, law, coefficients, geometry=GEOMETRY, **options):
+def moving_phantom(basis, law, coefficients, geometry=GEOMETRY, **options):
+    """A random phantom, the same on every call, with the given motion."""
     still = phantoms.MovingPhantoms(geometry, 1, seed=3).phantom(0)
     return replace(still, motion=Motion(geometry.grid, basis, laws.Functions(law), coefficients, **options))
 
 
 def gap_closed(result, phantom):
+    """0 if the error is that of ignoring the motion, and 1 if it is that of knowing the true motion."""
     frames = torch.stack([phantom.frame(result.grid, time) for time in TIMES])
-    others = methods.tv(result.scan), methods.tv(result.scan, phantom.motion)
-    found, ignored, known = (relative_error(other.frame(TIMES), frames) for other in (result, *others))
+    ignored = relative_error(methods.tv(result.scan).frame(TIMES), frames)
+    known = relative_error(methods.tv(result.scan, phantom.motion).frame(TIMES), frames)
+    found = relative_error(result.frame(TIMES), frames)
     return (ignored - found) / (ignored - known)
 
 
@@ -53,22 +56,22 @@ def gap_closed(result, phantom):
     ids=["steady", "jump", "breathing", "accelerating"],
 )
 def test_the_course_in_time_is_found_named_and_covered(law, words):
-    phantom = sample(bases.Affine(), law, STRAIN)
+    phantom = moving_phantom(bases.Affine(), law, STRAIN)
     result = tomoflow.reconstruct(phantom.scan(GEOMETRY, noise=0.01))
     assert result.verdict.splitlines()[0].endswith(words)
     assert result.converged
     assert gap_closed(result, phantom) > 0.9
     inside = (result.frame(TIMES) > 0.1)[:, None].expand(-1, 2, -1, -1)
-    miss = (result.displacement(TIMES) - phantom.motion(TIMES)).abs()
-    reach = 2 * result.uncertainty(TIMES)
-    assert (miss < reach)[inside].float().mean() > 0.85
-    assert reach[inside].median() < 1
+    error = (result.displacement(TIMES) - phantom.motion(TIMES)).abs()
+    error_bar = 2 * result.uncertainty(TIMES)
+    assert (error < error_bar)[inside].float().mean() > 0.85
+    assert error_bar[inside].median() < 1
 
 
 @pytest.mark.slow
 def test_the_printed_flags_repeat_the_result(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    phantom = sample(bases.Affine(), lambda t: torch.sin(3.4 * math.pi * t) ** 2, STRAIN)
+    phantom = moving_phantom(bases.Affine(), lambda t: torch.sin(3.4 * math.pi * t) ** 2, STRAIN)
     offset = Geometry.parallel(angles(60), (40, 40), 48, detector_offset=2.5)
     write_arrays(
         "scan.npz",
@@ -77,9 +80,9 @@ def test_the_printed_flags_repeat_the_result(tmp_path, monkeypatch, capsys):
         shape=(40, 40),
     )
     assert main(["reconstruct", "scan.npz", "--quiet", "--out", "a b.h5"]) == 0
-    (flags,) = [
-        line.partition(": ")[2] for line in capsys.readouterr().out.splitlines() if line.startswith("Repeat")
-    ]
+    printed = capsys.readouterr().out.splitlines()
+    (repeat_line,) = [line for line in printed if line.startswith("Repeat")]
+    flags = repeat_line.partition(": ")[2]
     assert main(["reconstruct", "scan.npz", "--quiet", *shlex.split(flags)]) == 0
     first = tomoflow.load("a b.h5")
     again = tomoflow.load("result.h5")
@@ -92,7 +95,7 @@ def test_the_printed_flags_repeat_the_result(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_a_sample_that_keeps_its_mass_is_told_apart_in_any_unit():
     geometry = Geometry.parallel(angles(60), (40, 40), 48, voxel_size=1e-5, pixel_size=1e-5)
-    phantom = sample(
+    phantom = moving_phantom(
         bases.Affine(), lambda t: t / 100, [[[0.2, 0, 0], [0, 0.05, 0]]], geometry, conserve_mass=True
     )
     result = tomoflow.reconstruct(phantom.scan(geometry, torch.arange(60) / 0.6, noise=0.01))
@@ -103,7 +106,7 @@ def test_a_sample_that_keeps_its_mass_is_told_apart_in_any_unit():
 @pytest.mark.slow
 def test_a_volume_s_turn_is_found():
     geometry = Geometry.cone(angles(32), (16, 16, 16), (20, 22), source_distance=100, detector_distance=20)
-    phantom = sample(bases.Rigid(), lambda t: t, [[1.5, 0, 0, 0.2, 0, 0]], geometry)
+    phantom = moving_phantom(bases.Rigid(), lambda t: t, [[1.5, 0, 0, 0.2, 0, 0]], geometry)
     result = tomoflow.reconstruct(phantom.scan(geometry, noise=0.005))
     assert result.verdict.startswith("Model: the sample moves rigidly, steadily")
     found = result.diagnostics["turn_degrees"]
@@ -119,17 +122,17 @@ def test_inflow_goes_to_optical_flow_or_is_not_called_converged(turns):
     geometry = Geometry.parallel(angles(24 * turns, 360 * turns), (32, 32), 40)
     times = (torch.arange(24 * turns) // (3 * turns)).double()
     body = phantoms.Body(phantoms.ball, 28, 0.3, lambda _: (0, 0))
-    scene = phantoms.Scene(
-        [body, phantoms.Body(phantoms.ball, 9, 1.0, lambda t: (3, -4) if t % 4 > 1 else (99, 99))]
-    )
+    # At (99, 99) the inflow is outside the field of view.
+    inflow = phantoms.Body(phantoms.ball, 9, 1.0, lambda t: (3, -4) if t % 4 > 1 else (99, 99))
+    scene = phantoms.Scene([body, inflow])
     result = tomoflow.reconstruct(scene.scan(geometry, times, noise=0.003))
     if turns == 1:
         assert not result.converged
         assert "Structure remains" in result.verdict
     else:
-        frames = scene.frames(geometry.grid, [0, 7]).sum((1, 2))
+        masses = scene.frames(geometry.grid, [0, 7]).sum((1, 2))
         assert result.method == "optical_flow"
-        assert result.diagnostics["mass_change"] == pytest.approx(float(frames[1] / frames[0]) - 1, abs=0.03)
+        assert result.diagnostics["mass_change"] == pytest.approx(float(masses[1] / masses[0]) - 1, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -137,12 +140,12 @@ def test_inflow_goes_to_optical_flow_or_is_not_called_converged(turns):
 )
 @pytest.mark.parametrize("shape", [(7, 9), (1, 12, 12)])
 def test_the_smallest_scans_get_a_verdict(views, times, shape):
-    geometry = Geometry.parallel(angles(views, 180), shape, 13 if len(shape) == 2 else (1, 13))
+    detector = 13 if len(shape) == 2 else (1, 13)
+    geometry = Geometry.parallel(angles(views, 180), shape, detector)
     result = tomoflow.reconstruct(phantoms.Phantom(blob, 8).scan(geometry, times, noise=0.02))
     assert result.image.isfinite().all()
-    assert result.verdict.startswith(
-        "Model: the sample is " + ("still" if views == 12 else "taken to be still")
-    )
+    expected = "still" if views == 12 else "taken to be still"
+    assert result.verdict.startswith(f"Model: the sample is {expected}")
 
 
 def test_an_empty_scan_is_refused():
@@ -164,10 +167,11 @@ FAULTY = Faults(axis=2.2, jitter=0.4, dimming=0.2, fading=0.1, flicker=0.02, rin
 
 
 def test_a_still_sample_stays_still_on_a_faulty_scanner_whose_faults_are_sized():
-    phantom = replace(sample(bases.Affine(), lambda t: t, STRAIN), motion=None)
+    phantom = replace(moving_phantom(bases.Affine(), lambda t: t, STRAIN), motion=None)
     scan = FAULTY.scan(phantom, GEOMETRY, noise=0.005)
     result = tomoflow.reconstruct(scan)
     found = result.diagnostics
+    # The size of an attenuation of 1, in the units of these projections.
     unit = float(phantom.scan(GEOMETRY).projections.max()) / ATTENUATION
     assert found.get("motion_rms", 0) < 0.1
     assert result.converged
@@ -183,7 +187,7 @@ def test_a_still_sample_stays_still_on_a_faulty_scanner_whose_faults_are_sized()
 
 @pytest.mark.slow
 def test_a_deformation_is_found_beside_the_scanner_s_faults():
-    phantom = sample(bases.Affine(), lambda t: t, STRAIN)
+    phantom = moving_phantom(bases.Affine(), lambda t: t, STRAIN)
     result = tomoflow.reconstruct(FAULTY.scan(phantom, GEOMETRY, noise=0.005))
     assert result.diagnostics["jitter"] == pytest.approx(0.4, rel=0.2)
     assert relative_error(result.frame(0.5), phantom.frame(result.grid, 0.5)) < 0.1
@@ -199,7 +203,7 @@ def test_errors_of_the_angles_are_found_and_not_taken_for_motion():
 
 @pytest.mark.slow
 def test_an_uneven_roll_of_tens_of_degrees_is_followed():
-    phantom = sample(bases.Rigid(), lambda t: 1 - torch.cos(2 * math.pi * t), [[0, 0, 0.4]])
+    phantom = moving_phantom(bases.Rigid(), lambda t: 1 - torch.cos(2 * math.pi * t), [[0, 0, 0.4]])
     result = tomoflow.reconstruct(phantom.scan(GEOMETRY, noise=0.005))
     assert gap_closed(result, phantom) > 0.8
 
@@ -214,12 +218,12 @@ def test_a_wide_sample_s_steady_drift_is_not_taken_for_a_wandering_one(data):
 @pytest.mark.slow
 def test_half_a_turn_is_improved_and_its_limit_is_said():
     geometry = Geometry.parallel(angles(60, 180), (40, 40), 48)
-    phantom = sample(bases.Affine(), lambda t: t, STRAIN)
+    phantom = moving_phantom(bases.Affine(), lambda t: t, STRAIN)
     scan = phantom.scan(geometry, noise=0.005)
     result = tomoflow.reconstruct(scan, ignore="axis")  # Or the frames could lie anywhere.
-    found, ignored = (
-        relative_error(r.frame(0.5), phantom.frame(scan.grid, 0.5)) for r in (result, methods.tv(scan))
-    )
+    truth = phantom.frame(scan.grid, 0.5)
+    found = relative_error(result.frame(0.5), truth)
+    ignored = relative_error(methods.tv(scan).frame(0.5), truth)
     assert found < 0.8 * ignored
     assert "does not measure its rays twice" in result.verdict
 
@@ -227,7 +231,7 @@ def test_half_a_turn_is_improved_and_its_limit_is_said():
 @pytest.mark.slow
 def test_the_drift_of_a_sample_wider_than_the_detector_is_found():
     wide = Geometry.parallel(angles(80), (64, 64), 36)
-    phantom = sample(bases.Shift(), lambda t: t, [[1.5, -2.0]], wide)
+    phantom = moving_phantom(bases.Shift(), lambda t: t, [[1.5, -2.0]], wide)
     result = tomoflow.reconstruct(
         Scan(phantom.scan(wide, noise=0.003).projections, replace(wide, grid=Grid((36, 36))))
     )
@@ -242,7 +246,8 @@ def test_a_named_method_gets_the_same_corrections_unless_they_are_ignored(method
     phantom = phantoms.Phantom(phantoms.ball, 18)
     scan = Faults(dimming=0.2, flicker=0.03).scan(phantom, geometry, noise=0.005)
     motion = Motion(scan.grid, bases.Shift(), laws.Linear()) if method == "joint" else None
-    fixed, raw = (tomoflow.reconstruct(scan, motion, method=method, ignore=names) for names in ((), ["beam"]))
+    fixed = tomoflow.reconstruct(scan, motion, method=method, ignore=())
+    raw = tomoflow.reconstruct(scan, motion, method=method, ignore=["beam"])
     clean = phantom.scan(geometry).projections
     assert relative_error(fixed.scan.projections, clean) < 0.03
     assert any("the beam flickers" in note for note in fixed.notes)
@@ -258,7 +263,8 @@ def test_an_unknown_fault_is_refused_with_the_known_ones():
 def test_discover_keeps_an_axis_that_is_known():
     geometry = Geometry.parallel(angles(12), (12, 12), 16)
     scan = Faults(axis=1).scan(phantoms.Phantom(blob, 10), geometry, noise=0.02)
-    known, free = (methods.discover.discover(scan, is_known, 3, None) for is_known in (True, False))
+    known = methods.discover.discover(scan, axis_is_known=True, iterations=3, callback=None)
+    free = methods.discover.discover(scan, axis_is_known=False, iterations=3, callback=None)
     assert "axis_column" not in known.diagnostics
     assert free.diagnostics["axis_column"] == pytest.approx(8.5, abs=0.2)
 
@@ -273,6 +279,7 @@ def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phant
     errors = [
         relative_error(methods.tv(scan, strength=2.0**k, iterations=80).image, truth) for k in range(-4, 3)
     ]
-    assert relative_error(
-        final_image(scan, scan.grid, None, torch.zeros(48, 48), None, None).image, truth
-    ) < 1.15 * min(errors)
+    result = final_image(
+        scan, scan.grid, motion=None, start=torch.zeros(48, 48), iterations=None, callback=None
+    )
+    assert relative_error(result.image, truth) < 1.15 * min(errors)

@@ -28,6 +28,7 @@ SOLVERS = {
 
 
 def events(folder):
+    """All that was logged in `folder`. The sizes of 0 tell TensorBoard to drop nothing."""
     return EventAccumulator(str(folder), {"scalars": 0, "images": 0}).Reload()
 
 
@@ -36,7 +37,12 @@ def test_one_callback_logs_every_solver(name, tmp_path):
     reports = []
     truth = PHANTOM.frame(GEOMETRY.grid, 0.5)
     with TensorBoard(tmp_path, frames=truth[None], frame_times=[0.5], motion=PHANTOM.motion, every=0) as log:
-        result = SOLVERS[name](PHANTOM.scan(GEOMETRY, noise=0.01), lambda p: (reports.append(p), log(p)))
+
+        def record_and_log(progress):
+            reports.append(progress)
+            log(progress)
+
+        result = SOLVERS[name](PHANTOM.scan(GEOMETRY, noise=0.01), record_and_log)
         if name == "joint":
             log.finish(result)
     found = events(tmp_path)
@@ -44,8 +50,11 @@ def test_one_callback_logs_every_solver(name, tmp_path):
         for key, value in report.values.items():
             logged = {event.step: event.value for event in found.Scalars(f"{report.stage}/{key}")}
             assert logged[step] == pytest.approx(value, rel=1e-6)
+    expected_images = len(reports)
+    if name == "joint":
+        expected_images += 1  # From `finish`.
     for tag in ("image", "residual", "displacement"):
-        assert len(found.Images(tag)) == len(reports) + (name == "joint")
+        assert len(found.Images(tag)) == expected_images
     if name == "joint":
         assert found.Scalars("error/frames")[-1].value == pytest.approx(
             relative_error(result.frame(0.5), truth)
@@ -60,11 +69,8 @@ def test_volumes_and_registrations_are_drawn(tmp_path):
     with TensorBoard(tmp_path, every=0) as log:
         methods.sirt(volume.scan(SOLID), iterations=1, callback=log)
         tomoflow.register(IMAGE, IMAGE.roll(1, 0), iterations=1, callback=log)
-    assert [(event.height, event.width) for event in events(tmp_path).Images("residual")] == [
-        (6, 12),
-        (16, 16),
-        (32, 32),
-    ]
+    sizes = [(event.height, event.width) for event in events(tmp_path).Images("residual")]
+    assert sizes == [(6, 12), (16, 16), (32, 32)]
 
 
 def test_a_truth_that_does_not_fit_is_refused(tmp_path):

@@ -25,40 +25,46 @@ GEOMETRIES = {
 
 
 def body(geometry):
-    """Without a thin skull, whose sampling would decide the error."""
-    return Ellipsoids.head(
-        0.72 * geometry.grid.shape[-1], geometry.grid.ndim, (0.5, 0, -0.4, 0.4, 0.5, *[0] * 5)
-    )
+    """A head phantom without the thin skull, whose sampling would decide the error."""
+    size = 0.72 * geometry.grid.shape[-1]
+    return Ellipsoids.head(size, geometry.grid.ndim, (0.5, 0, -0.4, 0.4, 0.5, 0, 0, 0, 0, 0))
 
 
 def wavy(geometry, **options):
+    """A non-affine motion that FBP can compensate in this beam. Any `options` replace its stretch."""
     if geometry.beam == "parallel":
-        stretch = {} if options else {"stretch": lambda s, t: 1 + 0.2 * t * torch.cos(s / 12)}
-        moves = {"offset": lambda s, t: 0.1 * s * t, "rotation": lambda t: 0.25 * t}
+        options = options or {"stretch": lambda s, t: 1 + 0.2 * t * torch.cos(s / 12)}
         return Parallel(
-            geometry, position=lambda s, t: s + 2 * t * torch.sin(s / 8), **moves, **stretch, **options
+            geometry,
+            position=lambda s, t: s + 2 * t * torch.sin(s / 8),
+            offset=lambda s, t: 0.1 * s * t,
+            rotation=lambda t: 0.25 * t,
+            **options,
         )
-    drift = {"translation": lambda t: t[:, None] * torch.tensor([1.0, 3, -2])[-geometry.grid.ndim :]}
+
+    def drift(t):
+        velocity = torch.tensor([1.0, 3, -2])[-geometry.grid.ndim :]
+        return t[:, None] * velocity
+
     if geometry.beam == "fan":
-        stretch = {} if options else {"stretch": lambda alpha, t: 1 + 0.1 * t * alpha}
+        options = options or {"stretch": lambda alpha, t: 1 + 0.1 * t * alpha}
         return Fan(
             geometry,
             angle=lambda alpha, t: alpha + 0.015 * t * torch.sin(18 * alpha),
-            **drift,
-            **stretch,
+            translation=drift,
             **options,
         )
-    stretch = {} if options else {"stretch": lambda zeta, t: 1 + 0.1 * t * zeta[..., 0]}
+    options = options or {"stretch": lambda zeta, t: 1 + 0.1 * t * zeta[..., 0]}
     return Cone(
         geometry,
         direction=lambda zeta, t: zeta + 0.012 * t[..., None] * torch.sin(15 * zeta),
-        **drift,
-        **stretch,
+        translation=drift,
         **options,
     )
 
 
 def affine(geometry, sense=1):
+    """A steady strain, shift and turn about the axis. A `sense` of -1 reverses the turn."""
     ndim = geometry.grid.ndim
     matrix = torch.tensor([[0.1, 0, 0, 1], [0, 0.2, -0.26 * sense, 2], [0, 0.26 * sense, -0.1, -1]])
     if geometry.beam == "parallel":
@@ -66,14 +72,14 @@ def affine(geometry, sense=1):
     return Motion(geometry.grid, bases.Affine(), laws.Linear(), matrix[None, -ndim:, -ndim - 1 :])
 
 
-def excess(geometry, motion, scan=None):
+def error_ratio(geometry, motion, scan=None):
     """The error with the motion removed, over that of the still sample."""
     head = body(geometry)
-    images = (
-        methods.fbp(scan or head.scan(geometry, motion), motion).image,
-        methods.fbp(head.scan(geometry)).image,
-    )
-    moving, still = (relative_error(image, head.frame(geometry.grid)) for image in images)
+    if scan is None:
+        scan = head.scan(geometry, motion)
+    truth = head.frame(geometry.grid)
+    moving = relative_error(methods.fbp(scan, motion).image, truth)
+    still = relative_error(methods.fbp(head.scan(geometry)).image, truth)
     return moving / still
 
 
@@ -83,7 +89,9 @@ def excess(geometry, motion, scan=None):
 )
 def test_a_compensable_motion_leaves_the_still_error(name, make):
     # Rebinning interpolates, and an affine motion needs none.
-    assert excess(GEOMETRIES[name], make(GEOMETRIES[name])) < (1.2 if make is wavy else 1.15)
+    limit = 1.2 if make is wavy else 1.15
+    geometry = GEOMETRIES[name]
+    assert error_ratio(geometry, make(geometry)) < limit
 
 
 @pytest.mark.parametrize(("name", "kind"), [("parallel", Parallel), ("fan", Fan), ("cone", Cone)])
@@ -92,7 +100,7 @@ def test_an_affine_motion_decomposes(name, kind):
     motion = affine(geometry)
     decomposed = kind.from_affine(motion, geometry)
     assert (decomposed.displacement([0, 0.5]) - motion.displacement([0, 0.5])).abs().max() < 1e-5
-    assert excess(geometry, decomposed, body(geometry).scan(geometry, motion)) < 1.3
+    assert error_ratio(geometry, decomposed, body(geometry).scan(geometry, motion)) < 1.3
 
 
 @pytest.mark.parametrize("name", ["parallel", "arc", "cone"])
@@ -101,10 +109,8 @@ def test_the_deformation_drives_the_projector(name):
     head = body(geometry)
     motion = wavy(geometry)
     image = head.frame(geometry.grid)
-    moving, still = (
-        relative_error(Projector(geometry, each)(image), head.scan(geometry, each).projections)
-        for each in (motion, None)
-    )
+    moving = relative_error(Projector(geometry, motion)(image), head.scan(geometry, motion).projections)
+    still = relative_error(Projector(geometry)(image), head.scan(geometry).projections)
     assert moving < 1.25 * still
 
 
@@ -113,12 +119,13 @@ def test_the_conserving_stretch_keeps_every_volume(name):
     geometry = GEOMETRIES[name]
     grid = geometry.grid.binned(1 / 8)
     grid = tomoflow.Grid([9] * grid.ndim, grid.voxel_size)
-    jacobians = (
-        Warp(grid).jacobian(wavy(geometry, **options).displacement(0.9, grid))
-        for options in ({"conserve_mass": True}, {})
-    )
-    kept, plain = (float((jacobian - 1).abs().max()) for jacobian in jacobians)
-    assert kept < 0.01 < 0.1 < plain
+
+    def largest_volume_change(motion):
+        jacobian = Warp(grid).jacobian(motion.displacement(0.9, grid))
+        return float((jacobian - 1).abs().max())
+
+    assert largest_volume_change(wavy(geometry, conserve_mass=True)) < 0.01
+    assert largest_volume_change(wavy(geometry)) > 0.1
 
 
 @pytest.mark.filterwarnings("ignore:.*one plane")
@@ -138,13 +145,16 @@ def test_the_warped_backprojection_removes_a_bending_motion(name, conserve_mass)
         coefficients,
         conserve_mass=conserve_mass,
     )
-    phantom = Phantom(lambda x: (x.square().sum(0) < 1) * (1.0 + (x[-1] > 0.2)), 0.7 * size, motion, 2)
+
+    def ball_with_a_denser_side(x):
+        return (x.square().sum(0) < 1) * (1.0 + (x[-1] > 0.2))
+
+    phantom = Phantom(ball_with_a_denser_side, 0.7 * size, motion, 2)
     scan = phantom.scan(geometry)
     truth = phantom.frame(geometry.grid)
     result = methods.fbp(scan, motion)
-    still = relative_error(
-        methods.fbp(Phantom(phantom.shape, 0.7 * size, None, 2).scan(geometry)).image, truth
-    )
+    still_scan = Phantom(phantom.shape, 0.7 * size, None, 2).scan(geometry)
+    still = relative_error(methods.fbp(still_scan).image, truth)
     assert result.settings["compensation"] == "warped"
     assert relative_error(result.image, truth) < 1.5 * still
     if not conserve_mass:
@@ -207,43 +217,47 @@ def test_it_is_differentiable_in_the_data_and_the_motion(beam, kind):
     basis = bases.Affine() if kind == "affine" else bases.Mesh(2)
     pattern = 0.1 * torch.randn(1, *basis.shape(geometry.grid)).double()
 
-    def image(projections, amount):
+    def motion_of(amount):
         if kind != "rebinned":
-            motion = Motion(geometry.grid, basis, laws.Functions(lambda t: amount * t), pattern)
-        elif beam == "parallel":
-            motion = Parallel(
+            return Motion(geometry.grid, basis, laws.Functions(lambda t: amount * t), pattern)
+        if beam == "parallel":
+            return Parallel(
                 geometry,
                 position=lambda s, t: s + amount * torch.sin(s / 5 + t),
                 rotation=lambda t: 0.1 * amount * t,
             )
-        else:
-            bend = {
-                "angle" if beam == "fan" else "direction": lambda x, t: (
-                    x + 0.003 * amount * torch.sin(20 * x + 1)
-                )
-            }
-            motion = (Fan if beam == "fan" else Cone)(
-                geometry, translation=lambda t: amount * t[:, None], **bend
-            )
-        return methods.fbp(Scan(projections, geometry), motion).image
+
+        def drift(t):
+            return amount * t[:, None]
+
+        def bend(x, t):
+            return x + 0.003 * amount * torch.sin(20 * x + 1)
+
+        if beam == "fan":
+            return Fan(geometry, translation=drift, angle=bend)
+        return Cone(geometry, translation=drift, direction=bend)
+
+    def image(projections, amount):
+        return methods.fbp(Scan(projections, geometry), motion_of(amount)).image
 
     projections = body(geometry).scan(geometry).projections.double().requires_grad_()
     amount = torch.tensor(0.7).double().requires_grad_()
     probe = torch.randn(shape).double()
     value = (image(projections, amount) * probe).sum()
     by_data, by_amount = torch.autograd.grad(value, (projections, amount))
+    # FBP is linear in the projections, so their product with the gradient is the value itself.
     assert float((by_data * projections).sum().detach()) == pytest.approx(float(value.detach()))
     with torch.no_grad():
-        quotient = (
-            (image(projections, amount + 1e-6) - image(projections, amount - 1e-6)) * probe
-        ).sum() / 2e-6
+        difference = image(projections, amount + 1e-6) - image(projections, amount - 1e-6)
+        quotient = (difference * probe).sum() / 2e-6
     # The inverse displacement is iterated only to a twentieth of a voxel.
     assert float(by_amount) == pytest.approx(float(quotient), rel=1e-4 if kind == "affine" else 0.05)
 
 
 def test_the_result_keeps_its_deformation(tmp_path):
     geometry = GEOMETRIES["fan"]
-    result = methods.fbp(body(geometry).scan(geometry, motion := wavy(geometry)), motion)
+    motion = wavy(geometry)
+    result = methods.fbp(body(geometry).scan(geometry, motion), motion)
     result.save(tmp_path / "result.h5")
     assert relative_error(tomoflow.load(tmp_path / "result.h5").frame(0.5), result.frame(0.5)) < 0.01
 

@@ -14,16 +14,20 @@ FAN = {"source_distance": 200, "detector_distance": 100, "pixel_size": 1.5}
 
 
 def cylinder(points):
-    """Off the axis, so that a wrong weight or sense shows."""
-    return ball(points[-2:] - torch.tensor([0.1, -0.15]).reshape(2, *[1] * len(points)))
+    """A cylinder off the axis, so that a wrong weight or sense of rotation shows."""
+    centre = torch.tensor([0.1, -0.15]).reshape(2, *[1] * len(points))
+    return ball(points[-2:] - centre)
 
 
 def unevenness(geometry, size=44):
     """The largest departure from 1 inside a cylinder, in its central slice."""
     image = methods.fbp(Phantom(cylinder, size).scan(geometry), filter="hann").image
     inside = cylinder(geometry.grid.points() / (size / 2)).bool()
-    inside = torch.nn.functional.max_pool2d(1 - inside.float().reshape(-1, 64, 64), 9, 1, 4)[0] == 0
-    return (image.reshape(-1, 64, 64)[len(image) // 2 if image.ndim == 3 else 0][inside] - 1).abs().max()
+    outside = 1 - inside.float().reshape(-1, 64, 64)
+    # Widening the outside by 4 voxels leaves out the cylinder's blurred edge.
+    interior = torch.nn.functional.max_pool2d(outside, kernel_size=9, stride=1, padding=4)[0] == 0
+    central_slice = image[len(image) // 2] if image.ndim == 3 else image
+    return (central_slice[interior] - 1).abs().max()
 
 
 def geometry_of(beam, theta, columns=80, **settings):
@@ -65,7 +69,8 @@ def test_each_filter_keeps_the_scale_and_lets_less_noise_through():
     scan = Phantom(ball, 44).scan(geometry_of("parallel", angles(90, 180)), noise=0.02)
     centres = [methods.fbp(scan, filter=name).image[22:42, 22:42] for name in WINDOWS]
     assert [float(centre.mean()) for centre in centres] == pytest.approx([1] * 5, abs=0.01)
-    assert [centre.std() for centre in centres] == sorted((centre.std() for centre in centres), reverse=True)
+    noise = [centre.std() for centre in centres]
+    assert noise == sorted(noise, reverse=True)
 
 
 @pytest.mark.parametrize(

@@ -12,32 +12,32 @@ from tomoflow.phantoms import Phantom, ball
 
 
 def grains(points):
+    """A cylinder of random grains, the same on every call."""
     waves = 9 * torch.randn(12, len(points), generator=torch.Generator().manual_seed(1))
-    return (torch.sin(points.movedim(0, -1) @ waves.T + torch.arange(12)).mean(-1) > -0.05) * ball(
-        points[-2:]
-    )
+    texture = torch.sin(points.movedim(0, -1) @ waves.T + torch.arange(12)).mean(-1)
+    return (texture > -0.05) * ball(points[-2:])
 
 
 @cache
-def squeezed(rotations, law=None):
+def squeezed(rotations, law=lambda t: t):
+    """A phantom of grains that is squeezed as `law` says over time, and its scan."""
     geometry = Geometry.fan(
         angles(72 * rotations, 360 * rotations), (48, 48), 56, source_distance=200, detector_distance=0
     )
     y, x = geometry.grid.points()
     field = torch.stack([0.12 * y + torch.tanh(y / 10), -0.05 * x]).float()
-    phantom = Phantom(
-        grains, 40, Motion(geometry.grid, bases.Dense(), laws.Functions(law or (lambda t: t)), field[None])
-    )
+    motion = Motion(geometry.grid, bases.Dense(), laws.Functions(law), field[None])
+    phantom = Phantom(grains, 40, motion)
     return phantom, phantom.scan(geometry, noise=0.005)
 
 
 def gap_closed(result, phantom, scan, time):
+    """0 if the error is that of ignoring the motion, and 1 if it is that of knowing the true motion."""
     truth = phantom.frame(scan.grid, time)
-    still, known, found = (
-        relative_error(each.frame(time), truth)
-        for each in (methods.sart(scan), methods.sart(scan, phantom.motion), result)
-    )
-    return (still - found) / (still - known)
+    ignored = relative_error(methods.sart(scan).frame(time), truth)
+    known = relative_error(methods.sart(scan, phantom.motion).frame(time), truth)
+    found = relative_error(result.frame(time), truth)
+    return (ignored - found) / (ignored - known)
 
 
 @pytest.mark.parametrize("options", [{}, {"reference_time": 0.1}, {"refine": True, "repeats": 0}], ids=str)
@@ -74,10 +74,9 @@ def test_material_that_enters_the_field_of_view_is_kept(tmp_path):
     result = methods.dvc_sart(Scan(phantom.scan(tall).projections, geometry), iterations=2)
     assert float(result.displacement(1)[0, :, 6:-6, 6:-6].mean()) == pytest.approx(1.5, rel=0.1)
     result.save(tmp_path / "result.h5")
-    assert (
-        tomoflow.load(tmp_path / "result.h5").frame(0.9)[-1].mean()
-        > 0.7 * phantom.frame(geometry.grid, 0.9)[-1].mean()
-    )
+    last_slice = tomoflow.load(tmp_path / "result.h5").frame(0.9)[-1]
+    true_last_slice = phantom.frame(geometry.grid, 0.9)[-1]
+    assert last_slice.mean() > 0.7 * true_last_slice.mean()
 
 
 @pytest.mark.parametrize(
@@ -85,5 +84,6 @@ def test_material_that_enters_the_field_of_view_is_kept(tmp_path):
     [(slice(40), "covers 200°.*use joint"), (slice(None, None, 9), "steady rotation.*use joint")],
 )
 def test_a_scan_without_two_sub_acquisitions_points_to_joint(views, message):
+    _, scan = squeezed(1)
     with pytest.raises(ValueError, match=message):
-        methods.dvc_sart(squeezed(1)[1][views])
+        methods.dvc_sart(scan[views])

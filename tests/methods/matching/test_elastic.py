@@ -12,7 +12,7 @@ from tomoflow.phantoms import Body, Phantom, Scene, ball
 GEOMETRY = Geometry.fan(
     angles(12, 90), (48, 48), 64, source_distance=150, detector_distance=50, pixel_size=1.3
 )
-ONCE = torch.ones(12)
+SAME_TIME = torch.ones(12)  # Every view sees the part fully deformed.
 
 
 def part(points):
@@ -24,11 +24,12 @@ def part(points):
 
 @cache
 def case(constant=True):
+    """A scan, the template and the deformed part. Unless `constant`, the part deforms during the scan."""
     y, x = GEOMETRY.grid.points()
     field = torch.stack([0.12 * y - 0.2 * x + 1.2 * torch.sin(x / 10), 0.2 * y + 1]).float()
     phantom = Phantom(part, 36, Motion(GEOMETRY.grid, bases.Dense(), laws.Linear(), field[None]))
     return (
-        phantom.scan(GEOMETRY, ONCE if constant else None),
+        phantom.scan(GEOMETRY, SAME_TIME if constant else None),
         phantom.frame(GEOMETRY.grid),
         phantom.frame(GEOMETRY.grid, 1),
     )
@@ -72,8 +73,9 @@ def test_a_finer_template_of_another_intensity_is_resampled_and_scaled():
 def test_a_flaw_shows_in_the_difference():
     scan, template, _ = case()
     void = Scene([Body(ball, 4, 1, lambda _: (-9.5, -4.5))]).scan(GEOMETRY).projections
-    difference = methods.elastic(Scan(scan.projections - void, GEOMETRY, ONCE), template).difference
-    assert divmod(int(difference.argmin()), 48) == pytest.approx((14, 19), abs=1)
+    difference = methods.elastic(Scan(scan.projections - void, GEOMETRY, SAME_TIME), template).difference
+    row, column = divmod(int(difference.argmin()), 48)
+    assert (row, column) == pytest.approx((14, 19), abs=1)
     assert difference.min() < -3 * methods.elastic(scan, template).difference.abs().max()
 
 

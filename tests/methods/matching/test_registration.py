@@ -18,15 +18,17 @@ def speckle(points):
 
 @cache
 def pair(shape=(60, 72)):
+    """The fixed image, the moving image, and the true displacement between them."""
     points = Grid(shape).points().float()
     field = 2 * torch.sin(points.roll(1, 0) / 17 + 1) + 0.03 * points
     return speckle(points + field), speckle(points), field
 
 
-def error(result, field, rim=6):
-    return float(
-        (result.displacement(1) - field)[..., *[slice(rim, -rim)] * len(field)].square().sum(0).mean().sqrt()
-    )
+def rms_error(result, field, rim=6):
+    """The RMS error of the displacement, leaving out `rim` voxels at every edge."""
+    interior = [slice(rim, -rim)] * len(field)
+    difference = (result.displacement(1) - field)[..., *interior]
+    return float(difference.square().sum(0).mean().sqrt())
 
 
 @pytest.mark.parametrize(
@@ -41,14 +43,14 @@ def error(result, field, rim=6):
 def test_a_smooth_field_is_found(shape, options, tolerance):
     fixed, moving, field = pair(shape)
     result = tomoflow.register(fixed, moving, **options)
-    assert error(result, field) < tolerance
+    assert rms_error(result, field) < tolerance
     assert result.diagnostics["ncc"] > 0.99
 
 
 def test_ncc_ignores_gain_and_offset_in_any_unit():
     fixed, moving, field = pair()
     result = tomoflow.register(3e4 * fixed + 1e4, 1e-3 * moving, voxel_size=1e-6)
-    assert error(result, 1e-6 * field) < 0.02e-6
+    assert rms_error(result, 1e-6 * field) < 0.02e-6
     before = float(torch.corrcoef(torch.stack([fixed, moving]).flatten(1))[0, 1])
     assert result.diagnostics["ncc_ratio"] == pytest.approx(1 / before, rel=0.005)
 
@@ -68,9 +70,8 @@ def test_a_mask_may_be_fine_or_small(optimiser):
     small = torch.zeros_like(fixed, dtype=torch.bool)
     small[24:36, 30:42] = True
     for mask in (fixed > 0.05, small):
-        found = tomoflow.register(fixed, moving, mask=mask, optimiser=optimiser, iterations=30).displacement(
-            1
-        )
+        result = tomoflow.register(fixed, moving, mask=mask, optimiser=optimiser, iterations=30)
+        found = result.displacement(1)
         assert (found - field)[:, mask].norm(dim=0).median() < 0.4
 
 
@@ -78,7 +79,7 @@ def test_material_that_enters_does_not_drag_the_field():
     fixed, moving, field = pair()
     entered = fixed.clone()
     entered[-3:] = 1.5
-    assert error(tomoflow.register(entered, moving), field, rim=8) < 0.04
+    assert rms_error(tomoflow.register(entered, moving), field, rim=8) < 0.04
 
 
 def test_a_registration_is_saved_and_drawn(tmp_path):
@@ -105,5 +106,7 @@ def test_a_registration_is_saved_and_drawn(tmp_path):
     ],
 )
 def test_bad_input_is_named(changes, message):
+    fixed, moving, _ = pair()
+    arguments = {"fixed": fixed, "moving": moving} | changes
     with pytest.raises(ValueError, match=message):
-        tomoflow.register(**{"fixed": pair()[0], "moving": pair()[1], **changes})
+        tomoflow.register(**arguments)

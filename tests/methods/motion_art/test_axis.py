@@ -14,5 +14,7 @@ def test_the_axis_is_fitted_along_the_right_rays_of_a_few_views():
     model = axis_model(scan)
     views = torch.tensor([3, 20, 41])
     offset = torch.ones(1, 1).double()
-    whole, some = (m.deformation(m.laws, offset).matrices for m in (model, model[views]))
-    assert torch.equal(some, whole[views])
+    subset = model[views]
+    all_matrices = model.deformation(model.laws, offset).matrices
+    subset_matrices = subset.deformation(subset.laws, offset).matrices
+    assert torch.equal(subset_matrices, all_matrices[views])

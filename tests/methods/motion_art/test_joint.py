@@ -15,6 +15,7 @@ from tomoflow.phantoms import Phantom, checker_pulse, checkerboard, shepp_drift,
 
 @cache
 def case(build):
+    """The phantom that `build` makes at 128 pixels, and its scan of 100 views."""
     phantom, geometry = build(128, 100)
     return phantom, phantom.scan(geometry, noise=0.005)
 
@@ -86,32 +87,35 @@ def test_pdvc_finds_the_motion_of_a_known_image():
     near = phantom.motion.with_coefficients(0.7 * phantom.motion.coefficients)
     result = methods.pdvc(scan, phantom.frame(scan.grid), near)
     assert result.converged
-    assert nodal_error(result.motion, phantom.motion) < 0.25 < 0.8 < nodal_error(near, phantom.motion)
+    assert nodal_error(near, phantom.motion) > 0.8
+    assert nodal_error(result.motion, phantom.motion) < 0.25
 
 
 @pytest.mark.slow
 def test_dyntomo_finds_the_motion():
     phantom, scan = case(shepp_drift)
     result = methods.dyntomo(scan, zeroed(phantom.motion), iterations=8)
-    assert (
-        nodal_error(result.motion, phantom.motion) < 3.1 / 4
-    )  # The paper's error, at a quarter of its size.
+    # The paper's error, at a quarter of its size.
+    assert nodal_error(result.motion, phantom.motion) < 3.1 / 4
     assert relative_error(result.image, phantom.frame(scan.grid)) < 0.36
     assert [entry["binning"] for entry in result.history][::8] == [4, 2, 1]
 
 
 def jittered(geometry, spreads):
+    """A random rigid pose for each view. `spreads` are the standard deviations of its parameters."""
     law = laws.Steps(torch.arange(geometry.views) / geometry.views)
-    return Motion(
-        geometry.grid, bases.Rigid(), law, torch.randn(geometry.views, len(spreads)) * torch.tensor(spreads)
-    )
+    poses = torch.randn(geometry.views, len(spreads)) * torch.tensor(spreads)
+    return Motion(geometry.grid, bases.Rigid(), law, poses)
 
 
 def seen_shifts(motion, geometry):
     """The shifts across the beam, less what a shift of the whole sample explains."""
     across = geometry.steps[:, -1] / geometry.pixel_size[-1]
-    shifts = (motion.coefficients.detach().double()[:, : across.shape[1]] * across).sum(1)
-    return shifts - across[:, -2:] @ torch.linalg.lstsq(across[:, -2:], shifts).solution
+    translations = motion.coefficients.detach().double()[:, : across.shape[1]]
+    shifts = (translations * across).sum(1)
+    across_in_plane = across[:, -2:]
+    common_shift = torch.linalg.lstsq(across_in_plane, shifts).solution
+    return shifts - across_in_plane @ common_shift
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan"])
@@ -135,14 +139,13 @@ def test_align_finds_a_turn_between_groups_of_views():
 def test_align_reports_the_axis_of_a_rod_that_leaves_the_detector():
     nominal = Geometry.parallel(angles(40, 180), (32, 32, 32), (32, 32))
     tilt = math.radians(2)
-    outward = -nominal.emitter
     up, across = nominal.steps.unbind(1)
     # The axis is 2.5 columns past the middle, and runs towards higher columns as the rows go up.
-    steps = torch.stack(
-        [math.cos(tilt) * up - math.sin(tilt) * across, math.sin(tilt) * up + math.cos(tilt) * across], 1
-    )
+    tilted_up = math.cos(tilt) * up - math.sin(tilt) * across
+    tilted_across = math.sin(tilt) * up + math.cos(tilt) * across
+    steps = torch.stack([tilted_up, tilted_across], 1)
     real = Geometry.from_vectors(
-        (48, 32, 32), (32, 32), direction=-outward, centre=-2.5 * across, steps=steps
+        (48, 32, 32), (32, 32), direction=nominal.emitter, centre=-2.5 * across, steps=steps
     )
 
     def rod(points):

@@ -17,32 +17,36 @@ QUICK = {"flow": "steady", "iterations": 25}
 
 
 def scanned(scene, protocol, size=SIZE, **units):
+    """A scan of the scene, and its true frame at each time step."""
     geometry = Geometry.parallel(protocol.angles, (size, size), 3 * size // 2, **units)
-    return scene.scan(geometry, protocol.times, noise=0.005), scene.frames(
-        geometry.grid, protocol.times.unique()
-    )
+    scan = scene.scan(geometry, protocol.times, noise=0.005)
+    truth = scene.frames(geometry.grid, protocol.times.unique())
+    return scan, truth
 
 
 @cache
 def crossing():
+    """The scan and true frames of a ball that crosses the image, seen in two views per time step."""
     return scanned(pinball(SIZE, STEPS), protocols.golden(STEPS, 2))
 
 
 @cache
 def solved():
+    """The default reconstruction of `crossing`."""
     return methods.optical_flow(crossing()[0], iterations=100)
 
 
-def speed_in_ball(result, truth):
+def velocity_in_ball(result, truth):
+    """The mean flow vector over the voxels and time steps where the true frames show the ball."""
     return result.flow.movedim(1, -1)[truth[:-1] > 0.6].mean(0)
 
 
 def test_the_default_finds_frames_and_flow():
-    (scan, truth) = crossing()
+    scan, truth = crossing()
     result = solved()
     assert result.settings["flow"] == "steady"
     assert relative_error(result.frames, truth) < 0.17
-    assert relative_error(speed_in_ball(result, truth), [0, 12 / 11]) < 0.1
+    assert relative_error(velocity_in_ball(result, truth), [0, 12 / 11]) < 0.1
     held = methods.optical_flow(scan, flow="zero", iterations=100)
     assert not held.flow.any()
     assert relative_error(held.frames, truth) > 0.25
@@ -55,7 +59,9 @@ def test_frames_and_displacement_follow_the_flow_between_steps():
     assert torch.equal(result.frame(-3), result.image)
     between = scene.frames(result.scan.grid, [5.5])[0]
     assert relative_error(result.frame(5.5), between) < 0.2
-    assert relative_error(result.displacement([0, 5.5])[1][:, between > 0.9].mean(1), [0, -6]) < 0.15
+    displacement = result.displacement([0, 5.5])[1]
+    in_ball = between > 0.9
+    assert relative_error(displacement[:, in_ball].mean(1), [0, -6]) < 0.15
 
 
 def test_a_saved_sequence_opens_whole(tmp_path):
@@ -64,7 +70,8 @@ def test_a_saved_sequence_opens_whole(tmp_path):
     loaded = tomoflow.load(tmp_path / "result.h5")
     for name in ("frames", "flow", "source", "spread", "frame_times", "residual", "image"):
         assert torch.equal(getattr(loaded, name), getattr(result, name))
-    assert (loaded.settings, loaded.history) == (result.settings, result.history)
+    assert loaded.settings == result.settings
+    assert loaded.history == result.history
 
 
 @pytest.mark.parametrize("fidelity", ["l1", "l2"])
@@ -78,7 +85,7 @@ def test_the_published_scheme_lowers_and_reports_its_objective(fidelity):
     assert value < 1.001 * result.history[0]["objective"]
     assert value < loss(truth, 0 * result.flow).total
     assert result.frames.min() >= 0
-    assert speed_in_ball(result, truth)[1] > 0
+    assert velocity_in_ball(result, truth)[1] > 0
 
 
 def test_a_flow_that_reverses_is_given_freedom_in_time():
@@ -96,16 +103,16 @@ def test_a_rigid_turn_shows_in_the_flow():
     scan = Phantom(shepp_logan, 44, turn).scan(geometry, times, noise=0.003)
     result = methods.optical_flow(scan, flow="rigid", iterations=25)
     y, x = scan.grid.points()
-    expected = 0.06 * torch.stack([x, -y]) * (torch.arange(6) < 3).view(6, 1, 1, 1)
+    is_turning = (torch.arange(6) < 3).view(6, 1, 1, 1)
+    expected = torch.where(is_turning, 0.06 * torch.stack([x, -y]), 0)
     assert relative_error(result.flow, expected) < 0.1
 
 
 def test_a_source_takes_up_an_inflow():
     angles, times = protocols.golden(8, 4)
     geometry = Geometry.parallel(angles, (16, 16), 24)
-    still, spot = (
-        Scene([Body(ball, size, 1, lambda _: (0, 1))]).scan(geometry).projections for size in (12, 4)
-    )
+    still = Scene([Body(ball, 12, 1, lambda _: (0, 1))]).scan(geometry).projections
+    spot = Scene([Body(ball, 4, 1, lambda _: (0, 1))]).scan(geometry).projections
     scan = Scan(0.3 * still + 0.1 * times[:, None].float() * spot, geometry, times)
     source = methods.optical_flow(scan, flow="zero", source=True, iterations=150).source
     assert float(source[:, 7:9, 8:10].mean()) == pytest.approx(0.1, rel=0.2)
@@ -121,13 +128,9 @@ def test_continuity_suits_a_body_that_densifies():
     phantom = Phantom(ball, 16, shrinking)
     scan = phantom.scan(geometry, times)
     truth = torch.stack([phantom.frame(geometry.grid, t) for t in range(8)])
-    kept, conserved = (
-        relative_error(
-            methods.optical_flow(scan, flow="steady", continuity=flag, iterations=100).frames, truth
-        )
-        for flag in (False, True)
-    )
-    assert conserved < 0.7 * kept
+    plain = methods.optical_flow(scan, flow="steady", continuity=False, iterations=100)
+    conserving = methods.optical_flow(scan, flow="steady", continuity=True, iterations=100)
+    assert relative_error(conserving.frames, truth) < 0.7 * relative_error(plain.frames, truth)
 
 
 def test_a_cone_beam_with_an_empty_step():
@@ -138,13 +141,14 @@ def test_a_cone_beam_with_an_empty_step():
     truth = scene.frames(geometry.grid, times.unique())
     result = methods.optical_flow(scan, times.unique(), flow="steady", iterations=150)
     assert relative_error(result.frames[3], truth[3]) < 0.25
-    assert relative_error(speed_in_ball(result, truth), [0.4, 0, 1]) < 0.15
+    assert relative_error(velocity_in_ball(result, truth), [0.4, 0, 1]) < 0.15
 
 
 def test_the_spread_grows_with_the_noise_and_lies_in_the_sample():
     scan, truth = crossing()
     noisy = Scan(scan.projections + 0.3 * torch.randn_like(scan.projections), scan.geometry, scan.times)
-    low, high = (methods.optical_flow(each, samples=3, **QUICK).spread for each in (scan, noisy))
+    low = methods.optical_flow(scan, samples=3, **QUICK).spread
+    high = methods.optical_flow(noisy, samples=3, **QUICK).spread
     assert high.mean() > 1.3 * low.mean()
     assert low[truth > 0].mean() > 2 * low[truth == 0].mean()
 
@@ -154,7 +158,8 @@ def test_no_unit_matters(fidelity):
     scan = crossing()[0]
     geometry = Geometry.parallel(scan.geometry.angles, (SIZE, SIZE), 31, pixel_size=1e-4, voxel_size=1e-4)
     scaled = Scan(300 * scan.projections, geometry, 60 * scan.times + 7)
-    plain, other = (methods.optical_flow(each, fidelity=fidelity, **QUICK) for each in (scan, scaled))
+    plain = methods.optical_flow(scan, fidelity=fidelity, **QUICK)
+    other = methods.optical_flow(scaled, fidelity=fidelity, **QUICK)
     assert relative_error(other.frames * 1e-4 / 300, plain.frames) < 1e-3
     assert relative_error(other.flow / 1e-4, plain.flow) < 1e-2
 

@@ -15,6 +15,7 @@ ITERATIVE = [methods.art, methods.sart, methods.sirt, methods.cgls, methods.mlem
 
 @cache
 def disc(beam, unit):
+    """A scan of a disc (a ball, in a cone beam) of attenuation 1, with all lengths multiplied by `unit`."""
     sizes = {"voxel_size": unit, "pixel_size": 0.8 * unit}
     if beam == "parallel":
         return Phantom(ball, 24 * unit).scan(Geometry.parallel(angles(48, 180), (32, 32), 44, **sizes))
@@ -38,7 +39,8 @@ def test_a_known_motion_is_removed(method):
     phantom, geometry = shepp_drift(96, 90)
     scan = phantom.scan(geometry)
     truth = phantom.frame(geometry.grid)
-    still = relative_error(method(Phantom(phantom.shape, phantom.size).scan(geometry)).image, truth)
+    still_scan = Phantom(phantom.shape, phantom.size).scan(geometry)
+    still = relative_error(method(still_scan).image, truth)
     assert relative_error(method(scan, motion=phantom.motion).image, truth) < 1.25 * still < 0.4
     assert relative_error(method(scan).image, truth) > 0.5
 
