@@ -21,7 +21,7 @@ def scanner_blocks(level: Level) -> list[Block]:
     constant = changing.new_ones(1, changing.shape[1])
     blocks = []
     if "axis" in faults:
-        # A sample that circles in step with the stage looks the same, but is far rarer.
+        # A sample that orbits in step with the stage looks like an offset axis, but is far rarer.
         blocks.append(replace(_block("axis", "stage", SIDEWAYS, constant), is_lasting=True))
         if is_tall:
             blocks.append(_block("tilt", "stage", ROLL, constant))
@@ -100,7 +100,10 @@ def _variations_of_law(level: Level, unknowns: Unknowns, row: int) -> list[Block
 
 
 def only_fast_if_unused(block: Block) -> Block:
-    """A slow value costs a solve. As a fast one it is found less readily, but once found it is slow again."""
+    """Treats the values of an unused block as fast, since each slow value costs a solve.
+
+    They are then found less readily. Once found, they are slow again in the next round.
+    """
     if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt"):
         return block
     return replace(block, slow=0)
@@ -110,8 +113,8 @@ def bump_name(law: int, node: int) -> str:
     return f"bump {node}, law {law}"
 
 
-def holding(blocks: list[Block], tables: Tables, variances: dict[str, float]) -> list[Block]:
-    """The blocks with the smallest values that best give the `tables`, and the variances of their names."""
+def initialised(blocks: list[Block], tables: Tables, variances: dict[str, float]) -> list[Block]:
+    """The blocks with values that give the `tables` by least squares, and with their last `variances`."""
     rows = defaultdict(list)
     for block in blocks:
         rows[block.table, block.row].append(block)

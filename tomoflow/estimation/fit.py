@@ -1,12 +1,16 @@
-"""The one fit, from coarse levels to fine.
+"""The main fit, from coarse levels to fine. A level is the scan at one binning.
 
-On each level it goes in rounds. A round
+Read `model/unknowns.py` first: it defines the unknowns, and the words law, carrier, block, slow and fast.
+`model/level.py` then turns the unknowns into projections.
 
-1. reads the noise model off the residual (`noise.py`);
-2. proposes new laws of time and local refinements (`proposals.py`), and lists the blocks (`blocks.py`);
-3. finds what the scan says about each block once the image is free to answer (`elimination.py`);
-4. takes Gauss-Newton steps, each of which fits the image (`image_step.py`), and then sets every block's
-   variance (`variances.py`) and its values (`slow_step.py`).
+On each level the fit goes in rounds. A round
+
+1. reads the noise model off the residual (`model/noise.py`);
+2. proposes new laws, carriers and local refinements (`proposals.py`), and lists the blocks (`blocks.py`);
+3. finds how much the scan says about each block, beyond what a change of the image could explain
+   (`steps/elimination.py`);
+4. takes Gauss-Newton steps. Each fits the image (`steps/image_step.py`), and then sets every block's
+   variance (`steps/variances.py`) and its values (`steps/slow_step.py`).
 
 A block that the scan does not need gets the variance zero, so a still scan comes out still.
 """
@@ -18,14 +22,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tomoflow.estimation.blocks import holding, motion_blocks, only_fast_if_unused, scanner_blocks
+from tomoflow.estimation.blocks import initialised, motion_blocks, only_fast_if_unused, scanner_blocks
 from tomoflow.estimation.model.level import Level, Problem
 from tomoflow.estimation.model.unknowns import Tables, Unknowns
 from tomoflow.estimation.proposals import with_proposals
 from tomoflow.estimation.steps.elimination import Elimination, eliminate
 from tomoflow.estimation.steps.image_step import Solved, solve_image
 from tomoflow.estimation.steps.slow_step import Step, slow_step
-from tomoflow.estimation.steps.variances import CLEAR, complexity
+from tomoflow.estimation.steps.variances import CLEAR_EVIDENCE, complexity
 from tomoflow.estimation.tuning import NEGLIGIBLE, SETTLED
 from tomoflow.estimation.uncertainty import drawn_errors
 from tomoflow.operators.resampling import resampled
@@ -34,6 +38,7 @@ from tomoflow.result.result import relative_norm
 from tomoflow.runtime.checkpoints import State, remembered
 
 MOST_STEPS = 8  # In a round.
+OVERSHOOT = 1.1  # The priors may cost a little misfit. A step that multiplies it by more has gone too far.
 
 Report = Callable[[Unknowns, Tensor, float], None]
 """Takes the unknowns after a step, their residual, and the distance moved."""
@@ -47,14 +52,15 @@ class Estimate:
     variances: dict[str, float]
     """Of each block, by its name. It is empty before the first round."""
     last_step: float = 0.0
-    """By how far it moved the sample and the stage."""
+    """How far the round's last step moved the sample and the stage, as a length."""
     complexity: float = 0.0
-    """From `variances.complexity`."""
+    """The penalty for the blocks in use, by which two estimates are compared; see `variances.complexity`."""
     errors: Tensor | None = None
-    """From `uncertainty.drawn_errors`."""
+    """Random draws of the motion's error; see `uncertainty.drawn_errors`."""
 
     def as_state(self) -> State:
-        return vars(self) | {"unknowns": vars(self.unknowns) | {"tables": self.unknowns.tables._asdict()}}
+        unknowns = vars(self.unknowns) | {"tables": self.unknowns.tables._asdict()}
+        return vars(self) | {"unknowns": unknowns}
 
     @classmethod
     def of_state(cls, state: State, like: Tensor) -> "Estimate":
@@ -79,19 +85,22 @@ def fit(
         level = Level(problem, factor)
         for number in range(most_rounds):
             before = estimate
-            report = partial(_report, history, level, (index + number / most_rounds) / len(rounds))
-            estimate = _kept(
-                level, f"round {number}", history, partial(_round, level, before, number == 0, report)
-            )
+            fraction_done = (index + number / most_rounds) / len(rounds)
+            report = partial(_report, history, level, fraction_done)
+            work = partial(_round, level, before, number == 0, report)
+            estimate = _checkpointed(level, f"round {number}", history, work)
             travel = level.travel(before.unknowns, estimate.unknowns)
             if before.variances and travel < SETTLED * level.voxel:
                 break
-        if index == 0 and estimate.variances.get("affine, law 0"):
-            estimate = _kept(level, "mass", history, partial(_likelier_about_mass, level, estimate, report))
+        # Only a sample that stretches can show whether it keeps its mass.
+        stretches = bool(estimate.variances.get("affine, law 0"))
+        if index == 0 and stretches:
+            work = partial(_likelier_about_mass, level, estimate, report)
+            estimate = _checkpointed(level, "mass", history, work)
     return level, estimate
 
 
-def _kept(level: Level, name: str, history: History, work: Callable[[], Estimate]) -> Estimate:
+def _checkpointed(level: Level, name: str, history: History, work: Callable[[], Estimate]) -> Estimate:
     """What the `work` gives, or what a checkpoint holds of it."""
     scan = level.problem.scan
     state = remembered(
@@ -111,7 +120,7 @@ def _likelier_about_mass(level: Level, estimate: Estimate, report: Report) -> Es
     """
     flipped = replace(estimate.unknowns, conserve_mass=not estimate.unknowns.conserve_mass)
     other = replace(estimate, unknowns=flipped)
-    # The first round takes what the flip has spoiled for noise.
+    # Two rounds, since the first takes the misfit that the switch has caused for noise.
     for _ in range(2):
         other = _round(level, other, False, report)
         if other.unknowns.conserve_mass != flipped.conserve_mass:
@@ -120,47 +129,60 @@ def _likelier_about_mass(level: Level, estimate: Estimate, report: Report) -> Es
 
     def cost(candidate: Estimate) -> float:
         misfit = solve_image(level, _on_level(level, candidate.unknowns), noise).misfit()
-        return misfit + candidate.complexity + CLEAR * candidate.unknowns.conserve_mass
+        return misfit + candidate.complexity + CLEAR_EVIDENCE * candidate.unknowns.conserve_mass
 
     return min(estimate, other, key=cost)
 
 
 def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> Estimate:
+    """The four parts that the top of this file lists. `is_first` is true for a level's first round."""
+    # 1. The noise model.
     unknowns = _on_level(level, estimate.unknowns) if is_first else estimate.unknowns
     solved = solve_image(level, unknowns, level.noise(level.residual(unknowns)))
     noise = level.noise(solved.residual)
 
+    # 2. The blocks.
     blocks = scanner_blocks(level)
     unknowns = solved.unknowns
     if len(unknowns.laws):
         unknowns = with_proposals(level, solved, estimate.variances)
         blocks += motion_blocks(level, unknowns)
-    blocks = holding(blocks, unknowns.tables, estimate.variances)
+    blocks = initialised(blocks, unknowns.tables, estimate.variances)
     if level.factor < level.problem.coarsest:
         blocks = [only_fast_if_unused(block) for block in blocks]
     unknowns = unknowns.with_blocks(blocks)
     if not any(block.slow for block in blocks):
         report(unknowns, solved.residual, 0.0)
         return Estimate(unknowns, {})
+
+    # 3. The evidence that is left once the image is unknown too.
     elimination = eliminate(level, unknowns, blocks, noise)
 
+    # 4. The steps.
     solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
-    # A fast fault that is left in the residual would mislead the first step.
-    blocks = slow_step(level, solved, elimination, None, reach=0).blocks
-    woken = [new for old, new in zip(solved.blocks, blocks, strict=True) if new.variance and not old.variance]
-    if any(block.has_fast_values for block in woken):
-        unknowns = solved.unknowns.with_blocks(blocks)
-        solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
+    solved = _with_new_fast_faults(level, solved, elimination)
     step, solved, distance = _descend(level, solved, elimination, report)
+
     variances = {block.name: block.variance for block in solved.blocks}
     errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
     return Estimate(solved.unknowns, variances, distance, complexity(solved.blocks, step.evidence), errors)
 
 
+def _with_new_fast_faults(level: Level, solved: Solved, elimination: Elimination) -> Solved:
+    """Fits any fault with fast values that the scan newly calls for. It would mislead the first step."""
+    blocks = slow_step(level, solved, elimination, None, reach=0).blocks  # This sets only the variances.
+    pairs = zip(solved.blocks, blocks, strict=True)
+    switched_on = [new for old, new in pairs if new.variance and not old.variance]
+    if not any(block.has_fast_values for block in switched_on):
+        return solved
+    unknowns = solved.unknowns.with_blocks(blocks)
+    return solve_image(level, unknowns, solved.system.noise, blocks, elimination.fast_curvatures)
+
+
 def _descend(
     level: Level, solved: Solved, elimination: Elimination, report: Report
 ) -> tuple[Step, Solved, float]:
-    """Steps until they are negligible. Gives the last one, the best point, and the last distance moved."""
+    """Steps until they are tiny. Gives the last step, the last point accepted, and its length."""
     reach = level.voxel  # The linear model holds about so far.
     conserve_mass = solved.unknowns.conserve_mass
     previous = None
@@ -170,8 +192,7 @@ def _descend(
             level, step.unknowns, solved.system.noise, step.blocks, elimination.fast_curvatures
         )
         distance = level.travel(solved.unknowns, tried.unknowns)
-        # The priors may cost a little misfit. More shows that the step has overshot.
-        if tried.misfit() < 1.1 * solved.misfit():
+        if tried.misfit() < OVERSHOOT * solved.misfit():
             solved = tried
             previous = step
         else:

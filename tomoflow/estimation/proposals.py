@@ -38,10 +38,13 @@ def _regrouped(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:
     views = len(per_view)
     least = NOTABLE * float(space.rms(per_view).square().mean().sqrt())
     deforming = per_view - unknowns.tables.amplitudes[: len(space.shifts)].T @ space.shifts
+
+    # The new laws, and the field of each.
     laws = _laws(level, per_view, deforming, least)
     fields = laws @ per_view / views
     rest = per_view - laws.T @ fields
 
+    # The new carriers: the laws' main fields, one field for what those leave, and the proposed ones.
     # The polynomials often share one field, which is then the one to carry.
     leading = laws if len(laws) > courses.POLYNOMIALS else _principal_laws(space, laws, per_view)
     main = leading[:LEARNED] @ per_view / views
@@ -52,6 +55,7 @@ def _regrouped(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:
     carriers = torch.cat([main, further, proposed])
     carriers = carriers / space.rms(carriers)[:, None]
 
+    # Their amplitudes, which give back the motion that the laws leave.
     of_carriers = _amplitudes(space, courses.without(deforming.T, laws).T, carriers)
     of_shifts = _amplitudes(space, rest - of_carriers.T @ carriers, space.shifts)
     tables = unknowns.tables._replace(fields=fields, amplitudes=torch.cat([of_shifts, of_carriers]))

@@ -20,16 +20,25 @@ from tomoflow.operators.projection import Rays
 from tomoflow.operators.resampling import binned, halvings
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
-COARSEST_SLICE, COARSEST_VOLUME = 24, 14  # Voxels across the first level, at least.
-FAN_COST, VOLUME_COST = 2, 5  # Of a sample along a ray, over one in a parallel slice, as measured.
-MOST_FIRST_ROUNDS, MOST_ROUNDS = 8, 5  # The first level also has to learn the laws of time.
+# Voxels across the first level, at least.
+COARSEST_SLICE = 24
+COARSEST_VOLUME = 14
+LARGEST_UNBINNED = 128  # Voxels across. Beyond, binning twofold still finds a motion to a tenth of a voxel.
+# The measured time for a sample along a ray, over that in a parallel slice.
+FAN_COST = 2
+VOLUME_COST = 5
+MOST_ROUNDS = 5
+# The first level also has to learn the laws of time.
+FEWEST_FIRST_ROUNDS = 3
+MOST_FIRST_ROUNDS = 8
 FEWEST_VIEWS = 10  # An image alone explains fewer, however the sample moves.
 
 
 def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
-    """For each factor of binning, the most rounds. A round costs the samples along all rays of its level.
+    """For each factor of binning, the most rounds.
 
-    No level after the first costs more than `budget`.
+    A round's cost is about views × pixels × the image's width. No level after the first costs more than
+    `budget`, and cheap levels get more rounds. The formulas are rules of thumb from timed runs.
     """
     per_sample = 1 if geometry.beam == "parallel" else FAN_COST
     if is_tall(geometry):
@@ -43,7 +52,7 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
 
     size = max(in_view(geometry))
     factors = halvings(size, COARSEST_VOLUME if is_tall(geometry) else COARSEST_SLICE)
-    if size > 128:  # There a motion is found to a tenth of a voxel from the scan binned twofold.
+    if size > LARGEST_UNBINNED:
         factors = factors[:-1]
     rounds: dict[float, int] = {}
     for factor in factors:
@@ -52,8 +61,10 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
                 rounds[factor * 2**0.5] = 1
             break
         affordable = round((budget / cost(factor) / 2) ** 0.5)
-        fewest, most = (1, MOST_ROUNDS) if rounds else (3, MOST_FIRST_ROUNDS)
-        rounds[factor] = min(max(affordable, fewest), most)
+        if rounds:
+            rounds[factor] = min(max(affordable, 1), MOST_ROUNDS)
+        else:
+            rounds[factor] = min(max(affordable, FEWEST_FIRST_ROUNDS), MOST_FIRST_ROUNDS)
     return rounds
 
 

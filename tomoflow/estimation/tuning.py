@@ -13,11 +13,11 @@ standard deviations of evidence. Without it, a third of the blocks that a scan d
 
 FALSE_EVIDENCE = 0.05
 """Voxels cannot mimic a motion exactly, even where a continuous image could. So where the image leaves less
-than this share of a motion's squared effect unexplained, the rest is not believed."""
+than this share of a motion's squared effect unexplained, the rest does not count."""
 
 SHARES = (0.3, 0.5, 0.2)
 """Of a motion's mean square, what is expected of the shift, the affine part and the smoothest bending. A
-sample that moves at all seldom moves in one way only. Each finer band gets the last share again."""
+sample that moves at all seldom moves in one way only. Each finer band is smaller by that last factor."""
 
 LATER_LAWS = 0.05
 """The mean square that is expected of each further law of time, over that of the law before."""
@@ -36,13 +36,14 @@ SETTLED = 0.06
 """A level ends on a round that moves the sample by less than this share of its voxel. The next would gain
 about a third of that."""
 
-MODEL_ERROR = 3e-4
+BINNED_MODEL_ERROR = 3e-4
 """Of the largest line integral: what a binned model misses even without noise."""
 
 OUTLYING = 6.0
-"""Standard deviations beyond which a pixel or a view is a fault. Noise gets there once in 10⁷ pixels."""
+"""A pixel is a fault beyond so many standard deviations, which noise reaches once in 10⁷ pixels. A view is
+weighed down beyond so many times the usual variance."""
 
-STRONGER = 2.25
+STRONGER = 1.4
 """The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
 through linear interpolation, but harms the image."""
 

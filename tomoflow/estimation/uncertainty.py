@@ -28,7 +28,8 @@ def sampled_views(times: Tensor) -> Tensor:
 def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
     """(draw, sampled view, field entry): equally likely errors of the displacement since the first time.
 
-    They are drawn from the posterior of the believed evidence, under generous priors.
+    They are drawn from the posterior. Each variance gets a floor there, so that a motion which the fit has
+    dropped still adds to the error.
     """
     blocks = solved.blocks
     whole = float(level.space.rms(solved.unknowns.per_view()).square().mean())

@@ -1,4 +1,4 @@
-"""How noisy a scan is."""
+"""How noisy a scan is, as one number. The main fit's noise model is in `estimation/model/noise.py`."""
 
 import math
 

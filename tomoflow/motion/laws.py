@@ -8,6 +8,9 @@ To add a law:
    `LAWS` in `tomoflow/cli/arguments.py`.
 
 A result file holds a new law as a table of samples, with no further work.
+
+`reconstruct` without hints does not use these laws. It learns its own, from those in
+`tomoflow/estimation/model/courses.py`.
 """
 
 from abc import ABC, abstractmethod

@@ -19,8 +19,8 @@ def aided(scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], 
     result = surveyed.as_shown(method(correction.scan))
     found = surveyed.found | correction.found
     notes = result.notes
-    if words := scanner_in_words(
-        found | {"axis_offset": 0, "axis_tilt_degrees": 0}, min(scan.grid.voxel_size)
-    ):
+    without_axis = found | {"axis_offset": 0, "axis_tilt_degrees": 0}
+    words = scanner_in_words(without_axis, min(scan.grid.voxel_size))
+    if words:
         notes = (*notes, f"corrected for the scanner: {words}")
     return replace(result, diagnostics=found | result.diagnostics, notes=notes)

@@ -8,9 +8,9 @@ from tomoflow.pipeline.survey.survey import Survey
 from tomoflow.result import History
 from tomoflow.runtime.checkpoints import State
 
-# The samples along all rays of the finest level: for the motion, and for the scanner's faults alone.
-THOROUGH = 7e7
-QUICK = 4e6
+# What the finest level may cost, in views × pixels × the image's width.
+THOROUGH = 7e7  # To find the motion.
+QUICK = 4e6  # To find only the scanner's faults.
 
 
 def estimate(

@@ -20,10 +20,11 @@ from tomoflow.result import Callback
 WIDEST_GAP = math.radians(50)  # Between the directions of a half turn that counts as whole.
 FEWEST_HALF_TURNS = 3
 MOST_FRAMES = 40
-TRIAL_SLICE, TRIAL_VOLUME = 64, 32  # Voxels across the binned scan on which the two are compared.
-HANDICAP = (
-    1.5  # A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.
-)
+# Voxels across the binned scan on which a flow and a motion are compared.
+TRIAL_SLICE = 64
+TRIAL_VOLUME = 32
+# A flow has no uncertainty and a blurrier image, so its mean square error must be so much less.
+HANDICAP = 1.5
 
 
 def half_turns(scan: Scan) -> int:

@@ -11,7 +11,7 @@ from tomoflow import methods
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import axis
 from tomoflow.losses.model import Model
-from tomoflow.methods.motion_art.axis_survey import Survey
+from tomoflow.methods.motion_art.axis_survey import AxisSurvey
 from tomoflow.methods.motion_art.joint import default_motion
 from tomoflow.motion import Motion, laws
 from tomoflow.pipeline.aided import aided
@@ -91,7 +91,7 @@ def run(
     )
 
     notes = []
-    if method not in UNSURVEYED and Survey(scan, callback).turns_the_other_way():
+    if method not in UNSURVEYED and AxisSurvey(scan, callback).turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
     axis_diagnostics: dict[str, float] = {}
     if stated_axis is not None:
@@ -162,7 +162,7 @@ def _with_axis_found(
     scan: Scan, motion: Motion | None, method: str, callback: Callback
 ) -> tuple[Scan, dict[str, float]]:
     """Corrects the axis, if it is misplaced. Returns the scan, and diagnostics that say where the axis is."""
-    survey = Survey(scan, callback)
+    survey = AxisSurvey(scan, callback)
     misplacement = survey.misplaced_axis()
     if misplacement is None:
         return scan, {}

@@ -43,12 +43,13 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
     scan.require_signal()
     history = History(callback)
     surveyed = survey(scan, faults)
-    level, estimated = estimate(surveyed, faults, THOROUGH, history, migration.last_trial(scan))
+    from_old_checkpoint = migration.last_trial(scan)
+    level, estimated = estimate(surveyed, faults, THOROUGH, history, from_old_checkpoint)
     if estimated.errors is not None and flow.half_turns(scan) < 2:
         estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
-    found = Found(
-        surveyed, level, estimated, corrected(level, estimated.unknowns), as_motion(level, estimated.unknowns)
-    )
+    correction = corrected(level, estimated.unknowns)
+    motion = as_motion(level, estimated.unknowns)
+    found = Found(surveyed, level, estimated, correction, motion)
 
     result = _as_flow(found, iterations, callback)
     if result is None:

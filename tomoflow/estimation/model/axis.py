@@ -16,6 +16,7 @@ FEWEST_ROWS = 16  # A stack of fewer shows no tilt, and no motion along the axis
 
 
 def is_tall(geometry: Geometry) -> bool:
+    """Whether the scan is 3D, with rows and slices enough to show a motion along the axis."""
     return geometry.grid.ndim == 3 and min(geometry.detector[0], geometry.grid.shape[0]) >= FEWEST_ROWS
 
 

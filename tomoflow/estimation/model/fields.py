@@ -48,7 +48,8 @@ class FieldSpace:
         self.shifts = self.per_component(torch.ones(1, len(self.nodes), dtype=torch.float64))
         self.affine = self.per_component((self.nodes - self.centre).T[self.moving_axes])
         self.turn = torch.zeros_like(self.nodes.T)
-        self.turn[-2], self.turn[-1] = -self.nodes[:, -1], self.nodes[:, -2]
+        self.turn[-2] = -self.nodes[:, -1]
+        self.turn[-1] = self.nodes[:, -2]
         self.turn = self.turn.flatten()
         """By one radian about the axis, to first order."""
         self.bands = [self.per_component(modes) for modes in self._smooth_modes().split(MODES_PER_BAND)]

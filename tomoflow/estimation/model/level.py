@@ -18,7 +18,7 @@ from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.noise import Noise
 from tomoflow.estimation.model.stage import Stage
 from tomoflow.estimation.model.unknowns import Tables, Unknowns
-from tomoflow.estimation.tuning import MODEL_ERROR, NEGLIGIBLE
+from tomoflow.estimation.tuning import BINNED_MODEL_ERROR, NEGLIGIBLE
 from tomoflow.losses.noise import estimate_noise
 from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Deformation, Displaced, Matrices
@@ -135,7 +135,7 @@ class Level:
     def noise(self, residual: Tensor) -> Noise:
         """As the residual shows it. An image can fit noise, so it is never below the scan's own, binned."""
         problem = self.problem
-        floor = max(problem.noise * self.pooling**0.5, MODEL_ERROR * problem.detector.peak)
+        floor = max(problem.noise * self.pooling**0.5, BINNED_MODEL_ERROR * problem.detector.peak)
         return Noise.of(residual, self.scan, floor, is_white="noise" not in problem.faults)
 
     def travel(self, before: Unknowns, after: Unknowns) -> float:

@@ -1,4 +1,7 @@
-"""The noise model: a linear map W that makes the residual white, with variance 1."""
+"""The main fit's noise model: a linear map W that makes the residual white, with variance 1.
+
+`Level.noise` sets its floor. The full-size image is by `tv`, which does not use this model.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,17 @@
-"""What the fit estimates besides the image, and the blocks in which it does so."""
+"""What the fit estimates besides the image, and the blocks in which it does so.
+
+- A *field* is a displacement of the whole sample; see `fields.py`.
+- A *course* is any function of time, as one value for each view; see `courses.py`.
+- A *law* is a course that is held fixed for a round, and whose field is fitted. It is a plain row of
+  numbers here, and becomes a `motion.laws.Law` only in the result.
+- A *carrier* is a field that is held fixed for a round, and whose course is fitted.
+- The *stage* is the scanner's turntable.
+- A *block* is a group of unknowns with one prior variance.
+- A *slow* value changes the projections much as some change of the image would, as a slow motion does. All
+  slow values are solved for together, allowing for the image's response. The values of fields are slow.
+- A *fast* value, such as one view's jitter, is little like any image. It is taken to be independent of the
+  others, which is far cheaper.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -28,7 +41,7 @@ class Tables(NamedTuple):
     response: Tensor
     """(2, view): the quadratic and the cubic term of beam hardening, alike in all views."""
     mass: Tensor
-    """(1, view): 1 if `conserve_mass` should be the opposite, and 0 if it is right."""
+    """(1, view): a fitted vote, and no mass. Above a half it switches `conserve_mass` over."""
     rings: Tensor
     """(1, pixel): what each pixel adds to all views."""
 
@@ -44,7 +57,7 @@ class Block:
     """(value, entry of the row). None stands for the identity."""
     values: Tensor
     slow: int
-    """So many of the first values can pass for a change of the image. See `elimination.py`."""
+    """So many of the first values are slow, and the rest are fast."""
     share: float = 0.0
     """Of the whole motion's mean square, that the block is expected to hold before the data are seen."""
     is_positive: bool = False
@@ -60,7 +73,7 @@ class Block:
         return self.slow < len(self.values)
 
     @property
-    def is_white(self) -> bool:
+    def varies_per_view(self) -> bool:
         """Whether it gives each view a value of its own, as jitter and flicker do."""
         return self.table in ("stage", "beam") and len(self.values) > SLOW
 

@@ -1,4 +1,4 @@
-"""What the scan says about each unknown, once the image is free to answer.
+"""What the scan says about each unknown, beyond what a change of the image could explain.
 
 A slow motion changes the projections much as some change of the image would. Only the rest is evidence.
 For each slow value this finds that change of the image, by one batched solve. The rests give the Schur
@@ -29,6 +29,8 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 # A volume needs fewer, since its prior also joins the slices.
 VIEWS_PER_VOXEL_IN_SLICE = 3
 VIEWS_PER_VOXEL_IN_VOLUME = 1.5
+SMALLEST_GRID = 24  # Voxels across. A smaller grid gets as many views as this one.
+DERIVATIVE_ERROR = 1e-3  # The share of a curvature that the discrete derivatives give by themselves.
 VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
 
 
@@ -39,7 +41,7 @@ class Elimination:
     curvature: Tensor
     """(value, value)"""
     discount: Tensor
-    """(value, value): from a gradient or the curvature, to the part of it that is believed."""
+    """(value, value): takes a gradient or the curvature to the part that counts; see `_discount`."""
     whitening: Tensor
     """(direction, value): gives the noise in a gradient the variance 1."""
     images: Tensor
@@ -56,7 +58,7 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
     system = ImageSystem(level.operator(unknowns, straight=True)[views], noise.of_views(views), prior)
     precondition = Preconditioner(system, level.support)
     columns, fast_curvatures = _columns(level, unknowns, blocks, system, views)
-    known_image = _products(columns, columns)
+    if_image_known = _products(columns, columns)
 
     changes = []
     for batch in columns.split(max(VALUES_AT_ONCE // system.noise.weights.numel(), 1)):
@@ -66,14 +68,14 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
     images = torch.cat(changes)
     sensitivities = Sensitivities(level, unknowns, system.operator, views)
     for block in blocks:
-        if block.variance and block.is_white:
+        if block.variance and block.varies_per_view:
             change = system.noise(sensitivities.of_row(block.table, block.row))
-            _let_views_answer(columns, change, level.problem.view_courses[:SLOW, views], block)
+            _remove_per_view_part(columns, change, level.problem.view_courses[:SLOW, views], block)
     curvature = _products(columns, columns) + _products(images, prior(images))
     return Elimination(
         curvature,
-        _discount(curvature, known_image),
-        _whitening(curvature, known_image),
+        _discount(curvature, if_image_known),
+        _whitening(curvature, if_image_known),
         images.flatten(1),
         fast_curvatures,
         unknowns,
@@ -83,11 +85,11 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
 def view_count(geometry: Geometry, is_tall: bool) -> int:
     """How many of a level's views stand in for all."""
     per_voxel = VIEWS_PER_VOXEL_IN_VOLUME if is_tall else VIEWS_PER_VOXEL_IN_SLICE
-    return min(round(per_voxel * max(*geometry.grid.shape[-2:], 24)), geometry.views)
+    return min(round(per_voxel * max(*geometry.grid.shape[-2:], SMALLEST_GRID)), geometry.views)
 
 
-def _let_views_answer(columns: Tensor, change: Tensor, slow_courses: Tensor, block: Block) -> None:
-    """Takes from the `columns` what the fast values of a white block could explain in their place.
+def _remove_per_view_part(columns: Tensor, change: Tensor, slow_courses: Tensor, block: Block) -> None:
+    """Takes from the `columns` what a per-view fault, such as jitter, could explain in their place.
 
     `change` is the whitened change of each view by its own entry of that block's row.
     """
@@ -107,25 +109,27 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     return (products + products.T) / 2
 
 
-def _discount(curvature: Tensor, known_image: Tensor) -> Tensor:
-    """Fades out the directions in which `curvature` is only a trace of that with a `known_image`.
+def _discount(curvature: Tensor, if_image_known: Tensor) -> Tensor:
+    """Fades out the directions in which the image can mimic nearly all of a motion.
 
+    Of the curvature `if_image_known`, a share s is left in `curvature`. That direction gets the weight
+    s² / (s² + FALSE_EVIDENCE²).
     The diagonal is added for values that cancel even then, such as shifts along each view's rays.
     """
-    diagonal = known_image.diagonal()
+    diagonal = if_image_known.diagonal()
     is_seen = diagonal > 0
-    root = torch.linalg.cholesky(known_image + torch.diag(diagonal.where(is_seen, 1)))
+    root = torch.linalg.cholesky(if_image_known + torch.diag(diagonal.where(is_seen, 1)))
     inverse = torch.linalg.inv(root)
     shares, directions = torch.linalg.eigh(inverse @ curvature @ inverse.T)
-    believed = shares**2 / (shares**2 + FALSE_EVIDENCE**2)
-    return root @ (directions * believed) @ directions.T @ inverse * is_seen * is_seen[:, None]
+    weights = shares**2 / (shares**2 + FALSE_EVIDENCE**2)
+    return root @ (directions * weights) @ directions.T @ inverse * is_seen * is_seen[:, None]
 
 
-def _whitening(curvature: Tensor, known_image: Tensor) -> Tensor:
+def _whitening(curvature: Tensor, if_image_known: Tensor) -> Tensor:
     """Without the directions whose curvature is no more than the discrete derivatives give by themselves."""
-    scale = known_image.diagonal().rsqrt().where(known_image.diagonal() > 0, 0)
+    scale = if_image_known.diagonal().rsqrt().where(if_image_known.diagonal() > 0, 0)
     strengths, directions = torch.linalg.eigh(scale[:, None] * curvature * scale)
-    is_seen = strengths > 1e-3
+    is_seen = strengths > DERIVATIVE_ERROR
     return (directions[:, is_seen] / strengths[is_seen].sqrt()).T * scale
 
 

@@ -25,6 +25,7 @@ class Step:
     """Of the slow values."""
     evidence: Evidence
     dispersion: float
+    """The reduced χ² of the slow values, and at least 1. The noise's variance is multiplied by it."""
 
 
 def slow_step(
@@ -67,7 +68,7 @@ def _changed(blocks: list[Block], change: Tensor, variances: Tensor) -> list[Blo
 
 
 def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_values: Tensor) -> Evidence:
-    """The part of it that is believed."""
+    """The log likelihood about the present values, as a quadratic, after the elimination's discount."""
     system = solved.system
     weighted = system.noise.T(system.noise(solved.residual))
     pairs = list(zip(solved.blocks, _gradients(level, solved, elimination, weighted), strict=True))

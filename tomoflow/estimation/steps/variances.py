@@ -10,7 +10,9 @@ from tomoflow.estimation.model.unknowns import Block
 from tomoflow.estimation.tuning import SPARSITY
 
 UPDATES = 30
-CLEAR = 8 * SPARSITY  # In −2 log of the likelihood: the evidence that one value needs, to stay.
+GENEROUS_START = 10  # A block's first variance exceeds what its data suggest by so many times their noise.
+NEGLIGIBLE_VARIANCE = 1e-4  # Over the variance that the data alone leave. Below it a block is dropped.
+CLEAR_EVIDENCE = 8 * SPARSITY  # In −2 log of the likelihood: the evidence that one value needs, to stay.
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Evidence:
     curvature: Tensor
     """(slow value, slow value)"""
     target: Tensor
-    """(slow value,)"""
+    """(slow value,): the right-hand side of the normal equations."""
     fast_curvatures: Tensor
     """(block,): by each fast value of a block."""
     fast_squares: Tensor
@@ -50,17 +52,17 @@ def likeliest_variances(
 ) -> tuple[Tensor, float]:
     """A variance for each block, and the factor by which the slow values scatter more than noise would.
 
-    The motion's scales keep each other's variances up. So a sample without any field is tried as well,
-    and is preferred unless the evidence against it is clear.
+    Each scale of the motion is expected to hold a share of the whole, so none shrinks to zero while another
+    is in use. A sample with all of them off is therefore tried too, and wins unless it is clearly worse.
     """
     is_field = torch.tensor([block.table == "fields" or block.share > 0 for block in blocks])
     variances, dispersion = _updated(blocks, evidence, torch.ones_like(is_field), largest_dispersion)
     if variances[is_field].any():
         still, _ = _updated(blocks, evidence, ~is_field, largest_dispersion)
         costs = [_cost(blocks, evidence, candidate, dispersion) for candidate in (still, variances)]
-        # A shift that wanders in place of a steady one is no plainer, and gets no such credit.
+        # A shift that wanders in place of a steady one is no simpler, so it is not preferred.
         is_carried = torch.tensor([block.table == "amplitudes" for block in blocks])
-        credit = 0 if still[is_carried].any() else CLEAR
+        credit = 0 if still[is_carried].any() else CLEAR_EVIDENCE
         if costs[0] < costs[1] + credit:
             return still, dispersion
     return variances, dispersion
@@ -71,8 +73,13 @@ def _updated(
 ) -> tuple[Tensor, float]:
     """The variances at which the updates come to rest, and the dispersion.
 
-    All allowed blocks start free. Each update then sets a variance to the block's sum of squares, over the
-    number of its values that the data determine. A block that the scan does not need shrinks to zero.
+    All allowed blocks start free. Each update then sets
+
+        variance = (sum of the squares of the values + ν · expected) / (determined + ν)
+
+    `determined` counts the values that the data settle. The variance's own prior acts as ν further values
+    (`pseudo_count`) of the `expected` mean square. That is zero for most faults, so a block that the scan
+    does not need shrinks to zero.
     """
     owner = owners(blocks)
     sizes = torch.tensor([len(block.values) for block in blocks])
@@ -87,7 +94,8 @@ def _updated(
 
     curvatures = (per_block(evidence.curvature.diagonal()) + fast_counts * evidence.fast_curvatures) / sizes
     targets = (per_block(evidence.target.square()) + evidence.fast_squares) / sizes
-    variances = (targets / curvatures**2 + 10 / curvatures).where(is_allowed & (curvatures > 0), 0)
+    variances = targets / curvatures**2 + GENEROUS_START / curvatures
+    variances = variances.where(is_allowed & (curvatures > 0), 0)
     present = torch.cat([block.values[: block.slow] for block in blocks])
     unexplained_now = float((evidence.whitened_target - evidence.whitened_curvature @ present).square().sum())
     dispersion = 1.0
@@ -102,7 +110,8 @@ def _updated(
         pseudo_count = 2 * SPARSITY * min(2 * update / UPDATES, 1)
         expected = squares[shares > 0].sum() * shares / sizes + lasting
         variances = (squares + pseudo_count * expected) / (determined + pseudo_count)
-        is_needed = is_allowed & (variances * curvatures > 1e-4) & ~(is_positive & (per_block(mean) < 0))
+        has_wrong_sign = is_positive & (per_block(mean) < 0)
+        is_needed = is_allowed & (variances * curvatures > NEGLIGIBLE_VARIANCE) & ~has_wrong_sign
         variances = variances.where(is_needed, 0).minimum(limits)
 
         # What the present values explain stays explained, or dropping a block could make its own case.

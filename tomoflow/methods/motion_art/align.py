@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import axis_patterns, corrected, sideways, split_orbit
-from tomoflow.methods.motion_art.axis_survey import DECISIVE, Survey
+from tomoflow.methods.motion_art.axis_survey import DECISIVE, AxisSurvey
 from tomoflow.methods.motion_art.coarse_to_fine import DETAIL_LEVELS, Fit, affordable, fit, plan
 from tomoflow.methods.motion_art.derivatives import Explicit
 from tomoflow.methods.motion_art.final_image import final_image, image_iterations
@@ -140,6 +140,6 @@ def _mean_axis(scan: Scan, per_view: Tensor, callback: Callback) -> Tensor:
     scatter = view_offsets - offset - sideways(scan.geometry) @ point
     if scatter.std() < STEADY_JITTER * min(scan.grid.voxel_size):
         # Over half a turn a slow drift can stand in for an offset, so a steady scan is better asked directly.
-        return Survey(scan, callback).fit_axis().coefficients[0]
+        return AxisSurvey(scan, callback).fit_axis().coefficients[0]
     tilt = view_axes[:, 1:].mean(0)
     return torch.cat([view_axes.new_tensor([offset]), tilt])

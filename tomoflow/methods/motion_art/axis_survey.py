@@ -22,7 +22,7 @@ NEGLIGIBLE_TRAVEL = 0.1  # Voxels. An axis that moves the sample less counts as 
 HOLDING_STIFFNESS = 1e9  # Narrows a prior until nothing can move.
 
 
-class Survey:
+class AxisSurvey:
     """Questions about a scan's geometry. Fits whose residuals are compared use the same levels."""
 
     def __init__(self, scan: Scan, callback: Callback) -> None:

@@ -21,8 +21,8 @@ CHECK_INTERVAL = 25  # Primal-dual iterations from one check of the change to th
 # The joint scheme.
 JOINT_TOLERANCE = 2e-3  # A level ends on a smaller change.
 JOINT_CONVERGED_CHANGE = 0.03  # The result counts as converged if its last change was smaller.
-JOINT_MAX_ITERATIONS = 300  # The default limit on a small level.
-JOINT_MIN_ITERATIONS = 75  # The default limit on a large level.
+SMALL_LEVEL_ITERATIONS = 300  # The default limit on a small level.
+LARGE_LEVEL_ITERATIONS = 75  # The default limit on a large level.
 AFFORDABLE_UPDATES = 6e7  # Between the two, iterations times the voxels of all frames come to about this.
 
 # The published scheme.
@@ -62,7 +62,7 @@ def joint_rule(iterations: int | None, start: Estimate) -> StoppingRule:
     """The rule for one level of the joint scheme. Unless `iterations` is given, large levels get fewer."""
     if iterations is None:
         affordable = AFFORDABLE_UPDATES / start.frames.numel()
-        affordable = min(max(affordable, JOINT_MIN_ITERATIONS), JOINT_MAX_ITERATIONS)
+        affordable = min(max(affordable, LARGE_LEVEL_ITERATIONS), SMALL_LEVEL_ITERATIONS)
         iterations = CHECK_INTERVAL * round(affordable / CHECK_INTERVAL)
     return StoppingRule(iterations, JOINT_TOLERANCE)
 

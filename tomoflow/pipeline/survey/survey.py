@@ -39,14 +39,19 @@ class Survey:
 def survey(scan: Scan, faults: frozenset[str]) -> Survey:
     """Looks for those of the `faults` that need no model of the sample."""
     found = {}
-    if "blanks" in faults and (blank := outliers.blank_views(scan)).any():
-        found["blank_views"] = float(blank.sum())
-        scan = _without(scan, blank.view(-1, *[1] * len(scan.geometry.detector)))
-    if "zingers" in faults and (zingers := outliers.zingers(scan)).any():
-        found["zingers"] = float(zingers.sum())
-        scan = _without(scan, zingers)
+    if "blanks" in faults:
+        blank = outliers.blank_views(scan)
+        if blank.any():
+            found["blank_views"] = float(blank.sum())
+            scan = _without(scan, blank.view(-1, *[1] * len(scan.geometry.detector)))
+    if "zingers" in faults:
+        zingers = outliers.zingers(scan)
+        if zingers.any():
+            found["zingers"] = float(zingers.sum())
+            scan = _without(scan, zingers)
     shadow = Shadow.of(scan)
-    if "beam" in faults and (level := shadow.air_level()):
+    level = shadow.air_level() if "beam" in faults else 0
+    if level:
         found["beam_level"] = level
         scan = scan.but(scan.projections - level)
 

@@ -1,4 +1,4 @@
-"""A motion, and a scanner's faults, in plain words."""
+"""The phrases for a motion and for a scanner's faults. The verdict's other lines are in `verdict.py`."""
 
 import math
 
