@@ -1,5 +1,9 @@
-"""Times iterations on a 128³ cone scan in one process and in two, each of one thread."""
+"""Times iterations on a 128³ cone scan in one process and in two, each of one thread.
 
+Each figure is the median over the repeats, followed by the lowest and the highest value.
+"""
+
+import argparse
 import os
 import statistics
 import subprocess
@@ -7,47 +11,76 @@ import sys
 import time
 from itertools import pairwise
 
-from tomoflow import Scan, methods
+from tomoflow import Motion, Scan, methods
 from tomoflow.runtime import distributed
 
+from timing import median_and_range, ratios
 from workloads import Workload
 
-RUNS = (("sirt", False), ("sirt", True))
+CASES = ("sirt", "sirt through a B-spline")
+ITERATIONS = 4
 
 
-def job() -> None:
-    """Prints the median seconds of an iteration of each run."""
+def iteration_seconds(scan: Scan, motion: Motion | None) -> float:
+    """Returns the median time from the end of one SIRT iteration to the end of the next."""
+    ends: list[float] = []
+    methods.sirt(scan, motion, iterations=ITERATIONS, callback=lambda _: ends.append(time.perf_counter()))
+    return statistics.median(end - start for start, end in pairwise(ends))
+
+
+def worker() -> None:
+    """Runs in every process that torchrun starts. The first prints a time for each of `CASES`, in order."""
     work = Workload("cone", 128)
     scan = Scan(work.projections, work.geometry).shared()
-    for name, moving in RUNS:
-        ends: list[float] = []
-        getattr(methods, name)(
-            scan,
-            work.motion if moving else None,
-            iterations=4,
-            callback=lambda _, ends=ends: ends.append(time.perf_counter()),
-        )
-        if not distributed.rank():
-            print(statistics.median(end - start for start, end in pairwise(ends)))
+    for motion in (None, work.motion):
+        seconds = iteration_seconds(scan, motion)
+        if distributed.rank() == 0:
+            print(seconds)
 
 
-def timed(processes: int) -> list[float]:
-    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    command += [f"--nproc-per-node={processes}", __file__]
+def launch(processes: int) -> dict[str, float]:
+    """Runs this file under torchrun, and returns the seconds of an iteration in each case."""
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={processes}",
+        __file__,
+    ]
     printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True)
-    return [float(line) for line in printed.split()[-len(RUNS) :]]
+    times = printed.split()[-len(CASES) :]
+    return {case: float(seconds) for case, seconds in zip(CASES, times, strict=True)}
 
 
 def main() -> None:
-    times = zip(timed(1), timed(2), strict=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5, help="how often to measure; default: 5")
+    flags = parser.parse_args()
+    if flags.repeats < 1:
+        parser.error(f"--repeats must be at least 1, but is {flags.repeats}")
+
+    # The two take turns, so that a slow spell of the machine falls on both.
+    with_one = []
+    with_two = []
+    for _ in range(flags.repeats):
+        with_one.append(launch(processes=1))
+        with_two.append(launch(processes=2))
+
     print("| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
-    for (name, moving), (one, two) in zip(RUNS, times, strict=True):
-        print(f"| {name}{' through a B-spline' * moving} | {one:.2f} s | {two:.2f} s | {one / two:.2f}× |")
+    for case in CASES:
+        one = [repeat[case] for repeat in with_one]
+        two = [repeat[case] for repeat in with_two]
+        speed_up = median_and_range(ratios(one, two), 2, "×")
+        print(
+            f"| {case} | {median_and_range(one, 2, ' s')} | {median_and_range(two, 2, ' s')} | {speed_up} |"
+        )
 
 
 if __name__ == "__main__":
-    if "LOCAL_RANK" in os.environ:
+    if "LOCAL_RANK" in os.environ:  # Set by torchrun.
         with distributed.joined():
-            job()
+            worker()
     else:
         main()

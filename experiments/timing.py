@@ -1,58 +1,97 @@
-"""Times calls in turns, so that a slow spell of the machine falls on all of them."""
+"""Times calls, and reports the median and the range of repeated measurements."""
 
 import ctypes
 import statistics
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, TypeVar
 
 import torch
 
 from footprint import peak, reset_peak
 
-SHORTEST_TURN = 0.2  # Seconds, for which a quick call is repeated.
-LONGEST_TURN = 12  # A slower call is timed only once.
+Value = TypeVar("Value")
+
+SHORTEST_TURN = 0.2  # In seconds. A quicker call is repeated until its turn has lasted this long.
+LONGEST_TURN = 12  # In seconds. A slower call is timed only once.
 
 
-class Cost(NamedTuple):
-    turns: list[float]
-    """The seconds of one call, in each turn."""
+@dataclass(frozen=True)
+class Cost:
+    """The time and the memory that a call takes."""
+
+    seconds: list[float]
+    """The time of one call in each turn. A call slower than `LONGEST_TURN` has only one entry."""
     memory: int
     """The bytes at its peak, above what was held before."""
 
-    @property
-    def seconds(self) -> float:
-        return statistics.median(self.turns)
-
-    def over(self, other: "Cost") -> float:
-        """The median ratio of the times."""
-        return statistics.median(a / b for a, b in zip(self.turns, other.turns, strict=True))
-
     def __str__(self) -> str:
-        return f"{1000 * self.seconds:.{1 if self.seconds < 0.1 else 0}f} ms, {self.memory / 1e6:.0f} MB"
+        milliseconds = [1e3 * turn for turn in self.seconds]
+        decimals = 1 if statistics.median(milliseconds) < 100 else 0
+        return f"{median_and_range(milliseconds, decimals, ' ms')}, {self.memory / 1e6:.0f} MB"
+
+
+def median_and_range(values: Sequence[float], decimals: int, unit: str = "") -> str:
+    """Formats repeated measurements as "median (lowest to highest)", such as "15.5 ms (14.9 to 17.0)"."""
+    median = f"{statistics.median(values):.{decimals}f}{unit}"
+    if len(values) == 1:
+        return f"{median} (measured once)"
+    return f"{median} ({min(values):.{decimals}f} to {max(values):.{decimals}f})"
+
+
+def ratios(numerators: Sequence[float], denominators: Sequence[float]) -> list[float]:
+    """Divides two series of times, turn by turn. A time that was measured once stands for every turn."""
+    if len(numerators) == 1 or len(denominators) == 1:
+        return [above / below for above, below in product(numerators, denominators)]
+    return [above / below for above, below in zip(numerators, denominators, strict=True)]
 
 
 def costs(calls: Mapping[str, Callable[[], Any]], turns: int) -> dict[str, Cost]:
-    found = {name: Cost([], _memory(call)) for name, call in calls.items()}
+    """Measures each call's memory, and then its time.
+
+    The calls take turns, so that a slow spell of the machine falls on all of them.
+    """
+    measured = {name: Cost(seconds=[], memory=_memory(call)) for name, call in calls.items()}
     for _ in range(turns):
         for name, call in calls.items():
-            before = found[name].turns
-            times = before[:1] if before and before[0] > LONGEST_TURN else [seconds(call)]
-            while sum(times) < SHORTEST_TURN:
-                times.append(seconds(call))
-            found[name].turns.append(statistics.median(times))
-    return found
+            times = measured[name].seconds
+            if times and times[0] > LONGEST_TURN:
+                continue
+            times.append(_one_turn(call))
+    return measured
 
 
-def seconds(call: Callable[[], Any]) -> float:
+def timed(call: Callable[..., Value], /, *arguments: Any, **keywords: Any) -> tuple[Value, float]:
+    """Returns what the call returns and the seconds that it took, including its work on the GPU."""
     start = time.perf_counter()
-    call()
+    value = call(*arguments, **keywords)
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return time.perf_counter() - start
+    return value, time.perf_counter() - start
+
+
+def seconds(call: Callable[..., Any], /, *arguments: Any) -> float:
+    """Returns the seconds that one call takes, including the time to free what it returns."""
+
+    def call_and_discard() -> None:
+        call(*arguments)
+
+    _, elapsed = timed(call_and_discard)
+    return elapsed
+
+
+def _one_turn(call: Callable[[], Any]) -> float:
+    """Returns the median seconds of a call, over as many calls as fill `SHORTEST_TURN`."""
+    times = [seconds(call)]
+    while sum(times) < SHORTEST_TURN:
+        times.append(seconds(call))
+    return statistics.median(times)
 
 
 def _memory(call: Callable[[], Any]) -> int:
+    """Returns the call's peak memory in bytes, above what was held before. That is the GPU's, if in use."""
     if torch.cuda.is_initialized():
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
