@@ -13,26 +13,48 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import tomoflow
-from tomoflow import Geometry, Projector, Scan, methods, phantoms, report
+from tomoflow import Geometry, Grid, Projector, Scan, methods, phantoms, report
 from tomoflow.data import protocols
 from tomoflow.metrics import relative_error, ssim
 from tomoflow.result import Progress, SequenceResult
 
 from footprint import in_new_process, peak
+from timing import timed
 
 NOISE = 0.005  # The paper adds 1% to a finer sinogram, and then bins it.
+SIZE = 42
+DETECTOR_COLUMNS = 60
+
+PINBALL_STEPS = 30
+BALL_TRAVEL = 24  # In pixels along x, from the first step to the last.
+BALL_THRESHOLD = 0.75  # A pixel of the truth above this lies in the ball.
+
+GEL_STEPS = 17
+GEL_VIEWS_PER_STEP = 6
+GEL_EARLY_STEPS = 5  # The gel turns mostly in these.
+GEL_TV_ITERATIONS = 300
+
+ITERATIONS_PER_REPORT = 25  # From one call of optical_flow's callback to the next.
+# The shape of the image, and the number of time steps.
+SCALING_CASES = (
+    ((128, 128), 64),
+    ((256, 256), 16),
+    ((256, 256), 64),
+    ((40, 40, 40), 16),
+    ((64, 64, 64), 16),
+)
 
 
 def simulated(scene: phantoms.Scene, protocol: protocols.Protocol, seed: int) -> tuple[Scan, Tensor]:
-    geometry = Geometry.parallel(protocol.angles, (42, 42), 60)
+    """Returns a noisy scan of the scene, and its true frames (step, y, x)."""
+    geometry = Geometry.parallel(protocol.angles, (SIZE, SIZE), DETECTOR_COLUMNS)
     scan = scene.scan(geometry, protocol.times, noise=NOISE, seed=seed)
     return scan, scene.frames(scan.grid, protocol.times.unique())
 
 
 def solve(flags: argparse.Namespace, name: str, scan: Scan, **options: Any) -> tuple[SequenceResult, str]:
-    start = time.perf_counter()
-    result = methods.optical_flow(scan, **options)
-    seconds = time.perf_counter() - start
+    """Runs and logs `optical_flow`. Returns the result, and a note of its kind of flow and its time."""
+    result, seconds = timed(methods.optical_flow, scan, **options)
     with SummaryWriter(flags.logdir / name) as log:
         for step, values in enumerate(result.history):
             for term, value in values.items():
@@ -43,101 +65,115 @@ def solve(flags: argparse.Namespace, name: str, scan: Scan, **options: Any) -> t
     return result, f"{result.settings['flow']} flow, {seconds:.0f} s"
 
 
-def judge(flags: argparse.Namespace, name: str, scan: Scan, truth: Tensor) -> Iterator[tuple[Tensor, str]]:
+def evaluate(flags: argparse.Namespace, name: str, scan: Scan, truth: Tensor) -> Iterator[tuple[Tensor, str]]:
+    """Solves with each chosen scheme and fidelity, and yields the flow and a summary of the errors."""
     for scheme in flags.schemes:
         for fidelity in flags.fidelities:
             label = f"{name}-{scheme}-{fidelity}"
-            result, how = solve(flags, label, scan, scheme=scheme, fidelity=fidelity)
-            l1, l2 = (relative_error(result.frames, truth, order) for order in (1, 2))
-            summary = f"{label}: l1 {l1:.3f}, l2 {l2:.3f}, SSIM {ssim(result.frames, truth, 1):.3f}, {how}"
+            result, note = solve(flags, label, scan, scheme=scheme, fidelity=fidelity)
+            l1 = relative_error(result.frames, truth, order=1)
+            l2 = relative_error(result.frames, truth, order=2)
+            similarity = ssim(result.frames, truth, data_range=1)
+            summary = f"{label}: l1 {l1:.3f}, l2 {l2:.3f}, SSIM {similarity:.3f}, {note}"
             with SummaryWriter(flags.logdir / label) as log:
                 log.add_text("summary", summary)
             yield result.flow, summary
 
 
 def pinball(flags: argparse.Namespace) -> None:
-    """Table 1."""
+    """Reruns the paper's Table 1."""
     designs = {
-        "small1": protocols.increments(30),
-        "small2": protocols.increments(30, 2),
-        "tracking": protocols.tracking(30),
-        "random": protocols.random(30, seed=flags.seed),
+        "small1": protocols.increments(PINBALL_STEPS),
+        "small2": protocols.increments(PINBALL_STEPS, views=2),
+        "tracking": protocols.tracking(PINBALL_STEPS),
+        "random": protocols.random(PINBALL_STEPS, seed=flags.seed),
     }
-    velocity = torch.tensor([0, 24 / 29])
+    velocity = torch.tensor([0, BALL_TRAVEL / (PINBALL_STEPS - 1)])
     for name, protocol in designs.items():
-        scan, truth = simulated(phantoms.pinball(), protocol, flags.seed)
         if flags.data:
             scan = tomoflow.read(flags.data / f"cases/pinball_{name}.npz")
             truth = torch.from_numpy(np.load(flags.data / f"cases/pinball_{name}.truth.npz")["frames"])
-        for flow, summary in judge(flags, name, scan, truth):
-            in_ball = flow.movedim(1, -1)[truth[:-1] > 0.75]
-            miss = relative_error(in_ball, velocity.expand_as(in_ball))
-            print(f"{summary}, flow in the ball off by {miss:.0%}")
+        else:
+            scan, truth = simulated(phantoms.pinball(), protocol, flags.seed)
+        in_ball = truth[:-1] > BALL_THRESHOLD
+        for flow, summary in evaluate(flags, name, scan, truth):
+            ball_flow = flow.movedim(1, -1)[in_ball]
+            flow_error = relative_error(ball_flow, velocity.expand_as(ball_flow))
+            print(f"{summary}, flow in the ball off by {flow_error:.0%}")
 
 
 def stones(flags: argparse.Namespace) -> None:
-    """Figures 9 and 10, on a phantom."""
+    """Reruns the paper's Figures 9 and 10, on a phantom."""
     for steps in (30, 15, 8):
         scene = phantoms.stones(steps=steps, seed=flags.seed)
         protocol = protocols.random(steps, seed=flags.seed)
-        for _, summary in judge(flags, f"stones{steps}", *simulated(scene, protocol, flags.seed)):
+        scan, truth = simulated(scene, protocol, flags.seed)
+        for _, summary in evaluate(flags, f"stones{steps}", scan, truth):
             print(summary)
 
 
+def rotation_degrees(flow: Tensor, grid: Grid) -> Tensor:
+    """Fits a small rotation about the origin to each step of `flow` (step, 2, y, x), by least squares."""
+    y, x = grid.points().float()
+    moment = (y * flow[:, 1] - x * flow[:, 0]).sum((1, 2))
+    return (moment / (x * x + y * y).sum()).rad2deg()
+
+
 def gel(flags: argparse.Namespace) -> None:
-    """The gel phantom of Heikkilä et al., from 6 of its 72 views per step, judged on the other 66."""
+    """Reconstructs the gel of Heikkilä et al. from 6 of its 72 views per step, and predicts the other 66."""
     full = tomoflow.read(flags.data / "real/gel.npz")
+    frame_times = full.times.unique()
     turn = 2 * math.pi
     designs = {
-        "golden": protocols.golden(17, 6, span=turn),
-        "even": protocols.increments(17, 6, increment=math.radians(25), span=turn),
-        "random": protocols.random(17, 6, seed=flags.seed, span=turn),
+        "golden": protocols.golden(GEL_STEPS, GEL_VIEWS_PER_STEP, span=turn),
+        "even": protocols.increments(GEL_STEPS, GEL_VIEWS_PER_STEP, increment=math.radians(25), span=turn),
+        "random": protocols.random(GEL_STEPS, GEL_VIEWS_PER_STEP, seed=flags.seed, span=turn),
     }
-    y, x = full.grid.points().float()
     for name, protocol in designs.items():
-        kept = torch.zeros(len(full.times), dtype=torch.bool).index_fill(0, protocol.select(full), True)
-        scan = full[kept]
-        rest = full[~kept]
-        A = Projector(rest.geometry, times=rest.times, frame_times=full.times.unique())
-        apart = [methods.tv(scan[scan.times == step], iterations=300).image for step in full.times.unique()]
-        print(f"gel, {name}: each step by tv {relative_error(A(torch.stack(apart)), rest.projections):.5f}")
-        for flow in ("zero", None):
-            result, how = solve(flags, f"gel-{name}-{flow or 'default'}", scan, flow=flow)
-            turns = (
-                (y * result.flow[:, 1] - x * result.flow[:, 0]).sum((1, 2)) / (x * x + y * y).sum()
-            ).rad2deg()
-            error = relative_error(A(result.frames), rest.projections)
-            print(f"  {how}: {error:.5f}; {turns[:5].sum():.1f}° in five steps, then {turns[5:].sum():.1f}°")
+        is_used = torch.zeros(len(full.times), dtype=torch.bool)
+        is_used[protocol.select(full)] = True
+        scan = full[is_used]
+        held_out = full[~is_used]
+        predict = Projector(held_out.geometry, times=held_out.times, frame_times=frame_times)
+
+        by_tv = [methods.tv(scan[scan.times == t], iterations=GEL_TV_ITERATIONS).image for t in frame_times]
+        tv_error = relative_error(predict(torch.stack(by_tv)), held_out.projections)
+        print(f"gel, {name}: each step by tv {tv_error:.5f}")
+        for label, flow in (("zero", "zero"), ("default", None)):
+            result, note = solve(flags, f"gel-{name}-{label}", scan, flow=flow)
+            degrees = rotation_degrees(result.flow, full.grid)
+            early = degrees[:GEL_EARLY_STEPS].sum()
+            late = degrees[GEL_EARLY_STEPS:].sum()
+            error = relative_error(predict(result.frames), held_out.projections)
+            print(f"  {note}: {error:.5f}; {early:.1f}° in five steps, then {late:.1f}°")
 
 
-def cost(shape: tuple[int, ...], steps: int) -> str:
-    """Of one joint iteration on the finest level, in a process of its own."""
-    angles, times = protocols.golden(steps, 2)
-    geometry = Geometry.parallel(angles, shape, (*shape[:-2], shape[-1] * 3 // 2))
-    scene = phantoms.pinball(shape[-1], steps, ndim=len(shape))
+def iteration_cost(shape: tuple[int, ...], steps: int) -> str:
+    """Measures the time and memory of one joint iteration on the finest level. Call it in a new process."""
+    size = shape[-1]
+    angles, times = protocols.golden(steps, views=2)
+    detector = (*shape[:-2], size * 3 // 2)
+    geometry = Geometry.parallel(angles, shape, detector)
+    scene = phantoms.pinball(size, steps, ndim=len(shape))
     scan = phantoms.Scene(scene.bodies, fineness=1).scan(geometry, times, noise=NOISE)
-    moments = []
+    report_times = []
 
-    def tick(_: Progress) -> None:
-        moments.append(time.perf_counter())
+    def record_time(_: Progress) -> None:
+        report_times.append(time.perf_counter())
 
     before = peak()
-    methods.optical_flow(scan, flow="steady", iterations=50, callback=tick)
-    each = (moments[-1] - moments[-2]) / 25
+    methods.optical_flow(scan, flow="steady", iterations=2 * ITERATIONS_PER_REPORT, callback=record_time)
+    seconds = (report_times[-1] - report_times[-2]) / ITERATIONS_PER_REPORT
+    used = peak() - before
     voxels = math.prod(shape) * steps
-    per_voxel = f"{1e9 * each / voxels:.0f} ns and {(peak() - before) / voxels:.0f} bytes"
-    return f"{shape} × {steps}: {1e3 * each:.0f} ms; per voxel, {per_voxel}"
+    per_voxel = f"{1e9 * seconds / voxels:.0f} ns and {used / voxels:.0f} bytes"
+    return f"{shape} × {steps}: {1e3 * seconds:.0f} ms; per voxel, {per_voxel}"
 
 
 def scaling(_: argparse.Namespace) -> None:
-    for size in [
-        ((128, 128), 64),
-        ((256, 256), 16),
-        ((256, 256), 64),
-        ((40, 40, 40), 16),
-        ((64, 64, 64), 16),
-    ]:
-        print(in_new_process(cost, *size))
+    """Measures how the cost of an iteration grows with the image and with the number of steps."""
+    for shape, steps in SCALING_CASES:
+        print(in_new_process(iteration_cost, shape, steps))
 
 
 def main() -> None:

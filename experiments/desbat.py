@@ -3,8 +3,6 @@
 import argparse
 import math
 import statistics
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,61 +14,97 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import tomoflow
-from tomoflow import Geometry, Motion, Projector, Scan, methods, phantoms
+from tomoflow import Geometry, Grid, Motion, Projector, Scan, methods, phantoms
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, compensable, laws
 
-HALF_FAN = math.asin(1 / 3)
+from timing import ratios, seconds, timed
+
+# The set-up of the paper's Section 4. The image covers the unit disc, which the fan just encloses.
+SIZE = 512
+VIEWS = 768
+VOXEL_SIZE = 2 / SIZE
+SOURCE_DISTANCE = 3
+HALF_FAN = math.asin(1 / SOURCE_DISTANCE)
 DENSITIES = (1, -0.98, -0.02, -0.02, *[0.01] * 6)  # Those of Shepp and Logan (1974), with a skull of 1.
+
+# The affine motion at the end of the scan, along (z, y, x). A 2D scan takes the last two.
+STRETCHES = (1.1, 1.2, 0.9)
+TRANSLATION = (2.0, 3.0, -2.0)
+HEAD_SIZE = 0.75  # As a share of the grid's side.
+
+NOISE = 0.01  # In the general motions' scans, as a share of the largest projection value.
+TIMED_TURNS = 5
+FIGURE_WIDTH = 10  # In inches.
+ROW_HEIGHT = 4.6
 
 
 def turn(views: int) -> Tensor:
+    """Returns evenly spaced angles over one turn, in radians."""
     return torch.arange(views, dtype=torch.float64) * 2 * math.pi / views
 
 
 def equation_29(alpha: Tensor, t: Tensor) -> Tensor:
+    """Deforms the fan angle `alpha` at the time `t`, by the paper's equation 29 and with its constants."""
     root = t.sqrt()
-    size = alpha.abs()
-    broken = alpha.sign() * torch.minimum(1.2 * size, 0.2 * HALF_FAN + 0.8 * size)
-    return root * ((1 - root) * broken + root * alpha**3 / HALF_FAN**2) + (1 - root) * alpha
+    magnitude = alpha.abs()
+    piecewise_linear = alpha.sign() * torch.minimum(1.2 * magnitude, 0.2 * HALF_FAN + 0.8 * magnitude)
+    deformed = (1 - root) * piecewise_linear + root * alpha**3 / HALF_FAN**2
+    return root * deformed + (1 - root) * alpha
 
 
-def panels(images: dict[str, Tensor], window: float) -> Figure:
-    figure = Figure(figsize=(10, 4.6 * math.ceil(len(images) / 2)), layout="constrained")
+def panels(images: dict[str, Tensor], white: float) -> Figure:
+    """Draws images in two columns, from 0 to `white`. A difference, titled "minus", gets its own scale."""
+    rows = math.ceil(len(images) / 2)
+    figure = Figure(figsize=(FIGURE_WIDTH, ROW_HEIGHT * rows), layout="constrained")
     for index, (title, image) in enumerate(images.items(), start=1):
-        panel = figure.add_subplot(math.ceil(len(images) / 2), 2, index, title=title, xticks=[], yticks=[])
-        limits = (None, None) if "minus" in title else (0, window)
-        figure.colorbar(panel.imshow(image, "gray", vmin=limits[0], vmax=limits[1], aspect="auto"))
+        panel = figure.add_subplot(rows, 2, index, title=title, xticks=[], yticks=[])
+        if "minus" in title:
+            drawn = panel.imshow(image, "gray", aspect="auto")
+        else:
+            drawn = panel.imshow(image, "gray", vmin=0, vmax=white, aspect="auto")
+        figure.colorbar(drawn)
     return figure
 
 
 def slowdown(scan: Scan, motion: Motion) -> str:
-    """The median ratio to the still reconstruction, over runs that take turns."""
+    """Formats the median time of `fbp` with the motion over that without it, from runs that take turns."""
+    # The first run of each is not timed.
+    methods.fbp(scan)
+    methods.fbp(scan, motion)
+    still = []
+    moving = []
+    for _ in range(TIMED_TURNS):
+        still.append(seconds(methods.fbp, scan))
+        moving.append(seconds(methods.fbp, scan, motion))
+    ratio = statistics.median(ratios(moving, still))
+    return f"{ratio:.2f}× the still {1e3 * statistics.median(still):.0f} ms"
 
-    def seconds(work: Callable[[], object]) -> float:
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
 
-    pairs = [[seconds(partial(methods.fbp, scan, each)) for each in (None, motion)] for _ in range(6)][1:]
-    still = statistics.median(pair[0] for pair in pairs)
-    return (
-        f"{statistics.median(moving / still for still, moving in pairs):.2f}× the still {1e3 * still:.0f} ms"
-    )
+def plane_norm(image: Tensor) -> float:
+    """Returns the L2 norm of one of the paper's images, as a function on the plane."""
+    return float(image.norm()) * VOXEL_SIZE
 
 
 def paper(_: argparse.Namespace, log: SummaryWriter) -> None:
-    sizes = {"pixel_size": 2 * HALF_FAN * 3 / 512, "voxel_size": 2 / 512}
+    """Reruns the paper's Section 4, and draws its Figures 5 to 7."""
     geometry = Geometry.fan(
-        turn(768), (512, 512), 512, source_distance=3, detector_distance=0, arc=True, **sizes
+        turn(VIEWS),
+        (SIZE, SIZE),
+        SIZE,
+        source_distance=SOURCE_DISTANCE,
+        detector_distance=0,
+        arc=True,
+        pixel_size=2 * HALF_FAN * SOURCE_DISTANCE / SIZE,
+        voxel_size=VOXEL_SIZE,
     )
-    head = phantoms.Ellipsoids.head(1.6, values=DENSITIES)
+    head = phantoms.Ellipsoids.head(size=1.6, values=DENSITIES)
     motion = compensable.Fan(geometry, angle=equation_29)
     still = head.scan(geometry)
     moving = head.scan(geometry, motion)
     noisy = head.scan(geometry, motion, noise=0.002)
-    frames = {f"view {view}": head.frame(geometry.grid, motion, view / 768) for view in (0, 256, 512, 767)}
-    log.add_figure("figure 5", panels(frames, 0.05))
+    frames = {f"view {view}": head.frame(geometry.grid, motion, view / VIEWS) for view in (0, 256, 512, 767)}
+    log.add_figure("figure 5", panels(frames, white=0.05))
 
     pixelated = Projector(geometry, motion)(frames["view 0"])
     corrected = methods.compensate(moving, motion).projections
@@ -82,76 +116,90 @@ def paper(_: argparse.Namespace, log: SummaryWriter) -> None:
         "compensated": corrected,
         "compensated minus still": corrected - still.projections,
     }
-    log.add_figure("figure 6", panels(sinograms, 0.45))
+    log.add_figure("figure 6", panels(sinograms, white=0.45))
 
     fbp = partial(methods.fbp, filter="shepp-logan")
-    images = {"still": fbp(still).image, "uncompensated": fbp(moving).image}
+    still_image = fbp(still).image
+    images = {"still": still_image, "uncompensated": fbp(moving).image}
     for name, scan in (("compensated", moving), ("compensated, with noise", noisy)):
         images[name] = fbp(scan, motion).image
-        images[f"{name}, minus still"] = difference = images[name] - images["still"]
-        # The L2 norm of a function on the plane.
-        norms = [float(each.norm()) * 2 / 512 for each in (difference, fbp(scan).image - images["still"])]
-        print(f"{name}: {norms[0]:.5f} against {norms[1]:.4f}, a ratio of {norms[0] / norms[1]:.4f}")
-    log.add_figure("figure 7", panels(images, 0.05))
+        difference = images[name] - still_image
+        images[f"{name}, minus still"] = difference
+        compensated = plane_norm(difference)
+        uncompensated = plane_norm(fbp(scan).image - still_image)
+        ratio = compensated / uncompensated
+        print(f"{name}: {compensated:.5f} against {uncompensated:.4f}, a ratio of {ratio:.4f}")
+    log.add_figure("figure 7", panels(images, white=0.05))
     print(f"time: {slowdown(moving, motion)}")
 
 
+def affine_motion(grid: Grid, degrees: float) -> Motion:
+    """Returns a steady motion that ends in `STRETCHES`, a turn about z by `degrees`, and `TRANSLATION`."""
+    identity = torch.eye(3)
+    turn_about_z = torch.tensor([0, 0, 0, math.radians(degrees), 0, 0])
+    # A basis's matrix gives the displacement, so it lacks the identity.
+    rotation = bases.Rigid().matrix(turn_about_z)[:, :3] + identity
+    gradient = rotation @ torch.diag(torch.tensor(STRETCHES)) - identity
+    matrix_3d = torch.cat([gradient, torch.tensor(TRANSLATION)[:, None]], 1)
+    matrix = matrix_3d[-grid.ndim :, -grid.ndim - 1 :]
+    return Motion(grid, bases.Affine(), laws.Linear(), matrix[None])
+
+
+def middle_slice(image: Tensor) -> Tensor:
+    """Returns the middle slice of a volume, or a 2D image as it is."""
+    return image[len(image) // 2] if image.ndim == 3 else image
+
+
 def affine(_: argparse.Namespace, log: SummaryWriter) -> None:
-    """By the end of the scan, the sample has turned by 15° and is strained by 20%."""
-    flat = {"shape": (384, 384), "detector": 460}
-    far = {"source_distance": 900, "detector_distance": 0}
+    """Compensates a motion that ends in a turn of 15°, with or against the gantry, and a strain of 20%."""
     geometries = {
-        "parallel": Geometry.parallel(turn(600), **flat),  # type: ignore[arg-type]
-        "fan": Geometry.fan(turn(600), **flat, **far),  # type: ignore[arg-type]
+        "parallel": Geometry.parallel(turn(600), (384, 384), 460),
+        "fan": Geometry.fan(turn(600), (384, 384), 460, source_distance=900, detector_distance=0),
         "cone": Geometry.cone(turn(240), (128,) * 3, (150, 150), source_distance=400, detector_distance=0),
     }
     for name, geometry in geometries.items():
         grid = geometry.grid
-        ndim = geometry.grid.ndim
-        head = phantoms.Ellipsoids.head(0.75 * grid.shape[-1], ndim)
+        head = phantoms.Ellipsoids.head(HEAD_SIZE * grid.shape[-1], grid.ndim)
         truth = head.frame(grid)
-        still = relative_error(methods.fbp(head.scan(geometry)).image, truth)
+        still_error = relative_error(methods.fbp(head.scan(geometry)).image, truth)
         for degrees in (15, -15):
-            rigid = bases.Rigid().matrix(torch.tensor([0, 0, 0, math.radians(degrees), 0, 0]))[
-                :, :3
-            ] + torch.eye(3)
-            linear = rigid @ torch.diag(torch.tensor([1.1, 1.2, 0.9])) - torch.eye(3)
-            matrix = torch.cat([linear, torch.tensor([[2.0], [3], [-2]])], 1)[-ndim:, -ndim - 1 :]
-            motion = Motion(grid, bases.Affine(), laws.Linear(), matrix[None])
+            motion = affine_motion(grid, degrees)
             scan = head.scan(geometry, motion)
-            ignored, image = (methods.fbp(scan, each).image for each in (None, motion))
-            error = relative_error(image, truth)
+            ignored = methods.fbp(scan).image
+            compensated = methods.fbp(scan, motion).image
+            error = relative_error(compensated, truth)
             print(
-                f"{name}, {degrees}°: {error:.4f}, {error / still:.3f}× the still {still:.4f}; "
+                f"{name}, {degrees}°: {error:.4f}, {error / still_error:.3f}× the still {still_error:.4f}; "
                 f"ignored {relative_error(ignored, truth):.3f}; time {slowdown(scan, motion)}"
             )
-            middle = (len(image) // 2,) * (ndim - 2)
-            log.add_figure(
-                f"affine/{name} {degrees}",
-                panels({"ignored": ignored[middle], "compensated": image[middle]}, 0.5),
-            )
+            slices = {"ignored": middle_slice(ignored), "compensated": middle_slice(compensated)}
+            log.add_figure(f"affine/{name} {degrees}", panels(slices, white=0.5))
 
 
 def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
-    """The paper's open question, on motions that bend the rays."""
+    """Compares ways to compensate motions that bend the rays, which the paper leaves open."""
     for name, case in (("shepp_drift", phantoms.shepp_drift), ("checker_pulse", phantoms.checker_pulse)):
         phantom, geometry = case()
         assert phantom.motion is not None
-        motion = phantom.motion
-        scan = phantom.scan(geometry, noise=0.01)
-        truth = phantom.frame(geometry.grid)
-        noise = 0.01 * float(scan.projections.max())
         if flags.data:
             known = np.load(flags.data / f"cases/{name}.truth.npz")
+            motion = phantom.motion.with_coefficients(torch.tensor(known["modes"]).float())
             scan = tomoflow.read(flags.data / f"cases/{name}.npz")
-            noise = float(known["noise"])
-            motion = motion.with_coefficients(torch.tensor(known["modes"]).float())
             truth = torch.tensor(known["frames"][0])
+            noise_deviation = float(known["noise"])
+        else:
+            motion = phantom.motion
+            scan = phantom.scan(geometry, noise=NOISE)
+            truth = phantom.frame(geometry.grid)
+            noise_deviation = NOISE * float(scan.projections.max())
+
+        # The same object kept still, with as much noise.
         clean = replace(phantom, motion=None).scan(geometry).projections
-        still = Scan(
-            clean + noise * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1)), geometry
-        )
-        nearest = methods.nearest_compensable(scan, motion, methods.fbp(scan, motion, filter="hann").image)
+        noise = noise_deviation * torch.randn(clean.shape, generator=torch.Generator().manual_seed(1))
+        still = Scan(clean + noise, geometry)
+
+        first_image = methods.fbp(scan, motion, filter="hann").image
+        nearest = methods.nearest_compensable(scan, motion, first_image)
         runs = {
             "still": (still, None),
             "ignored": (scan, None),
@@ -160,17 +208,16 @@ def general(flags: argparse.Namespace, log: SummaryWriter) -> None:
         }
         for window in ("ram-lak", "hann"):
             images = {label: methods.fbp(*run, filter=window).image for label, run in runs.items()}
-            print(
-                f"{name}, {window}:",
-                *(f"{label} {relative_error(image, truth):.3f};" for label, image in images.items()),
-            )
+            errors = [f"{label} {relative_error(image, truth):.3f};" for label, image in images.items()]
+            print(f"{name}, {window}:", *errors)
+        # The figure shows the last filter's images, and those of the iterative methods.
         for method in (methods.sart, methods.tv):
-            start, images[method.__name__] = time.perf_counter(), method(scan, motion).image
-            seconds = time.perf_counter() - start
-            error = relative_error(images[method.__name__], truth)
-            print(f"  {method.__name__} {error:.3f} in {seconds:.1f} s")
+            result, elapsed = timed(method, scan, motion)
+            images[method.__name__] = result.image
+            print(f"  {method.__name__} {relative_error(result.image, truth):.3f} in {elapsed:.1f} s")
         print(f"  time: nearest compensable {slowdown(scan, nearest)}; warped {slowdown(scan, motion)}")
-        log.add_figure(f"general/{name}", panels(images, 0.5 if name == "shepp_drift" else 1.2))
+        white = 0.5 if name == "shepp_drift" else 1.2
+        log.add_figure(f"general/{name}", panels(images, white))
 
 
 @torch.no_grad()

@@ -2,9 +2,9 @@
 
 import argparse
 import math
-import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,42 +17,108 @@ from tomoflow import Geometry, Grid, Motion, Scan, methods, phantoms
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 
+from timing import timed
+
 BASES = {"bernstein": bases.Bernstein(5), "mesh": bases.Mesh(8), "bspline": bases.BSpline(8)}
 CASES = ("rotation", "shrinkage", "both", "local")
-STAGES = {f"sequence{stage}": stage / 2 for stage in (1, 3)}  # With 'local' between them.
+# Two more cases scale the deformation of "local", which lies between them.
+LOCAL_SCALES = {"sequence1": 0.5, "sequence3": 1.5}
+
+SIZE = 64
+HEAD_SIZE = 60
+VIEWS = 20
 NOISE = 0.4
+ROTATION_DEGREES = 15
+STRETCH = 1.2
+# The local deformation is a Gaussian bump. All are in voxels, along (z, y, x).
+BUMP_CENTRE = (0, -6, 4)
+BUMP_WIDTHS = (20, 12, 12)
+BUMP_DISPLACEMENT = (0, 3, -3)
+WHITE_LEVEL = 0.5  # The attenuation that is logged as white.
 
 
-def field(name: str, grid: Grid) -> Tensor:
-    z, y, x = points = grid.points().float()
-    if name == "local" or name in STAGES:
-        bump = torch.exp(-((z / 20) ** 2 + ((y + 6) / 12) ** 2 + ((x - 4) / 12) ** 2))
-        return STAGES.get(name, 1) * bump * torch.tensor([0, 3, -3]).view(3, 1, 1, 1)
-    angle = math.radians(15) * (name != "shrinkage")
-    stretch = 1 if name == "rotation" else 1.2
-    y, x = stretch * (y * math.cos(angle) - x * math.sin(angle)), y * math.sin(angle) + x * math.cos(angle)
-    return torch.stack([z, y, x]) - points
+@dataclass(frozen=True)
+class Case:
+    """A scan of a deformed head, with the undeformed template and the true deformed image."""
+
+    label: str
+    scan: Scan
+    template: Tensor
+    truth: Tensor
 
 
-def cases(name: str, folder: Path | None) -> Iterator[tuple[str, Scan, Tensor, Tensor]]:
-    """Without noise and with it: the scan, the template and the truth."""
-    if folder and name in CASES:
-        template = torch.tensor(np.load(folder / "cases/elastic_template.npy"))
-        truth = torch.tensor(np.load(folder / f"cases/elastic_{name}.truth.npz")["frames"][0])
-        for label in (name, f"{name}_noisy"):
-            yield label, tomoflow.read(folder / f"cases/elastic_{label}.npz"), template, truth
-        return
-    geometry = Geometry.parallel(torch.linspace(0, math.pi / 2, 20), (64, 64, 64), (64, 64))
-    motion = Motion(geometry.grid, bases.Dense(), laws.Linear(), field(name, geometry.grid)[None])
-    phantom = phantoms.Phantom(phantoms.shepp_logan, 60, motion)
-    template, truth = (phantom.frame(geometry.grid, moment) for moment in (0, 1))
+def local_displacement(grid: Grid, scale: float) -> Tensor:
+    """Returns `scale` times the Gaussian bump's displacement, (3, z, y, x)."""
+    centre = torch.tensor(BUMP_CENTRE).view(3, 1, 1, 1)
+    widths = torch.tensor(BUMP_WIDTHS).view(3, 1, 1, 1)
+    z, y, x = (grid.points().float() - centre) / widths
+    bump = torch.exp(-(z**2 + y**2 + x**2))
+    return scale * bump * torch.tensor(BUMP_DISPLACEMENT).view(3, 1, 1, 1)
+
+
+def displacement(name: str, grid: Grid) -> Tensor:
+    """Returns the displacement (3, z, y, x) of the named case."""
+    if name == "local":
+        return local_displacement(grid, scale=1)
+    if name in LOCAL_SCALES:
+        return local_displacement(grid, LOCAL_SCALES[name])
+    angle = 0 if name == "shrinkage" else math.radians(ROTATION_DEGREES)
+    stretch = 1 if name == "rotation" else STRETCH
+    points = grid.points().float()
+    z, y, x = points
+    moved_y = stretch * (y * math.cos(angle) - x * math.sin(angle))
+    moved_x = y * math.sin(angle) + x * math.cos(angle)
+    return torch.stack([z, moved_y, moved_x]) - points
+
+
+def stored(name: str, folder: Path) -> Iterator[Case]:
+    """Reads the named case, first without noise and then with it."""
+    template = torch.tensor(np.load(folder / "cases/elastic_template.npy"))
+    truth = torch.tensor(np.load(folder / f"cases/elastic_{name}.truth.npz")["frames"][0])
+    for label in (name, f"{name}_noisy"):
+        yield Case(label, tomoflow.read(folder / f"cases/elastic_{label}.npz"), template, truth)
+
+
+def simulated(name: str) -> Iterator[Case]:
+    """Simulates the named case, first without noise and then with it."""
+    geometry = Geometry.parallel(torch.linspace(0, math.pi / 2, VIEWS), (SIZE, SIZE, SIZE), (SIZE, SIZE))
+    grid = geometry.grid
+    motion = Motion(grid, bases.Dense(), laws.Linear(), displacement(name, grid)[None])
+    phantom = phantoms.Phantom(phantoms.shepp_logan, HEAD_SIZE, motion)
+    template = phantom.frame(grid, time=0)
+    truth = phantom.frame(grid, time=1)
+    times = torch.ones(VIEWS)  # Every view sees the whole deformation.
     for label, noise in ((name, 0), (f"{name}_noisy", NOISE)):
-        yield label, phantom.scan(geometry, torch.ones(20), noise=noise), template, truth
+        yield Case(label, phantom.scan(geometry, times, noise=noise), template, truth)
+
+
+def matched_image(case: Case, basis_name: str) -> Tensor:
+    """Returns the template, deformed in the named basis to match the scan."""
+    motion = Motion(case.scan.grid, BASES[basis_name], laws.Linear())
+    return methods.elastic(case.scan, case.template, motion).frame(1)
+
+
+def compare(case: Case, basis_names: list[str], log: SummaryWriter) -> None:
+    """Prints and logs the errors of FBP, of MLEM, and of elastic matching in each basis."""
+    images = {"fbp": methods.fbp(case.scan).image, "mlem": methods.mlem(case.scan).image}
+    longest = 0.0
+    for name in basis_names:
+        image, seconds = timed(matched_image, case, name)
+        images[name] = image
+        longest = max(longest, seconds)
+    summary = ", ".join(f"{name} {relative_error(image, case.truth):.3f}" for name, image in images.items())
+    print(f"{case.label}: {summary}; up to {longest:.0f} s", flush=True)
+    log.add_text(case.label, summary)
+
+    slices = [image[SIZE // 2] for image in (case.template, case.truth, *images.values())]
+    picture = (torch.cat(slices, 1) / WHITE_LEVEL).clamp(0, 1)
+    log.add_image(f"{case.label}/template, truth, {', '.join(images)}", picture, dataformats="HW")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, *STAGES], default=[*CASES, *STAGES])
+    names = [*CASES, *LOCAL_SCALES]
+    parser.add_argument("--cases", nargs="+", choices=names, default=names)
     parser.add_argument("--bases", nargs="+", choices=BASES, default=list(BASES))
     parser.add_argument("--data", type=Path, help="holds cases/; without it they are simulated")
     parser.add_argument("--logdir", type=Path, default=Path("runs/elastic"))
@@ -60,24 +126,9 @@ def main() -> None:
     warnings.filterwarnings("ignore", "the views cover")
     with SummaryWriter(flags.logdir) as log:
         for name in flags.cases:
-            for label, scan, template, truth in cases(name, flags.data):
-                images = {"fbp": methods.fbp(scan).image, "mlem": methods.mlem(scan).image}
-                longest = 0.0
-                for kind in flags.bases:
-                    start = time.perf_counter()
-                    images[kind] = methods.elastic(
-                        scan, template, Motion(scan.grid, BASES[kind], laws.Linear())
-                    ).frame(1)
-                    longest = max(longest, time.perf_counter() - start)
-                summary = ", ".join(
-                    f"{kind} {relative_error(image, truth):.3f}" for kind, image in images.items()
-                )
-                print(f"{label}: {summary}; up to {longest:.0f} s", flush=True)
-                log.add_text(label, summary)
-                row = torch.cat([image[32] for image in (template, truth, *images.values())], 1)
-                log.add_image(
-                    f"{label}/template, truth, {', '.join(images)}", (2 * row).clamp(0, 1), dataformats="HW"
-                )
+            cases = stored(name, flags.data) if flags.data and name in CASES else simulated(name)
+            for case in cases:
+                compare(case, flags.bases, log)
 
 
 if __name__ == "__main__":

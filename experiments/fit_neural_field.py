@@ -24,34 +24,89 @@ from tomoflow.result import Callback, Progress, interim
 from tomoflow.runtime import distributed
 from tomoflow.solvers import Block, Descent
 
-FRAME_TIMES = (0.25, 0.5, 0.75)
-COARSE_SHARE = 0.6  # Of the steps, over which the image gains its detail.
+FRAME_TIMES = (0.25, 0.5, 0.75)  # At which a phantom's frames are compared with the truth.
+INITIAL_DETAIL = 0.15
+COARSE_SHARE = 0.6  # The share of the steps over which the image's detail grows by 1.
+FOLDING_WEIGHT = 1e6
+IMAGE_LEARNING_RATE = 1e-2
+MOTION_LEARNING_RATE = 1e-3
+
+
+def detail(share_done: float) -> float:
+    """Returns the image's level of detail after a share of the steps."""
+    return INITIAL_DETAIL + share_done / COARSE_SHARE
 
 
 def fit(scan: Scan, peak: float, flags: argparse.Namespace, log: Callback) -> Result:
+    """Fits a `NeuralScene` to the scan. `peak` is about the image's largest value."""
     scene = NeuralScene(scan, peak).to(flags.device)
-    unit = peak * min(scan.grid.voxel_size)
+    # The misfit is measured in line integrals through one voxel of the peak value.
+    voxel_integral = peak * min(scan.grid.voxel_size)
     objective = losses.MotionART(
-        scan, scene.motion, weights=unit**-2, image_weight=flags.variation / peak, priors={"folding": 1e6}
+        scan,
+        scene.motion,
+        weights=voxel_integral**-2,
+        image_weight=flags.variation / peak,
+        priors={"folding": FOLDING_WEIGHT},
     )
-    share = 0.0
     trained = DistributedDataParallel(scene) if distributed.size() > 1 else scene
+    share_done = 0.0  # The loop below advances it, and `loss` reads it.
 
     def loss(views: Tensor | None) -> Tensor:
-        return objective(*trained(0.15 + share / COARSE_SHARE), views=views).total
+        image, coefficients = trained(detail(share_done))
+        return objective(image, coefficients, views=views).total
 
     blocks = [
-        Block(list(scene.image_field.parameters()), 1e-2),
-        Block(list(scene.motion_field.parameters()), 1e-3),
+        Block(list(scene.image_field.parameters()), IMAGE_LEARNING_RATE),
+        Block(list(scene.motion_field.parameters()), MOTION_LEARNING_RATE),
     ]
-    for share in Descent(batch=flags.batch, steps=flags.steps).minimise(loss, blocks, len(scan.times)):
+    descent = Descent(batch=flags.batch, steps=flags.steps)
+    for share_done in descent.minimise(loss, blocks, len(scan.times)):
         with torch.no_grad():
-            image, coefficients = scene(0.15 + share / COARSE_SHARE)
+            image, coefficients = scene(detail(share_done))
             estimate = interim(scan, image, scene.motion.with_coefficients(coefficients))
-            progress = Progress("neural field", share, objective(image, coefficients).numbers(), estimate)
+            terms = objective(image, coefficients).numbers()
         if log:
-            log(progress)
+            log(Progress("neural field", share_done, terms, estimate))
     return replace(estimate, method="neural field", settings={"steps": flags.steps, "batch": flags.batch})
+
+
+def simulated(size: int) -> tuple[Scan, Tensor]:
+    """Returns a scan of a random moving phantom over one turn, and its true frames at `FRAME_TIMES`."""
+    angles = torch.arange(2 * size) * math.pi / size
+    phantoms = MovingPhantoms(Geometry.parallel(angles, (size, size), size), 1, travel=0.15)
+    scan = phantoms.scan(0).shared()
+    frames = torch.stack([phantoms.phantom(0).frame(scan.grid, time) for time in FRAME_TIMES])
+    return scan, frames
+
+
+def run(flags: argparse.Namespace) -> None:
+    """Fits the scan. Only the first process logs, saves and prints."""
+    if flags.scan:
+        scan = tomoflow.read(flags.scan, shared=True)
+        true_frames = None
+    else:
+        scan, true_frames = simulated(flags.size)
+    scan = scan.to(flags.device)
+
+    torch.manual_seed(0)
+    peak = float(methods.sirt(scan, iterations=20).image.max())
+    uncorrected = None if true_frames is None else methods.tv(scan)
+    log = None
+    if distributed.rank() == 0:
+        log = report.TensorBoard(flags.out, frames=true_frames, frame_times=FRAME_TIMES)
+    with tomoflow.checkpointed(flags.out / "checkpoint.h5"), log or nullcontext():
+        result = fit(scan, peak, flags, log).gathered()
+        if log is None:
+            return
+        log.finish(result)
+        result.save(flags.out / "result.h5")
+    report.draw(result, flags.out / "result.png")
+    print(f"the residual is {result.relative_residual:.2%} of the projections")
+    if uncorrected is not None:
+        error = log.errors(result)["frames"]
+        uncorrected_error = log.errors(uncorrected)["frames"]
+        print(f"error of the frames: {error:.3f}, and {uncorrected_error:.3f} by tv with the motion ignored")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -65,38 +120,9 @@ def main(arguments: list[str] | None = None) -> None:
     flags = parser.parse_args(arguments)
     flags.out.mkdir(parents=True, exist_ok=True)
 
-    with distributed.joined(flags.device) as flags.device:
+    with distributed.joined(flags.device) as device:
+        flags.device = device  # This process's own.
         run(flags)
-
-
-def run(flags: argparse.Namespace) -> None:
-    frames = None
-    if flags.scan:
-        scan = tomoflow.read(flags.scan, shared=True)
-    else:
-        angles = torch.arange(2 * flags.size) * math.pi / flags.size
-        data = MovingPhantoms(Geometry.parallel(angles, (flags.size, flags.size), flags.size), 1, travel=0.15)
-        scan = data.scan(0).shared()
-        frames = torch.stack([data.phantom(0).frame(scan.grid, time) for time in FRAME_TIMES])
-    scan = scan.to(flags.device)
-
-    torch.manual_seed(0)
-    peak = float(methods.sirt(scan, iterations=20).image.max())
-    ignored = None if frames is None else methods.tv(scan)
-    log = (
-        None if distributed.rank() else report.TensorBoard(flags.out, frames=frames, frame_times=FRAME_TIMES)
-    )
-    with tomoflow.checkpointed(flags.out / "checkpoint.h5"), log or nullcontext():
-        result = fit(scan, peak, flags, log).gathered()
-        if log is None:
-            return
-        log.finish(result)
-        result.save(flags.out / "result.h5")
-    report.draw(result, flags.out / "result.png")
-    print(f"the residual is {result.relative_residual:.2%} of the projections")
-    if ignored is not None:
-        errors = (log.errors(found)["frames"] for found in (result, ignored))
-        print("error of the frames: {:.3f}, and {:.3f} by tv with the motion ignored".format(*errors))
 
 
 if __name__ == "__main__":

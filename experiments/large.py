@@ -5,7 +5,6 @@ import contextlib
 import io
 import math
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,60 +20,81 @@ from tomoflow.operators.resampling import binned, resampled
 from tomoflow.pipeline import slabs
 
 from footprint import in_new_process, peak
+from timing import timed
+
+HEAD_SIZE = 0.75  # As a share of the grid's side.
+SOURCE_DISTANCE = 6  # In sides of the grid.
+SHIFT = 0.01  # Along y by the end of the scan, as a share of the side.
+COMPARED_SIZE = 64  # Images are binned to this side before they are compared with the truth.
+UNCORRECTED_SIZE = 128  # The side at which the image that ignores the motion is reconstructed.
 
 
-def command(line: str) -> str:
-    start = time.perf_counter()
+def measure_command(line: str) -> str:
+    """Runs a `tomoflow` command line, and formats its time and peak memory. Call it in a new process."""
     with contextlib.redirect_stdout(io.StringIO()):
-        assert cli.main([*line.split(), "--quiet", "--force"]) == 0
-    return f"{time.perf_counter() - start:.0f} s, {peak() / 1e9:.2f} GB at the peak"
+        status, seconds = timed(cli.main, [*line.split(), "--quiet", "--force"])
+    assert status == 0
+    return f"{seconds:.0f} s, {peak() / 1e9:.2f} GB at the peak"
 
 
-def squeezed(size: int, views: int, folder: Path) -> tuple[str, phantoms.Ellipsoids]:
-    """Writes exact, noisy projections of a head that is squeezed and sheared. Returns how to read them."""
+def head_phantom(size: int) -> phantoms.Ellipsoids:
+    """Returns the 3D head for a grid with `size` voxels a side."""
+    return phantoms.Ellipsoids.head(HEAD_SIZE * size, ndim=3)
+
+
+def write_squeezed_scan(size: int, views: int, folder: Path) -> str:
+    """Writes exact, noisy projections of a head that is squeezed and sheared, to scan.npy in `folder`.
+
+    Returns the arguments with which the command reads them.
+    """
     angles = torch.arange(views) * 2 * math.pi / views
-    head = phantoms.Ellipsoids.head(0.75 * size, 3)
-    geometry = Geometry.cone(angles, (size,) * 3, size, source_distance=6.0 * size, detector_distance=0.0)
-    strain = torch.tensor([[[0.08, 0, 0, 0], [0, -0.04, 0.03, 0.01 * size], [0, 0.03, -0.03, 0]]])
-    motion = Motion(geometry.grid, bases.Affine(), laws.Linear(), strain)
-    np.save(folder / "scan.npy", head.scan(geometry, motion, noise=0.002).projections.numpy())
-    return f"{folder}/scan.npy --angle-range 360 --source-distance {6 * size} --detector-distance 0", head
+    distance = SOURCE_DISTANCE * size
+    geometry = Geometry.cone(
+        angles, (size,) * 3, size, source_distance=float(distance), detector_distance=0.0
+    )
+    # A row for each of z, y and x: the displacement's gradient, and then the translation.
+    affine = [
+        [0.08, 0, 0, 0],
+        [0, -0.04, 0.03, SHIFT * size],
+        [0, 0.03, -0.03, 0],
+    ]
+    motion = Motion(geometry.grid, bases.Affine(), laws.Linear(), torch.tensor([affine]))
+    scan = head_phantom(size).scan(geometry, motion, noise=0.002)
+    np.save(folder / "scan.npy", scan.projections.numpy())
+    return f"{folder}/scan.npy --angle-range 360 --source-distance {distance} --detector-distance 0"
 
 
 def budget(size: int, views: int, memory: str, model: str, folder: Path) -> None:
-    scan, head = squeezed(size, views, folder)
-    print(
-        f"{size}³ from {views} views:",
-        in_new_process(command, f"reconstruct {scan} {model} --memory {memory} --out {folder}/r.h5"),
-        flush=True,
-    )
-    result = tomoflow.load(folder / "r.h5")
-    whole = tomoflow.read(
-        folder / "scan.npy", tomoflow.Setup(angle_range=360, source_distance=6 * size, detector_distance=0)
-    )
-    found = replace(
-        result.scan.geometry,
-        detector=whole.geometry.detector,
-        steps=result.scan.geometry.steps * result.scan.geometry.detector[0] / size,
-    )
-    at_once = methods.fbp(whole.but(geometry=found), result.motion, filter=slabs.FILTER).image
-    print(
-        f"{result.motion}; off the image in memory by {relative_error(result.image, at_once):.1e}",
-        flush=True,
-    )
+    """Reconstructs within a memory budget, and compares the image with one made in memory and the truth."""
+    scan_arguments = write_squeezed_scan(size, views, folder)
+    line = f"reconstruct {scan_arguments} {model} --memory {memory} --out {folder}/r.h5"
+    print(f"{size}³ from {views} views:", in_new_process(measure_command, line), flush=True)
 
-    coarse = whole.grid.binned(size / 64)
-    ignored = methods.fbp(binned(whole, size / 128)).image
-    images = (
-        resampled(result.image, whole.grid, coarse),
-        resampled(ignored, whole.grid.binned(size / 128), coarse),
+    result = tomoflow.load(folder / "r.h5")
+    setup = tomoflow.Setup(angle_range=360, source_distance=SOURCE_DISTANCE * size, detector_distance=0)
+    scan = tomoflow.read(folder / "scan.npy", setup)
+    # The result holds the fitted geometry on a binned detector. This puts it on the full one.
+    fitted = result.scan.geometry
+    geometry = replace(
+        fitted, detector=scan.geometry.detector, steps=fitted.steps * fitted.detector[0] / size
     )
-    errors = (relative_error(image, head.frame(coarse)) for image in images)
-    print("error, binned to 64³: {:.3f}, and {:.3f} with the motion ignored".format(*errors))
+    in_memory = methods.fbp(scan.but(geometry=geometry), result.motion, filter=slabs.FILTER).image
+    difference = relative_error(result.image, in_memory)
+    print(f"{result.motion}; off the image in memory by {difference:.1e}", flush=True)
+
+    coarse = scan.grid.binned(size / COMPARED_SIZE)
+    truth = head_phantom(size).frame(coarse)
+    error = relative_error(resampled(result.image, scan.grid, coarse), truth)
+    binning = size / UNCORRECTED_SIZE
+    uncorrected = methods.fbp(binned(scan, binning)).image
+    uncorrected_error = relative_error(resampled(uncorrected, scan.grid.binned(binning), coarse), truth)
+    print(
+        f"error, binned to {COMPARED_SIZE}³: {error:.3f}, and {uncorrected_error:.3f} with the motion ignored"
+    )
 
 
 def growth(folder: Path) -> None:
-    """The usual size, ten times the views, and ten times the voxels."""
+    """Measures `joint` and `tv` at a usual size, with ten times the views, and with ten times the voxels."""
     for size, views in ((128, 150), (128, 1500), (405, 150)):
         phantom, geometry = phantoms.shepp_drift(size, views)
         scan = replace(phantom, fineness=2).scan(geometry, noise=0.01)
@@ -82,11 +102,13 @@ def growth(folder: Path) -> None:
             folder / "scan.npz", projections=scan.projections, angles=geometry.angles, shape=scan.grid.shape
         )
         line = f"reconstruct {folder}/scan.npz --basis mesh --nodes 3 --out {folder}/r.h5"
-        print(f"joint, {size}² from {views} views:", in_new_process(command, line), flush=True)
+        print(f"joint, {size}² from {views} views:", in_new_process(measure_command, line), flush=True)
     for size, views in ((64, 100), (64, 1000), (138, 100)):
-        line = f"reconstruct {squeezed(size, views, folder)[0]} --method tv --iterations 5"
-        line += f" --axis-column {(size - 1) / 2} --out {folder}/r.h5"
-        print(f"tv, {size}³ from {views} views:", in_new_process(command, line), flush=True)
+        scan_arguments = write_squeezed_scan(size, views, folder)
+        middle_column = (size - 1) / 2
+        line = f"reconstruct {scan_arguments} --method tv --iterations 5"
+        line += f" --axis-column {middle_column} --out {folder}/r.h5"
+        print(f"tv, {size}³ from {views} views:", in_new_process(measure_command, line), flush=True)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Judges the alignment of a tilt series: the residual of 100 non-negative SIRT iterations on some slices.
+"""Measures a tilt series' alignment by the residual of 100 non-negative SIRT iterations on some slices.
 
 Usage: needle.py HAADF.mrc RESULT.h5,
 after `tomoflow reconstruct HAADF.mrc`, with or without `--method align`.
@@ -15,30 +15,36 @@ from tomoflow import Geometry, Result, Scan, methods
 from tomoflow.data.grid import centred
 from tomoflow.motion import bases
 
-ROWS = slice(30, 221, 19)
+ROWS = slice(30, 221, 19)  # The detector rows whose residual is measured.
 ITERATIONS = 100
 
 
-def straightened(result: Result, nominal: Geometry, interpolation: str) -> Tensor:
-    """The projections, each shifted and rolled in its own plane to the `nominal` geometry.
+def aligned(result: Result, nominal: Geometry, interpolation: str) -> Tensor:
+    """Shifts and rolls each projection in its own plane, as if it had been taken in the `nominal` geometry.
 
-    Turns out of that plane, and any bending, are left out.
+    Turns out of that plane, and any bending, are left out. Returns (view, row, column).
     """
     geometry = result.scan.geometry
     if result.motion is not None and isinstance(result.motion.basis, bases.Global):
         geometry = geometry.displaced(result.motion.matrices(result.scan.times))
-    steps = nominal.steps / nominal.steps.square().sum(-1, keepdim=True)
+    # For each view, this turns a vector in space into rows and columns of the nominal detector.
+    to_pixels = nominal.steps / nominal.steps.square().sum(-1, keepdim=True)
     # A detector position d shows what the reference image has at `linear @ d + shift`.
-    linear = steps @ geometry.steps.mT
-    shift = (steps @ (geometry.centre - nominal.centre)[..., None])[:, None, None, :, 0]
-    pixels = torch.stack(torch.meshgrid(*map(centred, geometry.detector), indexing="ij"), -1)
-    source = torch.einsum("vij,vrcj->vrci", torch.linalg.inv(linear), pixels - shift)
-    where = (2 * source / torch.tensor(geometry.detector)).flip(-1).float()
-    return grid_sample(result.scan.projections[:, None], where, interpolation, align_corners=False)[:, 0]
+    linear = to_pixels @ geometry.steps.mT
+    offset = geometry.centre - nominal.centre
+    shift = (to_pixels @ offset[..., None]).squeeze(-1)
+
+    axes = [centred(count) for count in geometry.detector]
+    pixels = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    unshifted = pixels - shift[:, None, None]
+    positions = torch.einsum("vij,vrcj->vrci", torch.linalg.inv(linear), unshifted)
+    # grid_sample takes (column, row), each from −1 to 1.
+    normalised = (2 * positions / torch.tensor(geometry.detector)).flip(-1).float()
+    return grid_sample(result.scan.projections[:, None], normalised, interpolation, align_corners=False)[:, 0]
 
 
 def slice_residual(projections: Tensor, angles: Tensor) -> float:
-    """Of the slices, each reconstructed on its own."""
+    """Reconstructs each slice in `ROWS` on its own, and returns their relative residual."""
     sinograms = projections[:, ROWS]
     rows, columns = sinograms.shape[1:]
     scan = Scan(sinograms, Geometry.parallel(angles, (rows, columns, columns), (rows, columns)))
@@ -49,14 +55,14 @@ def slice_residual(projections: Tensor, angles: Tensor) -> float:
 def main() -> None:
     scan = tomoflow.read(sys.argv[1])
     result = tomoflow.load(sys.argv[2])
+    angles = scan.geometry.angles
     for interpolation in ("bicubic", "bilinear"):
-        residual = slice_residual(straightened(result, scan.geometry, interpolation), scan.geometry.angles)
-        print(f"projections aligned, {interpolation}: {residual:.4f}", flush=True)
-    print(f"unaligned: {slice_residual(scan.projections, scan.geometry.angles):.4f}", flush=True)
-    misfit = methods.sirt(result.scan, result.motion, iterations=ITERATIONS).residual
-    print(
-        f"whole volume, through the motion: {misfit[:, ROWS].norm() / scan.projections[:, ROWS].norm():.4f}"
-    )
+        projections = aligned(result, scan.geometry, interpolation)
+        print(f"projections aligned, {interpolation}: {slice_residual(projections, angles):.4f}", flush=True)
+    print(f"unaligned: {slice_residual(scan.projections, angles):.4f}", flush=True)
+    residual = methods.sirt(result.scan, result.motion, iterations=ITERATIONS).residual
+    relative_residual = residual[:, ROWS].norm() / scan.projections[:, ROWS].norm()
+    print(f"whole volume, through the motion: {relative_residual:.4f}")
 
 
 if __name__ == "__main__":

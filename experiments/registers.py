@@ -15,36 +15,52 @@ REPORT = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill s
 
 
 class Usage(NamedTuple):
-    """Of one thread: bytes of local memory, those of them that are spilled registers, and registers."""
+    """What one thread of a kernel uses."""
 
     stack: int
+    """Bytes of local memory."""
     spilled: int
+    """Bytes of that memory which hold spilled registers."""
     registers: int
 
 
 def usage(program: Program, architecture: int) -> dict[str, Usage]:
+    """Compiles a program, and reads the usage of each of its kernels from the compiler's log."""
     log = Nvrtc().compile(program.source(), headers(), architecture).log
-    return {entry: Usage(*map(int, numbers)) for entry, *numbers in re.findall(REPORT, log, re.DOTALL)}
+    usages = {}
+    for entry, stack, spilled, registers in re.findall(REPORT, log, re.DOTALL):
+        usages[entry] = Usage(int(stack), int(spilled), int(registers))
+    return usages
+
+
+def summary(usages: list[Usage]) -> str:
+    """Formats the range of the registers, and the largest spill if there is any."""
+    registers = [each.registers for each in usages]
+    spilled = max(each.spilled for each in usages)
+    text = f"{min(registers)}–{max(registers)}"
+    if spilled:
+        text += f", {spilled} B spilled"
+    return text
 
 
 def main() -> None:
-    jobs = list(product(PROGRAMS, ARCHITECTURES))
     with ProcessPoolExecutor() as pool:
-        found = dict(zip(jobs, pool.map(usage, *zip(*jobs, strict=True)), strict=True))
+        futures = {job: pool.submit(usage, *job) for job in product(PROGRAMS, ARCHITECTURES)}
+        usages = {job: future.result() for job, future in futures.items()}
 
-    def cell(program: Program, entry: str) -> str:
-        _, spilled, registers = zip(*(found[program, number][entry] for number in ARCHITECTURES), strict=True)
-        return f"{min(registers)}–{max(registers)}" + f", {max(spilled)} B spilled" * any(spilled)
-
-    print(f"{Nvrtc().name}, over sm_{', sm_'.join(map(str, ARCHITECTURES))}")
+    names = ", ".join(f"sm_{architecture}" for architecture in ARCHITECTURES)
+    print(f"{Nvrtc().name}, over {names}")
     print("| Kernel | 2D | 3D | 2D, float64 | 3D, float64 |\n|---|---|---|---|---|")
+    columns = list(product((torch.float32, torch.float64), (2, 3)))
     for launcher in LAUNCHERS:
-        kinds = [
-            Program(launcher, dtype, ndim) for dtype in (torch.float32, torch.float64) for ndim in (2, 3)
-        ]
-        for entry in kinds[0].entries:
-            cells = " | ".join(cell(program, entry) for program in kinds)
-            print(f"| {launcher}: {entry.replace('_', ' ')} | {cells} |")
+        programs = [Program(launcher, dtype, ndim) for dtype, ndim in columns]
+        for entry in programs[0].entries:
+            cells = []
+            for program in programs:
+                cells.append(
+                    summary([usages[program, architecture][entry] for architecture in ARCHITECTURES])
+                )
+            print(f"| {launcher}: {entry.replace('_', ' ')} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

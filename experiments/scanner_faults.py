@@ -1,4 +1,4 @@
-"""Runs `reconstruct` with no hints on small scans that have one fault each, and judges it by their truth.
+"""Runs `reconstruct` with no hints on small scans that have one fault each, and compares with their truth.
 
 The folder holds the scans, `truth.json` with each one's file, axis and limit, and `truth.npz` with its image.
 """
@@ -32,13 +32,15 @@ CASES = [
 ]
 
 
-def image_error(image: torch.Tensor, truth: torch.Tensor, judged: torch.Tensor) -> float:
-    """Relative, over the `judged` voxels that both hold."""
-    truth = truth.reshape(*[1] * (image.ndim - truth.ndim), *truth.shape)
-    shape = list(map(min, image.shape, truth.shape))
-    judged = cropped(judged.expand_as(truth), shape)
-    wanted = cropped(truth, shape)[judged]
-    return float((cropped(image, shape)[judged] - wanted).norm() / wanted.norm())
+def image_error(image: torch.Tensor, truth: torch.Tensor, mask: torch.Tensor) -> float:
+    """Returns the relative error over the voxels in `mask` that the image and the truth both cover."""
+    while truth.ndim < image.ndim:
+        truth = truth[None]
+    common_shape = [min(sizes) for sizes in zip(image.shape, truth.shape, strict=False)]
+    mask = cropped(mask.expand_as(truth), common_shape)
+    true_values = cropped(truth, common_shape)[mask]
+    values = cropped(image, common_shape)[mask]
+    return float((values - true_values).norm() / true_values.norm())
 
 
 def main() -> None:
@@ -46,21 +48,23 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=CASES)
     flags = parser.parse_args()
-    facts = json.loads((flags.folder / "truth.json").read_text("utf-8"))
-    images = np.load(flags.folder / "truth.npz")
+    descriptions = json.loads((flags.folder / "truth.json").read_text("utf-8"))
+    true_images = np.load(flags.folder / "truth.npz")
     for name in flags.cases:
-        result = tomoflow.reconstruct(tomoflow.read(flags.folder / facts[name]["file"]))
-        judged = torch.as_tensor(images.get(f"{name}.judged", True))
-        error = image_error(result.image, torch.as_tensor(images[name]).float(), judged)
-        miss = abs(result.diagnostics["axis_column"] - facts[name]["axis_column"])
-        motion = result.diagnostics.get("motion_rms", 0) / result.grid.voxel_size[-1]
+        case = descriptions[name]
+        result = tomoflow.reconstruct(tomoflow.read(flags.folder / case["file"]))
+        mask = torch.as_tensor(true_images.get(f"{name}.judged", True))  # Without a mask, every voxel counts.
+        error = image_error(result.image, torch.as_tensor(true_images[name]).float(), mask)
+        axis_error = abs(result.diagnostics["axis_column"] - case["axis_column"])
+        motion_voxels = result.diagnostics.get("motion_rms", 0) / result.grid.voxel_size[-1]
         print(
-            f"{name}: image {error:.1%} (limit {facts[name]['limit']:.0%}) on {result.grid.shape}; "
-            f"axis off by {miss:.2f}; motion {motion:.2f} voxels; converged {result.converged}",
+            f"{name}: image {error:.1%} (limit {case['limit']:.0%}) on {result.grid.shape}; "
+            f"axis off by {axis_error:.2f}; motion {motion_voxels:.2f} voxels; converged {result.converged}",
             flush=True,
         )
         if result.motion is not None:
-            print("  drift", [round(float(part.mean()), 2) for part in -result.displacement(1.0)])
+            drift = -result.displacement(1.0)
+            print("  drift", [round(float(component.mean()), 2) for component in drift])
 
 
 if __name__ == "__main__":

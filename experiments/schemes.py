@@ -4,6 +4,7 @@ import argparse
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,16 +13,19 @@ import torch
 from matplotlib.figure import Figure
 
 import tomoflow
-from tomoflow import Descent, Motion, Result, Scan, losses, methods
+from tomoflow import Descent, Result, losses, methods
 from tomoflow.losses.noise import estimate_noise
 from tomoflow.metrics import nodal_error, relative_error
 from tomoflow.operators.resampling import binned, regridded
 from tomoflow.result import Progress
 
-from jailin_roux import simulated, stored
+from jailin_roux import Case, simulated, stored
+from timing import timed
 
-JUDGED_BINNING = 4
-POINTS = 40
+BINNINGS = (32, 16, 8, 4)  # The levels that `joint` goes through.
+EVALUATION_BINNING = 4
+MAX_POINTS = 40  # On each curve.
+PAPER_NODAL_ERROR = 1.2  # In pixels. Jailin and Roux (2018) reach it on the checkerboard.
 GRADIENT_SCHEMES = {
     "Adam": Descent(),
     "L-BFGS": Descent("lbfgs"),
@@ -30,66 +34,113 @@ GRADIENT_SCHEMES = {
 }
 
 
-def traced(solve: Callable[..., Result]) -> list[tuple[float, Result]]:
-    """The estimates while the motion was being found, each with its time. They are judged afterwards."""
-    trace = []
+@dataclass(frozen=True)
+class Point:
+    """How good a scheme's estimate was after some time."""
+
+    seconds: float
+    objective: float
+    """As a multiple of what the noise alone leaves."""
+    nodal_error: float
+    """In pixels."""
+
+
+def record_estimates(solve: Callable[..., Result]) -> list[tuple[float, Result]]:
+    """Runs `solve`, and returns up to `MAX_POINTS` of its estimates, each after its time in seconds.
+
+    Only the stages that fit the motion count. Evaluating is left for later, so that it is not timed.
+    """
+    estimates = []
     start = time.perf_counter()
 
-    def keep(progress: Progress) -> None:
+    def record(progress: Progress) -> None:
         if progress.stage != "tv":
-            trace.append((time.perf_counter() - start, progress.estimate))
+            estimates.append((time.perf_counter() - start, progress.estimate))
 
-    solve(callback=keep)
-    return trace[:: -math.ceil(len(trace) / POINTS)][::-1]
+    solve(callback=record)
+    stride = math.ceil(len(estimates) / MAX_POINTS)
+    latest_first = estimates[::-stride]  # Counted from the end, so that the last one is among them.
+    return latest_first[::-1]
 
 
-@torch.no_grad()
-def motion_art(scan: Scan, truth: Motion, names: list[str] | None, out: Path) -> None:
-    """The levels differ, so all are judged by the paper's objective on one binning, over the noise's."""
-    still = truth.with_coefficients(0 * truth.coefficients)
-    levels = (32, 16, 8, 4)
-    solvers = {
-        "classical (dyntomo)": partial(methods.dyntomo, scan, still, iterations=8),
-        "Gauss-Newton": partial(methods.joint, scan, still, binning=levels, iterations=1),
-    }
-    for name, descent in GRADIENT_SCHEMES.items():
-        solvers[name] = partial(methods.joint, scan, still, binning=levels, iterations=1, descent=descent)
-    judge = losses.MotionART(binned(scan, JUDGED_BINNING), still)
-    floor = judge.measured.numel() * estimate_noise(scan.projections) ** 2 / JUDGED_BINNING / 2
+def time_to_paper_error(curve: list[Point]) -> str:
+    """Formats the time at which the nodal error first reached the paper's."""
+    for point in curve:
+        if point.nodal_error <= PAPER_NODAL_ERROR:
+            return f"{point.seconds:.0f} s"
+    return "never"
 
+
+def draw(curves: dict[str, list[Point]], out: Path) -> None:
+    """Plots each scheme's objective and nodal error against time."""
     figure = Figure(figsize=(11, 4.2), layout="constrained")
-    panels = figure.subplots(1, 2)
-    print("| Scheme | Objective | Nodal error | Time | Time to 1.2 px |\n|---|---|---|---|---|")
-    for name in [name for name in solvers if not names or name in names]:
-        rows = []
-        for seconds, estimate in traced(solvers[name]):
-            assert estimate.motion is not None
-            image = regridded(estimate.image, estimate.grid, judge.scan.grid)
-            value = float(judge(image, estimate.motion.coefficients).total) / floor
-            rows.append((seconds, value, nodal_error(estimate.motion, truth)))
-        times, values, errors = zip(*rows, strict=True)
-        reached = next((f"{seconds:.0f} s" for seconds, _, error in rows if error <= 1.2), "never")
-        print(
-            f"| {name} | {values[-1]:.2f} | {errors[-1]:.2f} px | {times[-1]:.0f} s | {reached} |", flush=True
-        )
-        for panel, curve in zip(panels, (values, errors), strict=True):
-            panel.loglog(times, curve, ".-", label=name, linewidth=1, markersize=3)
-    panels[0].set(xlabel="seconds", ylabel="objective, over that of the noise")
-    panels[1].set(xlabel="seconds", ylabel="nodal error, px")
-    panels[1].legend(fontsize=8)
+    objective_panel, error_panel = figure.subplots(1, 2)
+    for name, curve in curves.items():
+        seconds = [point.seconds for point in curve]
+        style = {"label": name, "linewidth": 1, "markersize": 3}
+        objective_panel.loglog(seconds, [point.objective for point in curve], ".-", **style)
+        error_panel.loglog(seconds, [point.nodal_error for point in curve], ".-", **style)
+    objective_panel.set(xlabel="seconds", ylabel="objective, over that of the noise")
+    error_panel.set(xlabel="seconds", ylabel="nodal error, px")
+    error_panel.legend(fontsize=8)
     figure.savefig(out, dpi=80)
 
 
-def compare(label: str, solve: Callable[..., Result], truth: Path, same: tuple[str, ...]) -> None:
-    """The gradient schemes take over the settings named in `same`, and so the classical loop's objective."""
-    known = np.load(truth)
-    settings = dict[str, object]()
-    for name, descent in (("classical", None), *list(GRADIENT_SCHEMES.items())[:2]):
-        start = time.perf_counter()
-        result = solve(descent=descent, **settings)
-        seconds = time.perf_counter() - start
-        settings = {key: result.settings[key] for key in same}
-        error = relative_error(result.frame(known["frame_times"]), known["frames"])
+@torch.no_grad()
+def motion_art(case: Case, names: list[str] | None, out: Path) -> None:
+    """Compares the named schemes, or all of them, at fitting the image and the motion.
+
+    The schemes work on different levels, so all are evaluated by the paper's objective on one binning.
+    """
+    scan = case.scan
+    start = case.zero_motion()
+    joint = partial(methods.joint, scan, start, binning=BINNINGS, iterations=1)
+    solvers = {
+        "classical (dyntomo)": partial(methods.dyntomo, scan, start, iterations=8),
+        "Gauss-Newton": joint,
+    }
+    for name, descent in GRADIENT_SCHEMES.items():
+        solvers[name] = partial(joint, descent=descent)
+
+    objective = losses.MotionART(binned(scan, EVALUATION_BINNING), start)
+    binned_variance = estimate_noise(scan.projections) ** 2 / EVALUATION_BINNING
+    noise_objective = objective.measured.numel() * binned_variance / 2
+
+    def evaluate(seconds: float, estimate: Result) -> Point:
+        assert estimate.motion is not None
+        image = regridded(estimate.image, estimate.grid, objective.scan.grid)
+        value = float(objective(image, estimate.motion.coefficients).total)
+        return Point(seconds, value / noise_objective, nodal_error(estimate.motion, case.motion))
+
+    print(f"| Scheme | Objective | Nodal error | Time | Time to {PAPER_NODAL_ERROR} px |")
+    print("|---|---|---|---|---|")
+    curves = {}
+    for name, solve in solvers.items():
+        if names and name not in names:
+            continue
+        curve = [evaluate(seconds, estimate) for seconds, estimate in record_estimates(solve)]
+        curves[name] = curve
+        last = curve[-1]
+        print(
+            f"| {name} | {last.objective:.2f} | {last.nodal_error:.2f} px | {last.seconds:.0f} s "
+            f"| {time_to_paper_error(curve)} |",
+            flush=True,
+        )
+    draw(curves, out)
+
+
+def compare(label: str, solve: Callable[..., Result], truth_path: Path, shared_setting: str) -> None:
+    """Solves by the classical loop, by Adam and by L-BFGS, and prints their errors.
+
+    The gradient schemes take over the classical loop's `shared_setting`, so that all have one objective.
+    """
+    truth = np.load(truth_path)
+    schemes = {"classical": None, "Adam": GRADIENT_SCHEMES["Adam"], "L-BFGS": GRADIENT_SCHEMES["L-BFGS"]}
+    settings: dict[str, object] = {}
+    for name, descent in schemes.items():
+        result, seconds = timed(solve, descent=descent, **settings)
+        settings = {shared_setting: result.settings[shared_setting]}
+        error = relative_error(result.frame(truth["frame_times"]), truth["frames"])
         value = result.history[-1]["objective"]
         print(f"{label}, {name}: error {error:.3f}, objective {value:.5g}, {seconds:.0f} s", flush=True)
 
@@ -104,16 +155,19 @@ def main() -> None:
     if flags.data is None and flags.parts != ["checker"]:
         parser.error("the pinball and elastic parts need --data")
     if "checker" in flags.parts:
-        case = stored("checker_pulse", flags.data) if flags.data else simulated("checker_pulse", 0, False)
-        motion_art(*case[:2], flags.schemes, flags.out)
+        if flags.data:
+            case = stored("checker_pulse", flags.data)
+        else:
+            case = simulated("checker_pulse", seed=0, shuffle=False)
+        motion_art(case, flags.schemes, flags.out)
     if "pinball" in flags.parts:
         solve = partial(methods.optical_flow, tomoflow.read(flags.data / "pinball_random.npz"))
-        compare("pinball_random", solve, flags.data / "pinball_random.truth.npz", ("flow",))
+        compare("pinball_random", solve, flags.data / "pinball_random.truth.npz", "flow")
     if "elastic" in flags.parts:
         scan = tomoflow.read(flags.data / "elastic_both.npz")
         template = flags.data / "elastic_template.npy"
         match = partial(methods.elastic, scan, np.load(template))
-        compare("elastic_both", match, flags.data / "elastic_both.truth.npz", ("bending_weight",))
+        compare("elastic_both", match, flags.data / "elastic_both.truth.npz", "bending_weight")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,8 @@ import math
 import sys
 import time
 from contextlib import nullcontext
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -26,80 +27,115 @@ from tomoflow.result import Progress, interim
 from tomoflow.runtime import distributed
 from tomoflow.solvers import Block, Descent
 
-STRENGTHS = (0.5, 0.7, 0.85, 1.0, 1.4, 2.0)
-TV_PASSES = 100
+LEARNING_RATE = 2e-3
+STEPS_PER_REPORT = 100
+VALIDATION_PHANTOMS = 8
+TRAINING_SEED = 0
+VALIDATION_SEED = 1
+TEST_SEED = 2
+TV_STRENGTHS = (0.5, 0.7, 0.85, 1.0, 1.4, 2.0)
+TV_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The network's inputs for some phantoms, and their true images."""
+
+    projections: Tensor
+    coefficients: Tensor | None
+    """None if the network is not told the motion."""
+    images: Tensor
+
+
+def mean_squared_errors(images: Tensor, truths: Tensor) -> Tensor:
+    """Returns one value for each image of a batch."""
+    return (images - truths).square().flatten(1).mean(1)
 
 
 def psnr(images: Tensor, truths: Tensor) -> float:
-    """The mean over a batch, for a range of 1."""
-    return float(-10 * (images - truths).square().flatten(1).mean(1).log10().mean())
+    """Returns the mean peak signal-to-noise ratio of a batch in dB, for images with a range of 1."""
+    return float(-10 * mean_squared_errors(images, truths).log10().mean())
 
 
 def phantoms(flags: argparse.Namespace, length: int, seed: int) -> MovingPhantoms:
+    """Returns `length` random moving phantoms, scanned over half a turn."""
     angles = torch.arange(flags.views) * math.pi / flags.views
     geometry = Geometry.parallel(angles, (flags.size, flags.size), flags.size)
     return MovingPhantoms(geometry, length, travel=0.15, noise=0.02, seed=seed)
 
 
-def inputs(items: list[dict[str, Tensor]], flags: argparse.Namespace) -> tuple[Tensor, Tensor | None, Tensor]:
-    batch = {name: values.to(flags.device) for name, values in default_collate(items).items()}
-    return batch["projections"], None if flags.no_motion else batch["coefficients"], batch["image"]
+def collate(items: list[dict[str, Tensor]], flags: argparse.Namespace) -> Batch:
+    """Stacks items of `MovingPhantoms` on the device."""
+    stacked = {name: values.to(flags.device) for name, values in default_collate(items).items()}
+    coefficients = None if flags.no_motion else stacked["coefficients"]
+    return Batch(stacked["projections"], coefficients, stacked["image"])
 
 
 def train(network: PrimalDual, flags: argparse.Namespace) -> None:
-    data = phantoms(flags, flags.samples, seed=0)
-    watched = phantoms(flags, 8, seed=1)
-    item = cache(data.__getitem__)
-    (projections, coefficients, truths) = inputs(list(watched), flags)
-    scan = watched.scan(0)
-    motion = watched.phantom(0).motion
-    losses = []
+    """Trains the network in place. The first process reports its PSNR on the validation phantoms."""
+    training = phantoms(flags, flags.samples, TRAINING_SEED)
+    training_item = cache(training.__getitem__)
+    validation = phantoms(flags, VALIDATION_PHANTOMS, VALIDATION_SEED)
+    validation_batch = collate(list(validation), flags)
+    shown_scan = validation.scan(0)
+    shown_motion = validation.phantom(0).motion
+    recent_losses = []
 
     rank = distributed.rank()
-    size = distributed.size()
-    trained = DistributedDataParallel(network) if size > 1 else network
+    processes = distributed.size()
+    trained = DistributedDataParallel(network) if processes > 1 else network
 
     def loss(indices: Tensor | None) -> Tensor:
-        picked = range(len(data)) if indices is None else indices.tolist()
-        p, c, truth = inputs([item(index) for index in picked[rank::size]], flags)
+        picked = range(len(training)) if indices is None else indices.tolist()
+        batch = collate([training_item(index) for index in picked[rank::processes]], flags)
+        errors = mean_squared_errors(trained(batch.projections, batch.coefficients), batch.images)
         # The logarithm is what PSNR averages, and keeps the gradient's size as the error falls.
-        value = (trained(p, c) - truth).square().flatten(1).mean(1).log().sum() * size / len(picked)
-        losses.append(distributed.reduced(value.detach()) / size)
-        return value - value.detach() + losses[-1]  # The same number in every process.
+        own_loss = errors.log().sum() * processes / len(picked)
+        mean_loss = distributed.reduced(own_loss.detach()) / processes
+        recent_losses.append(mean_loss)
+        # This has the gradient of the process's own loss, and the same value in every process.
+        return own_loss - own_loss.detach() + mean_loss
 
     learned = [parameter for parameter in network.parameters() if parameter.requires_grad]
     descent = Descent(batch=flags.batch, steps=flags.steps)
-    blocks = [Block(learned, 2e-3)]
+    blocks = [Block(learned, LEARNING_RATE)]
     with (
         tomoflow.checkpointed(flags.out / "checkpoint.h5"),
-        nullcontext() if rank else report.TensorBoard(flags.out, frames=truths[:1]) as log,
+        report.TensorBoard(flags.out, frames=validation_batch.images[:1])
+        if rank == 0
+        else nullcontext() as log,
     ):
-        for share in descent.minimise(loss, blocks, len(data)):
-            if log is None or ((step := round(share * flags.steps)) % 100 and share < 1):
+        for share_done in descent.minimise(loss, blocks, len(training)):
+            step = round(share_done * flags.steps)
+            report_is_due = step % STEPS_PER_REPORT == 0 or share_done >= 1
+            if log is None or not report_is_due:
                 continue
             with torch.no_grad():
-                images = network(projections, coefficients)
-            values = {"loss": float(torch.stack(losses).mean()), "psnr": psnr(images, truths)}
-            losses.clear()
+                images = network(validation_batch.projections, validation_batch.coefficients)
+            values = {
+                "loss": float(torch.stack(recent_losses).mean()),
+                "psnr": psnr(images, validation_batch.images),
+            }
+            recent_losses.clear()
             log.step = step
-            log(Progress("training", share, values, interim(scan, images[0].cpu(), motion)))
+            log(Progress("training", share_done, values, interim(shown_scan, images[0].cpu(), shown_motion)))
             print(f"step {step}: {values['psnr']:.2f} dB", flush=True)
 
 
 def tuned_tv(tested: MovingPhantoms) -> str:
-    """With the true motion, and the strength that is best on the tested phantoms themselves."""
+    """Formats the PSNR of `tv` with the true motion, at the strength that is best on these very phantoms."""
     cases = [(tested.scan(index), tested.phantom(index).motion) for index in range(len(tested))]
     truths = torch.stack([item["image"] for item in tested])
     scores = {}
-    for strength in STRENGTHS:
-        images = [methods.tv(*case, strength=strength, iterations=TV_PASSES).image for case in cases]
+    for strength in TV_STRENGTHS:
+        tv = partial(methods.tv, strength=strength, iterations=TV_ITERATIONS)
+        images = [tv(scan, motion).image for scan, motion in cases]
         scores[strength] = psnr(torch.stack(images), truths)
-        if scores[strength] < max(scores.values()):
+        if scores[strength] < max(scores.values()):  # The best strength has been passed.
             break
     best = max(scores, key=lambda strength: scores[strength])
-    return (
-        f"TV: {scores[best]:.2f} dB at strength {best}, of {[round(score, 2) for score in scores.values()]}"
-    )
+    rounded = [round(score, 2) for score in scores.values()]
+    return f"TV: {scores[best]:.2f} dB at strength {best}, of {rounded}"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -114,21 +150,24 @@ def main(arguments: list[str] | None = None) -> None:
     flags.out.mkdir(parents=True, exist_ok=True)
 
     torch.manual_seed(0)
-    tested = phantoms(flags, flags.tests, seed=2)
+    tested = phantoms(flags, flags.tests, TEST_SEED)
     start = time.perf_counter()
-    network = PrimalDual(Projector(tested.geometry, None if flags.no_motion else tested.motion))
+    motion = None if flags.no_motion else tested.motion
+    network = PrimalDual(Projector(tested.geometry, motion))
     network.projector.requires_grad_(False)
-    with distributed.joined(flags.device) as flags.device:
+    with distributed.joined(flags.device) as device:
+        flags.device = device  # This process's own.
         if flags.batch < distributed.size():
             parser.error(f"--batch must be at least the number of processes, {distributed.size()}")
         train(network.to(flags.device), flags)
-        if distributed.rank():
+        if distributed.rank() != 0:
             return
     print(f"trained in {time.perf_counter() - start:.0f} s on {torch.get_num_threads()} threads")
     torch.save(network.state_dict(), flags.out / "weights.pt")
-    projections, coefficients, truths = inputs(list(tested), flags)
+    batch = collate(list(tested), flags)
     with torch.no_grad():
-        print(f"network: {psnr(network(projections, coefficients), truths):.2f} dB", flush=True)
+        images = network(batch.projections, batch.coefficients)
+    print(f"network: {psnr(images, batch.images):.2f} dB", flush=True)
     if not flags.no_motion:
         print(tuned_tv(tested))
 

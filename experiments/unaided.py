@@ -2,8 +2,6 @@
 
 import argparse
 import math
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,102 +15,139 @@ from tomoflow.metrics import relative_error
 from tomoflow.operators.resampling import blurred
 from tomoflow.phantoms.cases import CASES
 
+from timing import timed
+
 SIMULATED = ("shepp_drift", "checker_pulse", "foam_squeeze")
-DRIFT = 12  # Pixels.
+COMPARED_FRAMES = 3  # The last of a simulated case's true frames, over which the error is averaged.
 
-
-def timed(solve: Callable[[], Result]) -> tuple[Result, float]:
-    start = time.perf_counter()
-    return solve(), time.perf_counter() - start
+TOOTH_DRIFT = 12  # In pixels, by the end of the scan.
+TOOTH_MARGIN = 4 * TOOTH_DRIFT  # The columns added on each side, since a Fourier shift wraps around.
+SHIFT_STEPS = 60
+SHIFT_LEARNING_RATE = 0.05  # In pixels.
 
 
 def unaided(scan: Scan, out: Path) -> tuple[Result, float]:
-    result, seconds = timed(lambda: tomoflow.reconstruct(scan))
+    """Reconstructs with no hints, and saves the result and its picture. Returns it and the seconds taken."""
+    result, seconds = timed(tomoflow.reconstruct, scan)
     result.save(out.with_suffix(".h5"))
     report.draw(result, out.with_suffix(".png"), scan=scan)
     print(f"{out.name}, {seconds:.0f} s\n{result.verdict}", flush=True)
     return result, seconds
 
 
+def joint_with_true_model(name: str, scan: Scan) -> Result:
+    """Runs `joint` with the case's true basis and laws, or for the foam with its default B-spline."""
+    if name not in CASES:
+        return methods.joint(scan)
+    phantom, _ = CASES[name]()
+    assert phantom.motion is not None
+    return methods.joint(scan, phantom.motion.with_coefficients(0 * phantom.motion.coefficients))
+
+
 def simulated(name: str, folder: Path, out: Path, compare: bool) -> None:
-    """Beside `joint` with the true basis and laws, or for the foam its default B-spline."""
+    """Prints the error on a stored case, and with `compare` also that of `joint` given the model."""
     scan = tomoflow.read(folder / f"{name}.npz")
     truth = np.load(folder / f"{name}.truth.npz")
+    times = truth["frame_times"][-COMPARED_FRAMES:]
+    frames = truth["frames"][-COMPARED_FRAMES:]
 
-    def error(result: Result) -> float:
-        pairs = zip(truth["frame_times"][-3:], truth["frames"][-3:], strict=True)
-        return sum(relative_error(result.frame(moment), frame) for moment, frame in pairs) / 3
+    def mean_error(result: Result) -> float:
+        errors = [
+            relative_error(result.frame(time), frame) for time, frame in zip(times, frames, strict=True)
+        ]
+        return sum(errors) / COMPARED_FRAMES
 
     result, seconds = unaided(scan, out)
-    print(f"mean frame error {error(result):.4f}", flush=True)
+    error = mean_error(result)
+    print(f"mean frame error {error:.4f}", flush=True)
     if compare:
-        true = CASES[name]()[0].motion if name in CASES else None
-        told, its = timed(lambda: methods.joint(scan, true and true.with_coefficients(0 * true.coefficients)))
+        joint_result, joint_seconds = timed(joint_with_true_model, name, scan)
+        joint_error = mean_error(joint_result)
         print(
-            f"joint: {error(told):.4f} in {its:.0f} s; "
-            f"ratios {error(result) / error(told):.2f} and {seconds / its:.1f}"
+            f"joint: {joint_error:.4f} in {joint_seconds:.0f} s; "
+            f"ratios {error / joint_error:.2f} and {seconds / joint_seconds:.1f}"
         )
 
 
 def shifted(values: Tensor, shifts: Tensor, axis: int) -> Tensor:
-    phases = -2j * math.pi * torch.fft.fftfreq(values.shape[axis]).view(-1, *[1] * (-1 - axis)) * shifts
+    """Shifts `values` cyclically by `shifts` samples, along an `axis` that is counted from the end."""
+    later_axes = -1 - axis
+    frequencies = torch.fft.fftfreq(values.shape[axis]).view(-1, *[1] * later_axes)
+    phases = -2j * math.pi * frequencies * shifts
     return torch.fft.ifft(torch.fft.fft(values, dim=axis) * phases.exp(), dim=axis).real
 
 
-def tooth(path: Path, out: Path) -> None:
-    """A drift along a parabola is added along the rows. The slices are compared at their best shift."""
-    scan = tomoflow.read(path)
-    drift = DRIFT * scan.times.float() ** 2
-    wide = pad(scan.projections, (4 * DRIFT,) * 2, "replicate")
-    moved = shifted(wide, drift[:, None, None], -1)[..., 4 * DRIFT : -4 * DRIFT]
-    results = unaided(Scan(moved, scan.geometry), out)[0], unaided(scan, out.with_name("still_tooth"))[0]
-    found, undisturbed = (blurred(result.image[0], 2, 1.0) for result in results)
-
-    peak = torch.fft.ifft2(torch.fft.fft2(undisturbed) * torch.fft.fft2(found).conj()).real.argmax()
-    shift = torch.stack(torch.unravel_index(peak, found.shape)).float().requires_grad_()
-    optimiser = torch.optim.Adam([shift], 0.05)
-    for _ in range(60):
+def error_at_best_shift(image: Tensor, reference: Tensor) -> float:
+    """Returns the relative error of a square image, after the shift that best matches it to `reference`."""
+    # The peak of the correlation gives whole pixels, and Adam refines them.
+    correlation = torch.fft.ifft2(torch.fft.fft2(reference) * torch.fft.fft2(image).conj()).real
+    shift = torch.stack(torch.unravel_index(correlation.argmax(), image.shape)).float().requires_grad_()
+    optimiser = torch.optim.Adam([shift], SHIFT_LEARNING_RATE)
+    size = len(image)
+    for _ in range(SHIFT_STEPS):
         optimiser.zero_grad()
         # Whole turns of phase do not matter, but a fraction of a pixel must count from the nearer side.
-        y, x = (shift + len(found) / 2) % len(found) - len(found) / 2
-        error = (shifted(shifted(found, x, -1), y, -2) - undisturbed).norm() / undisturbed.norm()
+        y, x = (shift + size / 2) % size - size / 2
+        moved = shifted(shifted(image, x, axis=-1), y, axis=-2)
+        error = (moved - reference).norm() / reference.norm()
         error.backward()
         optimiser.step()
-    print(f"the slice differs from the undisturbed one by {error.item():.2%}")
+    return error.item()
 
 
-def described(path: Path, out: Path) -> None:
+def tooth(path: Path, out: Path) -> None:
+    """Adds a quadratic drift along the detector's rows, and compares the slice with the undisturbed one."""
+    scan = tomoflow.read(path)
+    drift = TOOTH_DRIFT * scan.times.float() ** 2
+    padded = pad(scan.projections, (TOOTH_MARGIN, TOOTH_MARGIN), "replicate")
+    drifted = shifted(padded, drift[:, None, None], axis=-1)[..., TOOTH_MARGIN:-TOOTH_MARGIN]
+    drifted_result, _ = unaided(Scan(drifted, scan.geometry), out)
+    still_result, _ = unaided(scan, out.with_name("still_tooth"))
+    drifted_slice = blurred(drifted_result.image[0], axes=2, width=1.0)
+    still_slice = blurred(still_result.image[0], axes=2, width=1.0)
+    print(
+        f"the slice differs from the undisturbed one by {error_at_best_shift(drifted_slice, still_slice):.2%}"
+    )
+
+
+def verdict_only(path: Path, out: Path) -> None:
+    """Reconstructs a scan, with no measure of its error."""
     unaided(tomoflow.read(path), out)
 
 
 def cell(path: Path, out: Path) -> None:
-    """By the residual of SIRT on the measured projections, beside that with the authors' own angles."""
+    """Prints SIRT's residual with even angles, with the authors' own angles, and with the motion found."""
     scan = tomoflow.read(path)
-    result = unaided(scan, out)[0]
-    listed = np.loadtxt(path.with_name("cell_angles.txt"))
-    authors = Scan(scan.projections, Geometry.parallel(listed, scan.grid.shape, scan.geometry.detector))
-    rivals = {
+    result, _ = unaided(scan, out)
+    authors_angles = np.loadtxt(path.with_name("cell_angles.txt"))
+    authors_geometry = Geometry.parallel(authors_angles, scan.grid.shape, scan.geometry.detector)
+    models = {
         "even angles": (scan, None),
-        "the authors'": (authors, None),
+        "the authors'": (Scan(scan.projections, authors_geometry), None),
         "found": (result.scan.but(scan.projections), result.motion),
     }
-    for name, (views, motion) in rivals.items():
+    for name, (views, motion) in models.items():
         print(f"SIRT leaves {methods.sirt(views, motion).relative_residual:.4f} with {name}")
 
 
 def walnut(path: Path, out: Path) -> None:
-    """The shift from the first frame to the last, as the first view would see it."""
-    result = unaided(tomoflow.read(path), out)[0]
-    first, last = Projector(result.scan.geometry[:1])(result.frame([0.0, 1.0]))[:, 0]
-    slopes = torch.stack(torch.gradient(blurred((first + last) / 2, 2, 2.0))).flatten(1).T
-    rows, columns = torch.linalg.lstsq(slopes, blurred(first - last, 2, 2.0).flatten()).solution.tolist()
+    """Prints the shift from the first frame to the last, as the first view would see it."""
+    result, _ = unaided(tomoflow.read(path), out)
+    first_view = Projector(result.scan.geometry[:1])
+    before, after = first_view(result.frame([0.0, 1.0]))[:, 0]
+    # To first order, the change is the gradient times the shift. That is solved by least squares.
+    mean = blurred((before + after) / 2, axes=2, width=2.0)
+    change = blurred(before - after, axes=2, width=2.0)
+    gradient = torch.stack(torch.gradient(mean)).flatten(1).T
+    rows, columns = torch.linalg.lstsq(gradient, change.flatten()).solution.tolist()
     print(f"the first view moves by {rows:.2f} rows and {columns:.2f} columns")
 
 
+# For each measured scan, the function that runs it and its file in real/.
 MEASURED = {
     "cell": (cell, "cell.npz"),
-    "gel": (described, "gel.npz"),
-    "needle": (described, "needle/HAADF.mrc"),
+    "gel": (verdict_only, "gel.npz"),
+    "needle": (verdict_only, "needle/HAADF.mrc"),
     "tooth": (tooth, "tooth.h5"),
     "walnut": (walnut, "walnut.npz"),
 }
@@ -130,8 +165,8 @@ def main() -> None:
         if name in SIMULATED:
             simulated(name, flags.data / "cases", flags.out / name, flags.compare)
         else:
-            judge, file = MEASURED[name]
-            judge(flags.data / "real" / file, flags.out / name)
+            run, file = MEASURED[name]
+            run(flags.data / "real" / file, flags.out / name)
 
 
 if __name__ == "__main__":

@@ -5,54 +5,78 @@ from torch import Tensor, nn
 
 from tomoflow import Projector
 
+DUAL_INPUTS = 3  # The dual variable, the residual and the measured projections.
+DUAL_WIDTH_DIVISOR = 3  # The networks on the detector are this many times narrower than those on the image.
+INITIAL_STEP = 0.5
+STEP_GAIN = 3  # Scales the backprojection, both in the step and as an input of the image's network.
+POWER_ITERATIONS = 10
+
 
 class PrimalDual(nn.Module):
-    """From projections (batch, view, *detector) to reference images (batch, *shape), in 2D or 3D.
+    """Reconstructs reference images from their projections, in 2D or 3D.
 
-    Each of the `iterations` updates a dual variable on the detector, and `memory` channels on the image, by
-    small convolutional networks. Images are expected to be about 1 at most. The motion enters only through
-    the projector, so the weights hold nothing that is particular to one motion.
+    Each iteration updates a dual variable on the detector, and then a primal variable on the image's grid,
+    each by a small convolutional network. The motion enters only through the projector, so the weights hold
+    nothing that is particular to one motion. Images are expected to be about 1 at most.
+
+    Args:
+        projector: The projector of the scans. Its motion, if it has one, gives the basis and the laws.
+        iterations: The number of unrolled iterations. Each has its own weights.
+        width: The number of hidden channels in the networks on the image. Those on the detector have a third.
+        memory: The number of the primal variable's channels, which pass from one iteration to the next. The
+            first is the image.
     """
 
     def __init__(self, projector: Projector, iterations: int = 8, width: int = 24, memory: int = 4) -> None:
         super().__init__()
         self.projector = projector
         self.memory = memory
-        geometry = projector.geometry
-        ndim = geometry.grid.ndim
-        self.duals = nn.ModuleList(_Update(ndim, 3, width // 3, 1) for _ in range(iterations))
-        self.primals = nn.ModuleList(_Update(ndim, memory + 1, width, memory) for _ in range(iterations))
-        self.steps = nn.Parameter(torch.full((iterations,), 0.5))
+        grid = projector.geometry.grid
+        self.duals = nn.ModuleList(
+            _Update(grid.ndim, inputs=DUAL_INPUTS, width=width // DUAL_WIDTH_DIVISOR, outputs=1)
+            for _ in range(iterations)
+        )
+        self.primals = nn.ModuleList(
+            _Update(grid.ndim, inputs=memory + 1, width=width, outputs=memory) for _ in range(iterations)
+        )
+        self.steps = nn.Parameter(torch.full((iterations,), INITIAL_STEP))
         with torch.no_grad():
-            self.length = float(projector(torch.ones(geometry.grid.shape)).max())
-            # So that the filtered step has a norm of 1, by the power method.
-            x = torch.randn(geometry.grid.shape, generator=torch.Generator().manual_seed(0))
-            for _ in range(10):
-                x = projector.T(_ramp(projector(x / x.norm()) / self.length))
-            self.norm = float(x.norm())
+            self.longest_ray = float(projector(torch.ones(grid.shape)).max())
+            self.operator_norm = _filtered_norm(projector, self.longest_ray)
 
     def forward(self, projections: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """`coefficients` (batch, law, ...) are each sample's motion. Without them it is the projector's."""
-        A = self.projector.bind(projections, coefficients)
-        measured = projections / self.length
+        """Reconstructs a batch.
+
+        Args:
+            projections: Line integrals, (batch, view, *detector).
+            coefficients: Each sample's motion, (batch, law, ...), in the shape and the units of the
+                projector's basis. Without them, every sample has the projector's own motion.
+
+        Returns:
+            The reference images, (batch, *shape), in attenuation per unit length.
+        """
+        project = self.projector.bind(projections, coefficients)
+        measured = projections / self.longest_ray
         primal = projections.new_zeros(len(projections), self.memory, *self.projector.geometry.grid.shape)
         dual = torch.zeros_like(measured)
         for update_dual, update_primal, step in zip(self.duals, self.primals, self.steps, strict=True):
             # Untrained, both updates are zero, which leaves an iterated filtered backprojection.
-            residual = measured - A(primal[:, 0]) / self.length
+            residual = measured - project(primal[:, 0]) / self.longest_ray
             dual = residual + update_dual(torch.stack([dual, residual, measured], 1))[:, 0]
-            downhill = (A.T(_ramp(dual)) / self.norm)[:, None]
-            primal = primal + 3 * step * downhill
-            primal = primal + update_primal(torch.cat([primal, 3 * downhill], 1))
+            backprojection = (project.T(_ramp_filtered(dual)) / self.operator_norm)[:, None]
+            primal = primal + STEP_GAIN * step * backprojection
+            primal = primal + update_primal(torch.cat([primal, STEP_GAIN * backprojection], 1))
         return primal[:, 0]
 
 
 class _Update(nn.Sequential):
+    """Three convolutions from `inputs` channels through `width` to `outputs`. Untrained, it returns zero."""
+
     def __init__(self, ndim: int, inputs: int, width: int, outputs: int) -> None:
         convolution = nn.Conv2d if ndim == 2 else nn.Conv3d
-        first = convolution(inputs, width, 3, padding=1)
-        middle = convolution(width, width, 3, padding=1)
-        last = convolution(width, outputs, 3, padding=1)
+        first = convolution(inputs, width, kernel_size=3, padding=1)
+        middle = convolution(width, width, kernel_size=3, padding=1)
+        last = convolution(width, outputs, kernel_size=3, padding=1)
         for parameter in last.parameters():
             nn.init.zeros_(parameter)
         super().__init__(first, nn.ReLU(inplace=True), middle, nn.ReLU(inplace=True), last)
@@ -62,9 +86,26 @@ class _Update(nn.Sequential):
         return super().forward(values.contiguous(memory_format=self.layout))
 
 
-def _ramp(rows: Tensor) -> Tensor:
-    """Evens out the projector's spectrum, up to the frequency where few views no longer overlap."""
-    size = 2 * rows.shape[-1]
-    views = rows.shape[1]
-    response = torch.fft.rfftfreq(size, device=rows.device).clamp(0.5 / size, views / size / 2)
-    return torch.fft.irfft(torch.fft.rfft(rows.float(), size) * response, size)[..., : size // 2]
+def _filtered_norm(projector: Projector, longest_ray: float) -> float:
+    """Estimates the norm of projecting, scaling, filtering and backprojecting, by the power method."""
+    image = torch.randn(projector.geometry.grid.shape, generator=torch.Generator().manual_seed(0))
+    for _ in range(POWER_ITERATIONS):
+        projections = projector(image / image.norm()) / longest_ray
+        image = projector.T(_ramp_filtered(projections))
+    return float(image.norm())
+
+
+def _ramp_filtered(projections: Tensor) -> Tensor:
+    """Filters along the last axis with a ramp, which evens out the projector's spectrum.
+
+    The ramp levels off at the frequency where few views no longer overlap. Their number is read from axis 1.
+    """
+    columns = projections.shape[-1]
+    views = projections.shape[1]
+    padded_columns = 2 * columns
+    lowest_frequency = 0.5 / padded_columns  # Half a frequency bin, so that the mean is not lost.
+    highest_frequency = views / padded_columns / 2
+    frequencies = torch.fft.rfftfreq(padded_columns, device=projections.device)
+    response = frequencies.clamp(lowest_frequency, highest_frequency)
+    spectrum = torch.fft.rfft(projections.float(), padded_columns)
+    return torch.fft.irfft(spectrum * response, padded_columns)[..., :columns]
