@@ -4,6 +4,10 @@ BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
 CXX_FILES := $(KERNELS) $(wildcard tests/cuda/*.hpp tests/cuda/*.cpp)
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# The requirements of one of the package's extras.
+extra = $$($(BIN)/python -c \
+	'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$(1)"])')
 
 .PHONY: demo test test-slow test-cuda sanitize build lint format docs notebooks benchmark clean
 
@@ -51,8 +55,7 @@ notebooks: .venv/examples
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/refresh.py
 
 benchmark: build
-	$(BIN)/pip install --quiet --constraint constraints.txt $$($(BIN)/python -c \
-		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["bench"])')
+	$(INSTALL) $(call extra,bench)
 	$(BIN)/python experiments/benchmark.py
 
 clean:
@@ -66,12 +69,11 @@ clean:
 	touch $@
 
 .venv/tools: .venv/built
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt clang-format import-linter mypy ruff types-tqdm
+	$(INSTALL) clang-format import-linter mypy ruff types-tqdm
 	touch $@
 
 .venv/docs: .venv/built
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt $$($(BIN)/python -c \
-		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["docs"])')
+	$(INSTALL) $(call extra,docs)
 	touch $@
 
 # A CUDA build of torch has brought its own.
@@ -82,6 +84,6 @@ clean:
 
 # With its dependencies, torchvision could replace the torch that is installed.
 .venv/examples: .venv/built
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt einops ipykernel natsort nbclient requests torchmetrics
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --no-deps deepinv torchvision
+	$(INSTALL) einops ipykernel natsort nbclient requests torchmetrics $(call extra,readers)
+	$(INSTALL) --no-deps deepinv torchvision
 	touch $@

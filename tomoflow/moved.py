@@ -15,6 +15,8 @@ NEW_PATHS = {
     "tomoflow.geometry": "tomoflow.data.geometry",
     "tomoflow.grid": "tomoflow.data.grid",
     "tomoflow.inversion": "tomoflow.methods.still.least_squares",
+    "tomoflow.io.export": "tomoflow.io.exports.images",
+    "tomoflow.io.vtk": "tomoflow.io.exports.vtk",
     "tomoflow.protocols": "tomoflow.data.protocols",
     "tomoflow.reconstruction": "tomoflow.pipeline.reconstruction",
     "tomoflow.scan": "tomoflow.data.scan",

@@ -8,6 +8,9 @@ MAX_FAULTY_FRACTION = 0.05  # Beyond this share, saturated or negative pixels ar
 PARTIAL_FULL_SCALES = (2**12 - 1, 2**14 - 1)  # A detector of 12 or 14 bits fills only part of its integers.
 COLUMNS_PER_MARGIN = 32  # The margin at each end of a row is its length over this.
 
+# Normalised transmission has its brightest values, but for a few, within these bounds.
+NORMALISED_BRIGHTEST = (0.1, 1.5)
+
 MIN_FRAMES_TO_COMPARE = 3
 OUTLIER_FACTOR = 10  # An outlying frame departs from the median frame so many times as far as is usual.
 FLICKER = 0.1  # A departure below this share of the mean level is only a flicker.
@@ -119,6 +122,16 @@ def background(images: np.ndarray) -> tuple[float, bool]:
     level = float(np.median(ends[np.isfinite(ends)]))
     mean = images[np.isfinite(images)].mean(dtype=np.float64)
     return level, bool(mean < level)
+
+
+def is_normalised(images: np.ndarray) -> bool:
+    """Whether images of a dark sample are scaled so that the open beam, in view or not, reads 1."""
+    values = images[np.isfinite(images)]
+    if not values.size:
+        return False
+    darkest, brightest = np.quantile(values, [MAX_FAULTY_FRACTION, 1 - MAX_FAULTY_FRACTION])
+    lowest, highest = NORMALISED_BRIGHTEST
+    return bool(darkest >= 0 and lowest < brightest < highest)
 
 
 def outlying_frames(thumbnails: np.ndarray) -> np.ndarray:

@@ -125,7 +125,7 @@ def nikon(folder):
         "[XTekCT]; Name=part; SrcToObject=80; SrcToDetector=120; DetectorPixelsX=24; DetectorPixelsY=10; "
     )
     header += (
-        "DetectorPixelSizeX=0,3; DetectorPixelSizeY=0.3; WhiteLevel=60000; Projections=12; AngularStep=30"
+        "DetectorPixelSizeX=0,3; DetectorPixelSizeY=0.3; WhiteLevel=60000; Projections=12; AngularStep=-30"
     )
     return lab(folder, "part.xtekct", header)
 
@@ -136,7 +136,7 @@ def skyscan(folder):
     return lab(
         folder,
         "part_.log",
-        header + "Camera to Source (mm)=120; Rotation Step (deg)=30; Rotation Direction=CW",
+        header + "Camera to Source (mm)=120; Rotation Step (deg)=30; Rotation Direction=CC",
     )
 
 
@@ -340,7 +340,7 @@ def test_nothing_is_unpickled(name, tmp_path):
         ("htc2022_ta_sparse_example.mat", "fan", (121, 560), 60, 0.2, 0.14832),
         ("sinogram_360_neutron_image.tif", "parallel", (459, 503), 360, 1, 1),
         ("radiogram.xtekct", "cone", (3142, 2000, 1500), 359.885, 0.2, 0.0136148),
-        ("Control01.log", "cone", (3979, 2672, 4000), 198.9, 0.0088, 0.0016585),
+        ("Control01.log", "cone", (3978, 2672, 4000), 198.85, 0.0088, 0.0016585),
     ],
 )
 def test_measured_scans_and_headers_give_their_geometry(data, name, beam, shape, last, pixel, voxel):

@@ -208,7 +208,9 @@ def _add_device_flag(command: ArgumentParser) -> None:
 
 def _add_scan_flags(command: ArgumentParser) -> None:
     """The scan, and a flag for each field of a `Setup`."""
-    command.add_argument("scan", type=Path, help="a file as the scanner wrote it, or a folder of TIFF images")
+    command.add_argument(
+        "scan", type=Path, help="a scanner's file, a folder of TIFF images, or FILE:/dataset"
+    )
     add = command.add_argument_group(
         "the geometry, where the scan lacks it; before any cropping or binning"
     ).add_argument
@@ -223,6 +225,7 @@ def _add_scan_flags(command: ArgumentParser) -> None:
     add("--pixel-size", type=float, nargs="+", metavar="LENGTH", help="one, or of the rows and the columns")
     add("--centre-row", type=float, metavar="ROW", help="that is level with the source; default: the middle")
     add("--centre-column", type=float, metavar="COLUMN", help="behind the axis, on an offset detector")
+    add("--laminography", type=float, metavar="DEGREES", help="by which the axis leans along the beam")
     add("--shape", type=int, nargs="+", metavar="N", help="of the image; default: a voxel per pixel")
     add("--voxel-size", type=float, nargs="+", metavar="LENGTH", help="default: a pixel's size at the axis")
     add("--tilt-axis", choices=("x", "y"), help="its direction in the images; default: y, or for MRC found")

@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from tomoflow import report
 from tomoflow.cli.outputs import claim, protect_inputs
-from tomoflow.io import vtk
-from tomoflow.io.export import SUFFIXES, write_frames, write_rigid
+from tomoflow.io.exports import vtk
+from tomoflow.io.exports.images import SUFFIXES, write_frames, write_rigid
 from tomoflow.result import Result, SequenceResult, load
 from tomoflow.result.large import reduced, slabs
 from tomoflow.runtime import checks

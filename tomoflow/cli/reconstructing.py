@@ -21,7 +21,8 @@ from tomoflow.cli.reading import open_recording
 from tomoflow.cli.watching import open_log, progress_bar, together
 from tomoflow.data.grid import Grid
 from tomoflow.io import Recording
-from tomoflow.io.export import write_flow, write_frames
+from tomoflow.io.exports.images import write_flow, write_frames
+from tomoflow.io.formats import split_path
 from tomoflow.io.images import read_image
 from tomoflow.pipeline import reconstruction, slabs
 from tomoflow.result import Result, SequenceResult
@@ -47,7 +48,8 @@ def reconstruct(flags: Namespace) -> None:
 
 def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None:
     endings = FLOW_ENDINGS if flags.method == "optical_flow" else ()
-    protect_inputs([flags.scan, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], flags.out)
+    scan_file, _ = split_path(flags.scan)
+    protect_inputs([scan_file, flags.template, flags.flats, flags.darks, flags.mask, flags.setup], flags.out)
     checkpoint = flags.out.with_suffix(".checkpoint.h5") if flags.out.name else flags.out
     if is_first:
         # A run that was cut short as it drew its pictures has left some outputs of its own.
@@ -83,7 +85,7 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
             return
         if binning == 1:  # Otherwise it was saved with the slabs.
             result.save(flags.out)
-        present(result, scan, flags.out, flags.scan.resolve().name)
+        present(result, scan, flags.out, scan_file.resolve().name)
         if log:
             log.finish(result)
         if endings and isinstance(result, SequenceResult):

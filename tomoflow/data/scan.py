@@ -22,6 +22,7 @@ from tomoflow.runtime.shares import WHOLE, Share
 FINGERPRINT_LEVELS = 1e6
 FINGERPRINT_OFFSET = 0.1  # In levels, added before rounding down.
 FINGERPRINT_LENGTH = 16  # Hexadecimal digits.
+GUESSED_ANGLES = "the file has no angles"  # How the note starts that a reader then leaves.
 
 
 def view_times(times: Array | None, views: int) -> Tensor:

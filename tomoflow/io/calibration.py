@@ -14,8 +14,9 @@ from tomoflow import preprocess
 from tomoflow.data import masks
 from tomoflow.io.formats import tiffs
 from tomoflow.io.formats.arrays import read_array
+from tomoflow.io.formats.raw import Raw
 from tomoflow.io.setup import File, Setup
-from tomoflow.io.stacks import BYTES_AT_ONCE, FLOAT32_BYTES, SAMPLED_PIXELS, Raw, Stack
+from tomoflow.io.stacks import BYTES_AT_ONCE, FLOAT32_BYTES, SAMPLED_PIXELS, Stack
 
 MIN_SAMPLED_VIEWS = 2
 MAX_SAMPLED_VIEWS = 1024
@@ -42,29 +43,51 @@ class Calibration:
 
     def line_integrals(self, views: np.ndarray, rows: slice) -> np.ndarray:
         """Reads some views and rows of the file, as (view, row, column). Unusable pixels are NaN."""
-        integrals = self._correction(self._frames.read(views, rows), rows)
+        integrals = self._correction(self._readings.read(views, rows), rows)
         if self._offsets is not None:
             integrals -= self._offsets[rows]
         return integrals
 
     @cached_property
+    def _is_unsigned(self) -> bool:
+        """Whether signed integers hold unsigned counts. Then they jump, or the flats lie below the darks."""
+        flats = self._raw.flats
+        has_negative_flats = False
+        if isinstance(flats, Stack) and flats.dtype.kind == "i":
+            darks = self._raw.darks
+            dark_level = np.median(darks.only(np.arange(1)).mean()) if isinstance(darks, Stack) else 0
+            has_negative_flats = np.median(flats.only(np.arange(1)).mean()) < min(dark_level, 0)
+        if not (has_negative_flats or self._frames.wraps_around()):
+            return False
+        self._notes.append(f"took the {self._frames.dtype.name} values for unsigned, since they wrap around")
+        return True
+
+    @cached_property
+    def _readings(self) -> Stack:
+        """The projections as the detector meant them."""
+        return self._frames.unsigned() if self._is_unsigned else self._frames
+
+    @cached_property
     def _correction(self) -> preprocess.Correction:
         """The flat- and dark-field correction, with the kind of signal guessed if it is not stated."""
-        frames = self._frames
+        frames = self._readings
         sample = frames.read(frames.spread_indices(sample_size(frames)))
         flat = self._field(self._setup.flats, self._raw.flats, "flats")
         dark = self._field(self._setup.darks, self._raw.darks, "darks")
-        if dark is None:
-            dark = 0.0
 
         signal = self._setup.signal
-        # Arrays of floats have been through a program before, which leaves line integrals with no background.
-        is_processed = frames.dtype.kind == "f" and frames.path.suffix.lower() in (".npy", *tiffs.SUFFIXES)
-        if signal is None and flat is None and is_processed:
+        # Floats without flats have been through a program, which leaves transmission or line integrals.
+        if frames.dtype.kind == "f" and flat is None and dark is None and not self._raw.is_electron:
             _, sample_is_darker = preprocess.background(sample)
-            if not sample_is_darker:
+            is_transmission = signal == "transmission" or (signal is None and sample_is_darker)
+            if signal is None and not sample_is_darker:
                 signal = "integrals"
                 self._notes.append("took the values for line integrals")
+            elif is_transmission and preprocess.is_normalised(sample):
+                flat = 1.0
+                self._notes.append("the images look like transmission that is normalised to 1: took −log")
+        if dark is None:
+            dark = 0.0
         correction, notes = preprocess.Correction.guessed(sample, signal, flat, dark)
         self._notes.extend(notes)
         return correction
@@ -88,7 +111,7 @@ class Calibration:
         rows_at_once = max(BYTES_AT_ONCE // bytes_per_row, 1)
         for first in self._rows[::rows_at_once]:
             rows = slice(first, min(first + rows_at_once, self._rows.stop))
-            integrals = torch.from_numpy(self._correction(self._frames.read(views, rows), rows))
+            integrals = torch.from_numpy(self._correction(self._readings.read(views, rows), rows))
             filled = masks.filled(integrals, ~integrals.isnan())
             offsets[rows] = preprocess.stripes(filled.numpy())
         self._notes.append(f"removed stripes, and found {np.isnan(offsets).sum()} erratic pixels")
@@ -116,13 +139,16 @@ class Calibration:
         if not isinstance(frames, Stack):
             return frames
         frames = upright(frames, self._setup, self._raw.is_2d)
+        if self._is_unsigned or frames.wraps_around():
+            frames = frames.unsigned()
         if self._frames.shape[1] == 1:  # Beside a sinogram, each row is a frame.
             frames = frames.rows_as_frames()
         is_outlier = preprocess.outlying_frames(frames.thumbnails())
         mean = frames.only(np.flatnonzero(~is_outlier)).mean()
         self._require_frame_shape(mean, name)
 
-        self._notes.append(f"averaged {np.count_nonzero(~is_outlier)} {name}")
+        count = np.count_nonzero(~is_outlier)
+        self._notes.append(f"averaged {count} {name}" if count > 1 else f"took 1 {name.removesuffix('s')}")
         if is_outlier.any():
             numbers = ", ".join(map(str, np.flatnonzero(is_outlier)))
             self._notes.append(f"left out {name} that are unlike the others: {numbers}, counted from 0")

@@ -45,17 +45,13 @@ def cropped_geometry(whole: Geometry, views: range, pixels: Sequence[range]) -> 
     geometry = replace(geometry, grid=Grid(shape, whole.grid.voxel_size))
     if whole.grid.ndim == 2:
         return geometry
-
-    detector_height = float(geometry.centre[0, 0])
-    if detector_height == 0:
-        return geometry
-    return geometry.raised(-detector_height / _magnification(whole))
+    return geometry.raised(-_height_at_axis(geometry))
 
 
-def _magnification(geometry: Geometry) -> float:
-    """How much larger a length on the axis appears on the detector, in the first view of a 3D scan."""
-    if geometry.beam == "parallel":
-        return 1.0
-    source_to_detector = geometry.direction[0, 1:].norm()
-    source_to_axis = geometry.emitter[0, 1:].norm()
-    return float(source_to_detector / source_to_axis)
+def _height_at_axis(geometry: Geometry) -> float:
+    """The z at which the ray to the detector's centre passes the rotation axis, in the first view."""
+    centre = geometry.centre[0]
+    direction = geometry.direction[0]
+    across_axis = geometry.emitter[0, 1:]
+    way_back = (centre[1:] @ across_axis) / (direction[1:] @ across_axis)
+    return float(centre[0] - way_back * direction[0])

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tomoflow.io.text import read_text
+from tomoflow.io.text import CLOCK, clock_seconds, read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+DATE = re.compile(r"\d+[-./]\w+[-./]\d+")
 LETTER = re.compile(r"[^\W\d]")
 WHITESPACE = r"\s+"
 PADDING = " \t,;|\xa0"  # Spaces, and the separators of empty cells.
@@ -77,9 +78,15 @@ def read_list(path: Path, meaning: str = "signal") -> np.ndarray:
 
     It is the only one, or the one that the header names for `meaning`: 'angle', 'time' or 'signal'.
     A path of the form FILE:COLUMN chooses it by its name, or by its number from 1.
+    Times may be those of a clock, such as 14:00:02, and are then the seconds since the earliest.
     """
     values, _ = _read_column(path, meaning)
     return values
+
+
+def names_column(path: Path, meaning: str) -> bool:
+    """Whether a table's header names a column for `meaning`."""
+    return any(re.search(COLUMN_NAMES[meaning], name) for name in _read_table(path).names)
 
 
 def read_angles(path: Path) -> tuple[np.ndarray, list[str]]:
@@ -111,6 +118,11 @@ def _read_column(path: Path, meaning: str) -> tuple[np.ndarray, str]:
     if len(table.rows) == 1 and not table.header and choice is None:  # The whole list is on one line.
         table = Table([], [Row(first_row.line_number, [cell]) for cell in first_row.cells])
 
+    if meaning == "time":
+        seconds = _clock_times(path, table, choice)
+        if seconds is not None:
+            return seconds, ""
+
     numeric = [
         column for column in range(table.width) if any(table.has_number(row, column) for row in table.rows)
     ]
@@ -128,6 +140,9 @@ def _read_column(path: Path, meaning: str) -> tuple[np.ndarray, str]:
         )
 
     column = candidates[0]
+    name = table.names[column] if table.width > 1 else " ".join(table.header).lower()
+    if choice is None:
+        _refuse_other_meaning(path, table, column, name, meaning)
     values = []
     for row in table.rows:
         # The first numeric column is checked too, since a line with a total has a word there.
@@ -137,8 +152,44 @@ def _read_column(path: Path, meaning: str) -> tuple[np.ndarray, str]:
                 f"give each line the same columns of numbers"
             )
         values.append(float(row.cells[column].removesuffix(":").replace(",", ".")))
-    name = table.names[column] if table.width > 1 else " ".join(table.header).lower()
     return np.array(values), name
+
+
+def _clock_times(path: Path, table: Table, choice: str | None) -> np.ndarray | None:
+    """The seconds of the chosen or the only column of clock times, unless a column of numbers is meant."""
+    cells = table.rows[0].cells
+    clocks = [column for column, cell in enumerate(cells) if CLOCK.search(cell)]
+    meant = _candidate_columns(table, clocks, "time", choice)
+    if len(meant) != 1 or meant[0] not in clocks:
+        return None
+    # Where spaces split the cells, a date stands before the time, and AM or PM after it.
+    (column,) = meant
+    first = column - 1 if column > 0 and DATE.fullmatch(cells[column - 1]) else column
+    has_half_of_day = column + 1 < len(cells) and cells[column + 1].lower() in ("am", "pm")
+    end = column + 2 if has_half_of_day else column + 1
+    try:
+        return clock_seconds([" ".join(row.cells[first:end]) for row in table.rows])
+    except ValueError as error:
+        raise ValueError(f"in {path}, {error}") from None
+
+
+def _refuse_other_meaning(path: Path, table: Table, column: int, name: str, meaning: str) -> None:
+    """Raises ValueError if the one column of numbers may hold something else than was asked for."""
+    if meaning == "signal" or re.search(COLUMN_NAMES[meaning], name):
+        return
+    remedy = f"if it does, name it as {path.name}:{column + 1}"
+    other = "time" if meaning == "angle" else "angle"
+    # The title over a single column may be any sentence, in which a word for time means little.
+    if re.search(COLUMN_NAMES[other], name) and (table.width > 1 or other == "angle"):
+        raise ValueError(
+            f"the numbers in {path} are headed {name!r}, so it seems to hold no {meaning}s; {remedy}"
+        )
+    unread = [cell for cell in table.rows[0].cells if re.match(r"\d.*:\d", cell)]
+    if meaning == "time" and unread:
+        raise ValueError(
+            f"{path} has cells such as {unread[0]!r}, so it is unclear whether column {column + 1} "
+            f"holds the times; {remedy}, and otherwise write times as 14:00:02"
+        )
 
 
 def _candidate_columns(table: Table, numeric: list[int], meaning: str, choice: str | None) -> list[int]:
@@ -200,6 +251,8 @@ def _is_nikon_header(text: str) -> bool:
 
 def _is_mostly_numbers(text: str) -> bool:
     """Whether half of the cells are numbers, or more than half if the line starts with a word."""
+    if CLOCK.search(text) and not LETTER.search(re.sub(r"(?i)(?<=\d)[TZ]|[ap]m|-[a-z]{3}-", "", text)):
+        return True
     cells = [cell for cell in re.split(r"[\s,;|:]+", _without_comment(text)) if cell]
     if not cells:
         return False

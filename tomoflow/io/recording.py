@@ -8,14 +8,18 @@ import numpy as np
 import torch
 
 from tomoflow.data.scan import Scan, view_times
-from tomoflow.io.angles import view_angles
 from tomoflow.io.calibration import Calibration, sample_size, upright
 from tomoflow.io.cropping import as_slice, cropped_geometry, kept_range
+from tomoflow.io.deciding.angles import view_angles
+from tomoflow.io.deciding.doubts import decided
+from tomoflow.io.deciding.witness import Witness
+from tomoflow.io.formats.raw import Raw, Stamps
 from tomoflow.io.lists import read_list
 from tomoflow.io.setup import Setup, states_angles
-from tomoflow.io.stacks import FLOAT32_BYTES, Raw
+from tomoflow.io.stacks import FLOAT32_BYTES
 from tomoflow.operators.resampling import binned
 from tomoflow.runtime import checks
+from tomoflow.runtime.checks import Array
 from tomoflow.runtime.shares import WHOLE, Share
 
 MAX_BAD_FRACTION = 0.3  # With more unusable pixels than this, the files cannot belong together.
@@ -52,13 +56,17 @@ class Recording:
         self._columns = kept_range(setup.columns, columns, "columns")
         self._calibration = Calibration(raw, setup, self._frames, self._rows, self._notes)
 
-        times = setup.times
-        if isinstance(times, str | os.PathLike):
-            times = read_list(Path(times), "time")
-        self.times = view_times(times, views)[as_slice(self._views)]
+        self.times = view_times(self._all_times(raw.stamps), views)[as_slice(self._views)]
 
-        angles, angle_notes = view_angles(setup, self._frames)
+        witness = Witness(self._calibration, self._frames, self._rows, self._columns)
+        angles, angle_notes = view_angles(setup, views, raw.guess, witness)
         self._notes.extend(angle_notes)
+        for doubt in raw.doubts:
+            setup, doubt_notes = decided(doubt, setup, stated, angles, witness)
+            self._notes.extend(doubt_notes)
+        self.setup = setup
+        if setup.reverse:
+            angles = -angles
         detector = (columns,) if raw.is_2d else (rows, columns)
         kept_pixels = (self._columns,) if raw.is_2d else (self._rows, self._columns)
         self._unbinned = cropped_geometry(setup.geometry(angles, detector), self._views, kept_pixels)
@@ -128,8 +136,7 @@ class Recording:
             rows: Consecutive rows of the detector of `geometry`. Leave it out for a 2D scan.
 
         Returns:
-            A scan of those views and rows, with their geometry and times.
-            It has a mask of the unusable pixels only if the setup does not bin.
+            A scan of those views and rows, with their geometry and times, and a mask of unusable pixels.
         """
         if self.binning == 1:
             return self._read_unbinned(views, rows)
@@ -138,7 +145,8 @@ class Recording:
         if not self._is_2d:
             geometry = geometry.cropped(rows, slice(None))
         projections = torch.cat([piece.projections[:, rows] for piece in pieces])
-        return Scan(projections, geometry, self.times[views])
+        mask = torch.cat([piece.masked(torch.ones_like(piece.projections))[:, rows] > 0 for piece in pieces])
+        return Scan(projections, geometry, self.times[views], mask=mask)
 
     def sample(self) -> Scan:
         """Reads a few views, for a first look at a scan that may be large.
@@ -161,6 +169,21 @@ class Recording:
         """
         width = len(self._columns) / scan.geometry.detector[-1]
         return self._columns.start + (width - 1) / 2, width
+
+    def _all_times(self, stamps: Stamps | None) -> Array | None:
+        """The stated times, or else the scanner's `stamps` on the usual scale from 0 to just under 1."""
+        times = self.setup.times
+        if isinstance(times, str | os.PathLike):
+            return read_list(Path(times), "time")
+        if times is not None or stamps is None:
+            return times
+        if not stamps.are_usable(len(self._frames)):
+            self._notes.append(f"did not apply {stamps.source}, which holds no usable time for each view")
+            return None
+        self._notes.append(
+            f"took the times from {stamps.source}; a time of 1 is {stamps.duration:.4g} in its unit"
+        )
+        return stamps.fractions()
 
     def _read_unbinned(self, views: np.ndarray, rows: slice = slice(None)) -> Scan:
         """Reads some views and rows, both counted in the cropped scan."""

@@ -1,5 +1,6 @@
 """What a user may state about a scan: its geometry where the file lacks it, and how to prepare it."""
 
+import math
 import os
 import tomllib
 from collections.abc import Sequence
@@ -8,9 +9,11 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import torch
 
-from tomoflow.data.geometry import Geometry
+from tomoflow.data.geometry import Geometry, unit_vectors
 from tomoflow.io.text import read_text
+from tomoflow.motion import bases
 from tomoflow.runtime import checks
 from tomoflow.runtime.catalogue import BEAMS, SIGNALS
 from tomoflow.runtime.checks import Array
@@ -45,6 +48,8 @@ class Setup:
         pixel_size: The size of the detector's pixels: one length, or one per axis. The default is 1.
         centre_row: The row where the ray through the axis meets the detector squarely, counted from 0.
         centre_column: The column where it does. The default for both is the detector's middle.
+        laminography: The degrees by which the rotation axis leans along the beam. If they are positive, its
+            end at row 0 leans away from the source.
         shape: The voxels of the image, (y, x) or (z, y, x). The default is one voxel per pixel.
         voxel_size: One length, or one per axis. The default is the size of a pixel at the rotation axis.
         tilt_axis: The direction of the rotation axis in the images, 'x' or 'y'. 'x' transposes them.
@@ -74,6 +79,7 @@ class Setup:
     pixel_size: Sizes | None = None
     centre_row: float | None = None
     centre_column: float | None = None
+    laminography: float | None = None
     shape: Sequence[int] | None = None
     voxel_size: Sizes | None = None
     tilt_axis: str | None = None
@@ -192,7 +198,8 @@ class Setup:
 
         build = getattr(Geometry, beam)
         geometry = build(angles, shape, detector, pixel_size=pixel_size, voxel_size=voxel_size, **distances)
-        return self._with_stated_centre(geometry, detector)
+        geometry = self._with_stated_centre(geometry, detector)
+        return _leaned(geometry, self.laminography) if self.laminography else geometry
 
     def _beam(self, detector: tuple[int, ...]) -> str:
         """'parallel', or else 'fan' or 'cone', whichever suits the detector."""
@@ -222,6 +229,19 @@ class Setup:
                 offset = middle - checks.as_precise(centre, "the centre")
                 geometry = replace(geometry, centre=geometry.centre + offset * geometry.steps[:, axis])
         return geometry
+
+
+def _leaned(geometry: Geometry, degrees: float) -> Geometry:
+    """Swings each view's source and detector about the origin, so that the source rises along z."""
+    if geometry.grid.ndim == 2 or not abs(degrees) < 90:
+        raise ValueError(
+            f"laminography needs a 3D scan and an angle below 90°, but is {degrees:g}° "
+            f"on a detector of {geometry.detector}; leave it out"
+        )
+    turns = torch.zeros(geometry.views, 6, dtype=torch.float64)
+    along_rows = unit_vectors(geometry.steps[:, -1])
+    turns[:, 3:] = math.radians(degrees) * along_rows
+    return geometry.displaced(bases.Rigid().matrix(turns))
 
 
 def states_angles(setup: Setup) -> bool:

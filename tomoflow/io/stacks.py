@@ -1,15 +1,14 @@
-"""What a reader returns: `Raw`, and its stacks of frames, which stay on disk until they are asked for."""
+"""Stacks of frames, which stay on disk until they are asked for."""
 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tomoflow.io.setup import Setup
 from tomoflow.runtime import checks
 
 MAX_FRAMES = 10**7
@@ -17,26 +16,9 @@ FRAMES_IN_MEMORY = 16  # A stack opens only if this many of its frames would fit
 FLOAT32_BYTES = 4
 BYTES_AT_ONCE = 2**25
 SAMPLED_PIXELS = 2**23  # About this many pixels are read to guess something about a whole scan.
+SIGN_FRAMES = 4  # So many frames are read to tell signed integers from unsigned.
 THUMBNAIL_SIZE = 16  # Patches along each side.
 MAX_CAUSE_LENGTH = 200  # Characters that are quoted from a library's error.
-
-
-@dataclass(frozen=True)
-class Raw:
-    """What a reader finds in a file, before any correction, cropping or binning."""
-
-    frames: "Stack"
-    """The projections as recorded, (view, row, column)."""
-    setup: Setup = field(default_factory=Setup)
-    """What the file says of the geometry and the signal. The user's settings override it."""
-    flats: "Stack | float | None" = None
-    """Frames with an open beam and no sample, or one level for all pixels."""
-    darks: "Stack | None" = None
-    """Frames with no beam."""
-    notes: tuple[str, ...] = ()
-    """Sentences that tell the user what was assumed or left out."""
-    is_2d: bool = False
-    """Whether it is a 2D scan, whose one row is no axis of the detector."""
 
 
 class UnusableError(ValueError):
@@ -160,6 +142,43 @@ class Stack:
         count, height, width = self.shape
         return replace(self, shape=(count, width, height), load=load)
 
+    def flipped(self, *, rows: bool = False, columns: bool = False) -> "Stack":
+        """The stack with the order of each frame's `rows`, or of its `columns`, reversed."""
+        height = self.shape[1]
+
+        def load(indices: np.ndarray, wanted: slice) -> np.ndarray:
+            if rows:
+                kept = range(height)[wanted]
+                values = self.load(indices, slice(height - kept.stop, height - kept.start))[:, ::-1]
+            else:
+                values = self.load(indices, wanted)
+            return values[..., ::-1] if columns else values
+
+        return replace(self, load=load)
+
+    def converted(self, dtype: np.dtype, convert: Callable[[np.ndarray], np.ndarray]) -> "Stack":
+        """The stack whose values have gone through `convert`, which gives that `dtype`."""
+
+        def load(indices: np.ndarray, rows: slice) -> np.ndarray:
+            return convert(self.load(indices, rows))
+
+        return replace(self, dtype=dtype, load=load)
+
+    def unsigned(self) -> "Stack":
+        """The stack with the bits of any signed integers read as unsigned."""
+        if self.dtype.kind != "i":
+            return self
+        dtype = np.dtype(f"u{self.dtype.itemsize}")
+        return self.converted(dtype, lambda values: values.astype(dtype))
+
+    def wraps_around(self) -> bool:
+        """Whether signed integers hold unsigned values. The large ones then jump to below zero."""
+        if self.dtype.kind != "i" or self.dtype.itemsize > 2:
+            return False
+        signed = self.read(self.spread_indices(SIGN_FRAMES))
+        unsigned = signed.astype(f"u{self.dtype.itemsize}")
+        return _roughness(unsigned) < _roughness(signed)
+
     def rows_as_frames(self) -> "Stack":
         """The stack in which each row of each frame is a frame of its own."""
         if self.shape[1] == 1:
@@ -194,3 +213,8 @@ class Stack:
         for chunk in self.chunks(np.arange(len(self))):
             total = total + self.read(chunk).sum(0, np.float64)
         return (total / len(self)).astype(np.float32)
+
+
+def _roughness(frames: np.ndarray) -> float:
+    """The sum of the squared differences between neighbours in a row."""
+    return float(np.square(np.diff(frames.astype(np.float32))).sum())

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 
 OPTIONS = ("--std=c++17", "--device-as-default-execution-space", "--ptxas-options=--verbose")
+# The library's name ends in CUDA's major version, except that all of CUDA 11.2 to 11.8 call it 11.2.
+SONAME_VERSIONS = {"11": "11.2"}
 
 
 class Compiled(NamedTuple):
@@ -96,7 +98,7 @@ def _library() -> ctypes.CDLL:
 def _candidates() -> Iterator[Path]:
     """Where NVRTC may be, in torch's own version of CUDA, for which the driver is known to be new enough."""
     major_version = torch.version.cuda.partition(".")[0] if torch.version.cuda else "*"
-    name = f"libnvrtc.so.{major_version}"
+    name = f"libnvrtc.so.{SONAME_VERSIONS.get(major_version, major_version)}"
     for folder in sys.path:
         yield from sorted(Path(folder).absolute().glob(f"nvidia/*/lib/{name}"))
     yield from sorted(Path(sys.prefix, "lib").glob(name))

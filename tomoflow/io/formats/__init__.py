@@ -2,21 +2,19 @@
 
 To add a scanner's format:
 
-1. Write a module in this folder with a function `read_<format>(path: Path) -> Raw`.
-   `read_array` in `arrays.py` is the shortest example, and `hdf5.py` has flats, darks and angles.
+1. Write a module with a function `read_<format>(path: Path) -> Raw`. Laboratory scanners are in `lab/`,
+   layouts of HDF5 in `hdf5/`, and tilt series in `electron/`. `read_array` in `arrays.py` is the shortest
+   example, and `lab/nikon.py` shows all that a reader can return.
 2. Register it in `_readers` below, under the file's ending in lower case. If a user may name the scan's
-   folder instead, let `header_in` in `headers.py` find the file there.
-3. Add a row to the table in docs/files.md, and a test to tests/io/test_scanners.py.
+   folder instead, add the ending to `lab.HEADER_SUFFIXES`.
+3. Add a row to the table in docs/files.md, and a test under tests/io.
 
-A reader must return a `Raw`, which is defined in `tomoflow/io/stacks.py`. Only `frames` is required:
+`raw.py` describes each field of a `Raw`. Only `frames` is required: the projections as the detector recorded
+them. `Stack.of` makes a stack from anything that indexes like an array, so that the images can stay on disk.
+In its `setup`, angles are in radians, distances run from the rotation axis, and all lengths share one unit.
 
-- `frames`: the projections as the detector recorded them, as a `Stack` of (view, row, column).
-  `Stack.of` makes one from anything that indexes like an array, so that the images can stay on disk.
-- `setup`: what the file says of the geometry and the signal, as a `Setup`. Angles are in radians,
-  distances run from the rotation axis, and all lengths share one unit.
-- `flats`, `darks`: the frames with an open beam, and with no beam.
-- `notes`: a sentence for the user on each thing that was assumed or left out.
-- `is_2d`: true for a sinogram, whose frames have one row each.
+A key that changes the geometry or the scale is applied, or else named in a note. Where public readers
+disagree on a sign, the reader returns a `Doubt`, and the images decide.
 
 A reader does not correct, crop or bin: `Recording` does that for every format, and lets the user's
 settings override the file's. A reader parses inside `with parsing(path, "a ... file")`, which turns a
@@ -25,40 +23,56 @@ library's errors into one line, and raises `UnusableError` if the file lacks wha
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from tomoflow.io.formats import arrays, headers, tiffs
+from tomoflow.io.formats import arrays, folders, lab, tiffs
+from tomoflow.io.formats.lab import nikon, skyscan
+from tomoflow.io.formats.raw import Raw
 from tomoflow.io.setup import Setup
-from tomoflow.io.stacks import Raw
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nex")
+MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali")
 
 
-def _readers(stated: Setup) -> dict[str, Callable[[Path], Raw]]:
-    """The reader for each ending of a file's name. A reader that needs the user's settings gets `stated`."""
+def _readers(stated: Setup, inside: str | None) -> dict[str, Callable[[Path], Raw]]:
+    """The reader for each ending of a file's name, with the user's settings or the dataset that it needs."""
     return {
         ".npz": arrays.read_arrays,
         ".npy": arrays.read_array,
-        ".xtekct": headers.read_nikon,
-        ".log": headers.read_skyscan,
+        ".xtekct": nikon.read_nikon,
+        ".log": skyscan.read_skyscan,
         **dict.fromkeys(tiffs.SUFFIXES, tiffs.read_tiff),
-        **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), _read_hdf5),
-        **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali"), partial(_read_tilt_series, stated=stated)),
-        ".mat": _read_ctdata,
+        **dict.fromkeys(HDF5_SUFFIXES, _late("hdf5", "read_hdf5", inside=inside)),
+        ".mat": _late("matlab", "read_matlab", inside=inside),
+        **dict.fromkeys(MRC_SUFFIXES, _late("electron.mrc", "read_mrc", stated=stated)),
     }
 
 
+def _late(module: str, function: str, **arguments: Any) -> Callable[[Path], Raw]:
+    """A reader whose module is imported when it is called, so that its library loads only for its files."""
+
+    def read(path: Path) -> Raw:
+        reader = getattr(import_module(f"{__name__}.{module}"), function)
+        return reader(path, **arguments)
+
+    return read
+
+
 def read_raw(path: Path, stated: Setup) -> Raw:
-    """Opens a file or a folder with the reader for its format. `stated` holds the user's settings."""
+    """Opens a file, a folder or FILE:/dataset by the reader for its format. `stated` is the user's setup."""
+    path, inside = split_path(path)
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     if path.is_dir():
-        header = headers.header_in(path)
+        header = lab.header_in(path)
         if header is None:
-            return tiffs.read_folder(path)
+            return folders.read_folder(path)
         raw = read_raw(header, stated)
         return replace(raw, notes=(f"read {header.name}", *raw.notes))
 
-    readers = _readers(stated)
+    readers = _readers(stated, inside)
     suffix = path.suffix.lower()
     if suffix not in readers:
         endings = ", ".join(readers)
@@ -66,22 +80,9 @@ def read_raw(path: Path, stated: Setup) -> Raw:
     return readers[suffix](path)
 
 
-# These readers are imported late, so that the libraries for HDF5, MRC and MATLAB load only for their files.
-
-
-def _read_hdf5(path: Path) -> Raw:
-    from tomoflow.io.formats.hdf5 import read_hdf5
-
-    return read_hdf5(path)
-
-
-def _read_tilt_series(path: Path, stated: Setup) -> Raw:
-    from tomoflow.io.formats.tilt_series import read_tilt_series
-
-    return read_tilt_series(path, stated)
-
-
-def _read_ctdata(path: Path) -> Raw:
-    from tomoflow.io.formats.ctdata import read_ctdata
-
-    return read_ctdata(path)
+def split_path(path: Path) -> tuple[Path, str | None]:
+    """The file and the dataset of FILE:/dataset, where the file is HDF5 or MATLAB's. Others stay whole."""
+    file, _, inside = str(path).rpartition(":")
+    if path.exists() or Path(file).suffix.lower() not in (*HDF5_SUFFIXES, ".mat"):
+        return path, None
+    return Path(file), inside.replace("\\", "/")

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from tomoflow.io.formats.raw import Raw
 from tomoflow.io.setup import Setup
-from tomoflow.io.stacks import Raw, Stack, UnusableError, parsing
+from tomoflow.io.stacks import Stack, UnusableError, parsing
 from tomoflow.runtime import checks, files
 
 GEOMETRY_KEYS = ("beam", "shape", "pixel_size", "voxel_size", "source_distance", "detector_distance")
 PER_VIEW_KEYS = ("angles", "times")
 KEYS = ("projections", *PER_VIEW_KEYS, *GEOMETRY_KEYS)
 
+SMALLEST_SINOGRAM = 4  # Views and columns. A narrower table is a list or a setting.
+MOST_LISTED = 8  # Names in a message.
 MAX_LOADED_BYTES = 2**24  # A larger array stays on disk, unless it is compressed.
 COPIES_IN_MEMORY = 2  # An array is unpacked only if this many copies of it would fit.
 # The fixed part of a ZIP member's header. It ends in the lengths of the name and the extra field that follow.
@@ -48,6 +51,35 @@ def read_arrays(path: Path) -> Raw:
     unused = [name for name in names if name not in KEYS]
     notes = (f"ignored these arrays: {', '.join(unused)}",) if unused else ()
     return Raw(frames, Setup(signal="integrals", **settings), notes=notes, is_2d=is_2d)
+
+
+def chosen_stack(path: Path, shapes: dict[str, tuple[int, ...]], wanted: str | None) -> tuple[str, str]:
+    """Of a file's arrays, the name of the `wanted` one or else of the only stack or sinogram; and a note.
+
+    Beside a stack, a single image is taken for a preview or a flat.
+    """
+    stacks = [name for name, shape in shapes.items() if len(shape) == 3]
+    sinograms = [
+        name for name, shape in shapes.items() if len(shape) == 2 and min(shape) >= SMALLEST_SINOGRAM
+    ]
+    candidates = stacks or sinograms
+    listed = ", ".join((stacks + sinograms or list(shapes))[:MOST_LISTED]) or "no array"
+    if wanted is not None:
+        if wanted not in shapes:
+            raise UnusableError(f"{path} has no {wanted}; it holds {listed}")
+        name = wanted
+    elif len(candidates) == 1:
+        name = candidates[0]
+    elif candidates:
+        example = f"{path.name}:/{candidates[0].lstrip('/')}"
+        raise UnusableError(f"{path} is in no known layout, and holds {listed}; name one, as in {example}")
+    else:
+        raise UnusableError(f"{path} holds no stack of images and no sinogram; it holds {listed}")
+    axes = "(view, row, column)" if len(shapes[name]) == 3 else "(view, column)"
+    note = f"took {name} for the projections, as {axes}"
+    if len(shapes) > 1:
+        note += ", and read nothing else of the file"
+    return name, note
 
 
 def write_arrays(path: Path, **arrays: Any) -> None:

@@ -1,0 +1,40 @@
+"""Chooses among the readings of each `Doubt` that a reader has raised."""
+
+from torch import Tensor
+
+from tomoflow.io.deciding.witness import DECISIVE, Witness
+from tomoflow.io.formats.raw import Doubt
+from tomoflow.io.setup import Setup, states_angles
+
+
+def decided(
+    doubt: Doubt, setup: Setup, stated: Setup, angles: Tensor, witness: Witness
+) -> tuple[Setup, list[str]]:
+    """The `setup` under the reading that fits best, and a note. What the user has `stated` is not doubted.
+
+    The `angles` are those before any reversal.
+    """
+    changed = {name for reading in doubt.readings.values() for name, value in vars(reading).items() if value}
+    is_stated = any(getattr(stated, name) is not None for name in changed)
+    if is_stated or ("reverse" in changed and (states_angles(stated) or stated.beam == "parallel")):
+        return setup, []
+
+    setups = {name: reading.over(setup) for name, reading in doubt.readings.items()}
+    usual = next(iter(setups))
+    if len(setups) == 1:
+        return setups[usual], [f"took {doubt.subject} {usual}"]
+    if not witness.can_tell:
+        return setups[usual], [f"took {doubt.subject} {usual}, untested for want of images"]
+
+    needs_rows = "centre_row" in changed or bool(setup.laminography)
+    measure = witness.volume_misfit if needs_rows else witness.sinogram_misfit
+    misfits = {
+        name: measure(tried, -angles if tried.reverse else angles, fits_axis="centre_column" not in changed)
+        for name, tried in setups.items()
+    }
+    best, runner_up, *_ = sorted(misfits, key=misfits.__getitem__)
+    if misfits[best] >= DECISIVE * misfits[runner_up]:
+        return setups[usual], [f"took {doubt.subject} {usual}; a coarse test on the images could not tell"]
+    if best == usual:
+        return setups[usual], [f"took {doubt.subject} {usual}, which the images confirm"]
+    return setups[best], [f"took {doubt.subject} {best}, since the images fit that better than {usual}"]

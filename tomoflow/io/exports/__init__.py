@@ -1,0 +1,1 @@
+"""Writing a result, or a corrected scan, in the formats that other programs open."""

@@ -1,0 +1,86 @@
+"""What any tilt series needs beside its images: the angles, their order in time, and the tilt axis."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tomoflow import preprocess
+from tomoflow.io.formats.electron.mdoc import Mdoc
+from tomoflow.io.formats.raw import Raw
+from tomoflow.io.lists import read_angles
+from tomoflow.io.setup import Setup, states_angles
+from tomoflow.io.stacks import SAMPLED_PIXELS, Stack
+from tomoflow.io.text import beside
+
+# How many views are read to guess the tilt axis.
+MIN_AXIS_VIEWS = 4
+MAX_AXIS_VIEWS = 80
+
+
+def completed(raw: Raw, path: Path, stated: Setup) -> Raw:
+    """Adds what lies beside the stack at `path`: a list of angles, and SerialEM's `.mdoc`.
+
+    The angles in a list override those of the `.mdoc`, and both override those in `raw`.
+    """
+    setup = raw.setup
+    notes = list(raw.notes)
+    stamps = raw.stamps
+    views = len(raw.frames)
+
+    angles = None
+    angle_file = beside(path, f"{path.stem}.tlt", f"{path.stem}.rawtlt")
+    if angle_file is not None and not states_angles(stated):
+        angles, angle_notes = read_angles(angle_file)
+        notes += angle_notes
+    mdoc_file = beside(path, f"{path.name}.mdoc", f"{path.stem}.mdoc")
+    mdoc = None if mdoc_file is None else Mdoc.read(mdoc_file)
+    if mdoc is not None:
+        mdoc = mdoc.of_stack(views, angles)
+        stamps = mdoc.stamps()
+        if angles is None:
+            angles = mdoc.radians()
+            notes.append(f"took the angles from {mdoc.path.name}")
+        if setup.pixel_size is None:
+            setup = replace(setup, pixel_size=mdoc.pixel_size(raw.frames.frame_shape))
+    if angles is not None:
+        setup = replace(setup, angles=angles)
+    if not (states_angles(setup) or states_angles(stated)):
+        raise FileNotFoundError(
+            f"{path} holds no angles, and there is no {path.stem}.tlt, {path.stem}.rawtlt or "
+            f"{path.name}.mdoc beside it; name the list of angles"
+        )
+
+    if stated.tilt_axis is None:
+        # An aligned stack has been turned since the microscope wrote its .mdoc.
+        degrees = None if mdoc is None or path.suffix.lower() == ".ali" else mdoc.axis_degrees
+        axis, axis_note = _tilt_axis(raw.frames, degrees)
+        setup = replace(setup, tilt_axis=axis)
+        notes.append(axis_note)
+    return replace(raw, setup=setup, notes=tuple(notes), stamps=stamps, is_electron=True)
+
+
+def _tilt_axis(frames: Stack, degrees: float | None) -> tuple[str, str]:
+    """'x' or 'y', and a note. It is the nearer to the stated `degrees` from y, or else is guessed."""
+    if degrees is None:
+        axis = _guess_tilt_axis(frames)
+        return (
+            axis,
+            f"took the tilt axis to run along {axis} in the images; if it does not, give the tilt axis",
+        )
+    quarter_turns = round(degrees / 90)
+    axis = "x" if quarter_turns % 2 else "y"
+    rest = abs(degrees - 90 * quarter_turns)
+    return axis, (
+        f"the .mdoc's tilt axis angle is {degrees:g}°: took the axis to run along {axis}, "
+        f"and left the other {rest:.3g}° to reconstruct"
+    )
+
+
+def _guess_tilt_axis(frames: Stack) -> str:
+    """'x' or 'y', from a sample of the views."""
+    views = SAMPLED_PIXELS // math.prod(frames.frame_shape)
+    views = min(max(views, MIN_AXIS_VIEWS), MAX_AXIS_VIEWS)
+    images = frames.read(frames.spread_indices(views)).astype(np.float32)
+    return "x" if preprocess.axis_is_horizontal(np.nan_to_num(images)) else "y"

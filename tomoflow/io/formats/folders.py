@@ -1,0 +1,89 @@
+"""A folder of TIFF images, in which the names tell the projections from the flats and the darks."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from tomoflow.io.formats import names
+from tomoflow.io.formats.raw import Guess, Raw
+from tomoflow.io.formats.tiffs import files_in, open_stack
+from tomoflow.io.stacks import UnusableError
+
+# The whole words of a file's or a subfolder's name that mark darks or flats.
+ROLE_WORDS = {
+    "darks": re.compile(r"(?<![a-z])(dark(s|[ _-]?(field|current)s?)?|dc|df|di|dk)(?![a-z])"),
+    "flats": re.compile(
+        r"(?<![a-z])((flat|white|bright|open)(s|[ _-]?(field|beam)s?)?|ff|ob|io|ref(erence|hst)?s?)(?![a-z])"
+    ),
+}
+MIN_SERIES_FILES = 3
+
+
+def read_folder(folder: Path) -> Raw:
+    """Opens the TIFFs in a folder and its subfolders, and tells projections, flats and darks by name."""
+    series = _series_in(folder)
+    if not series:
+        raise UnusableError(f"{folder} holds no TIFF images, and no scanner's header; name a scan")
+    main = _projections_pattern(series)
+    projections = names.in_order(series[main])
+
+    flats: list[Path] = []
+    darks: list[Path] = []
+    unused = []
+    for pattern in sorted(series.keys() - {main}):
+        # A word that the projections' name has too is the sample's, and marks nothing.
+        roles = [role for role, word in _roles(pattern) if (role, word) not in _roles(main)]
+        if "darks" in roles:
+            darks += series[pattern]
+        elif "flats" in roles:
+            flats += series[pattern]
+        else:
+            unused.append(pattern)
+
+    notes = [
+        f"took {len(projections)} files {main} for projections, "
+        f"{len(flats)} for flats and {len(darks)} for darks"
+    ]
+    for pattern in unused:
+        if len(series[pattern]) > len(projections) / 2:
+            raise UnusableError(
+                f"{folder} holds both {main} and {pattern}; keep only one series of projections in it"
+            )
+        notes.append(f"passed over {len(series[pattern])} files {pattern}")
+    notes += names.gap_notes(projections)
+    flat_frames = open_stack(flats) if flats else None
+    dark_frames = open_stack(darks) if darks else None
+    degrees = names.degrees_in(projections)
+    guess = None if degrees is None else Guess(np.radians(degrees), "the numbers in the files' names")
+    return Raw(open_stack(projections), flats=flat_frames, darks=dark_frames, notes=tuple(notes), guess=guess)
+
+
+def _series_in(folder: Path) -> dict[str, list[Path]]:
+    """The TIFFs in a folder and one level below, grouped by pattern: their name with # for each number."""
+    files = files_in(folder)
+    for child in sorted(folder.iterdir()):
+        if child.is_dir():
+            files += files_in(child)
+    series: dict[str, list[Path]] = {}
+    for file in files:
+        pattern = names.pattern(str(file.relative_to(folder).with_suffix(""))) + ".tif"
+        series.setdefault(pattern, []).append(file)
+    return series
+
+
+def _projections_pattern(series: dict[str, list[Path]]) -> str:
+    """Which series holds the projections. As a rule, a scan has more of them than of flats or darks."""
+    longest = max(series, key=lambda pattern: (len(series[pattern]), not _roles(pattern)))
+    if not _roles(longest):
+        return longest
+    # The longest is named like flats or darks, so it is taken only if no other series could be the scan.
+    unmarked = [
+        pattern for pattern, files in series.items() if not _roles(pattern) and len(files) >= MIN_SERIES_FILES
+    ]
+    return max(unmarked, key=lambda pattern: len(series[pattern]), default=longest)
+
+
+def _roles(name: str) -> list[tuple[str, str]]:
+    """A pair ('darks' or 'flats', word) for each word in the name that marks them."""
+    return [(role, match[0]) for role, words in ROLE_WORDS.items() for match in words.finditer(name.lower())]

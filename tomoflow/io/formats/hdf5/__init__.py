@@ -1,0 +1,49 @@
+"""Scans in HDF5, with a module for each layout."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  Registers the compressions that detectors use.
+
+from tomoflow.io.formats.arrays import chosen_stack
+from tomoflow.io.formats.hdf5 import cil, exchange, nexus
+from tomoflow.io.formats.hdf5.datasets import as_stack
+from tomoflow.io.formats.raw import Raw
+from tomoflow.io.stacks import UnusableError, parsing
+
+
+def read_hdf5(path: Path, inside: str | None = None) -> Raw:
+    """Opens Data Exchange, CIL's NeXus, a NeXus detector, or else the file's only stack.
+
+    `inside` names a group or a dataset of the file, and then only that is looked at.
+    """
+    with parsing(path, "an HDF5 file"):
+        file = h5py.File(path, "r")  # It stays open for as long as its frames are wanted.
+        if file.attrs.get("format") == "tomoflow result":
+            raise UnusableError(f"{path} is a result, not a scan; open it with export or tomoflow.load")
+        within = "/" + (inside or "").strip("/")
+        raw = exchange.read_exchange(path, file, within)
+        raw = raw or cil.read_cil(path, file, within)
+        raw = raw or nexus.read_nexus(path, file, within)
+        return raw or _read_bare(path, file, within)
+
+
+def _read_bare(path: Path, file: Any, within: str) -> Raw:
+    """Opens a dataset in no known layout. Nothing is known of its geometry."""
+    datasets = {}
+
+    def collect(_: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "iuf":
+            datasets[item.name] = item
+
+    named = file.get(within)
+    if isinstance(named, h5py.Dataset):
+        datasets[within] = named
+    elif named is None:
+        file.visititems(collect)
+    else:
+        named.visititems(collect)
+    shapes = {name: dataset.shape or () for name, dataset in datasets.items()}
+    name, note = chosen_stack(path, shapes, None if isinstance(named, h5py.Group) else within)
+    return Raw(as_stack(path, datasets[name]), notes=(note,), is_2d=datasets[name].ndim == 2)
