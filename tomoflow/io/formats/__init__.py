@@ -43,10 +43,13 @@ def _readers(stated: Setup, inside: str | None) -> dict[str, Callable[[Path], Ra
         ".npy": arrays.read_array,
         ".xtekct": nikon.read_nikon,
         ".log": skyscan.read_skyscan,
+        ".pca": _late("lab.waygate", "read_waygate"),
+        ".txrm": _late("lab.zeiss", "read_zeiss", stated=stated),
         **dict.fromkeys(tiffs.SUFFIXES, tiffs.read_tiff),
         **dict.fromkeys(HDF5_SUFFIXES, _late("hdf5", "read_hdf5", inside=inside)),
         ".mat": _late("matlab", "read_matlab", inside=inside),
         **dict.fromkeys(MRC_SUFFIXES, _late("electron.mrc", "read_mrc", stated=stated)),
+        **dict.fromkeys((".dm3", ".dm4"), _late("electron.gatan", "read_gatan", stated=stated)),
     }
 
 
