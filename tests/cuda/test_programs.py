@@ -187,3 +187,13 @@ def test_only_nvidia_s_tensors_get_the_kernels(hip, is_cuda, native, monkeypatch
     runner = backends.runner(Sample((3, 3), (9,), False), like)
     is_native = type(runner) is not Runner
     assert is_native == native
+
+
+@pytest.mark.parametrize(("cuda", "name"), [("11.8", "libnvrtc.so.11.2"), ("12.6", "libnvrtc.so.12")])
+def test_the_compiler_is_looked_for_under_its_name_in_each_cuda(cuda, name, tmp_path, monkeypatch):
+    library = tmp_path / "nvidia/cuda_nvrtc/lib" / name
+    library.parent.mkdir(parents=True)
+    library.touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("torch.version.cuda", cuda)
+    assert next(nvrtc._candidates()) == library

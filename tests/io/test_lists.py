@@ -75,3 +75,38 @@ def test_any_mixture_of_habits_gives_the_same_numbers(seed, tmp_path):
         text.encode(random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be"]))
     )
     assert read_list(path, "angle").tolist() == values.tolist()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.0\t14:00:02\n1.5\t14:00:04\n3.0\t14:05:04\n",
+        "23:59:58\n00:00:00\n00:05:00\n",
+        "Scan of 14:00:00\nangle;Zeit\n0;14:00:02,5\n1,5;14:00:04,5\n3;14:05:04,5\n",
+        "0 2024-02-03 14:00:02\n1.5 2024-02-03 14:00:04\n3 2024-02-03 14:05:04\n",
+        "timestamp,angle\n2024-02-03T14:00:02Z,0\n2024-02-03T14:00:04Z,1.5\n2024-02-03T14:05:04Z,3\n",
+        "01/02/2024 11:59:58 PM\n02/02/2024 12:00:00 AM\n02/02/2024 12:05:00 AM\n",
+        "clock,elapsed\n10:00:00,0\n10:00:01,2\n10:00:02,302\n",
+    ],
+)
+def test_a_clock_gives_seconds(content, tmp_path):
+    path = tmp_path / "times.txt"
+    path.write_text(content)
+    assert read_list(path, "time").tolist() == [0, 2, 302]
+
+
+@pytest.mark.parametrize(
+    ("content", "meaning"),
+    [
+        ("angle (deg)\n0\n1.5\n", "time"),
+        ("0.0\t14:00\n1.5\t14:01\n", "time"),
+        ("angle,file\n0,a.tif\n1.5,b.tif\n", "time"),
+        ("time,file\n0,a.tif\n1.5,b.tif\n", "angle"),
+    ],
+)
+def test_angles_and_times_are_not_taken_for_each_other(content, meaning, tmp_path):
+    path = tmp_path / "list.txt"
+    path.write_text(content)
+    with pytest.raises(ValueError, match=r"name it as list\.txt:1"):
+        read_list(path, meaning)
+    assert read_list(tmp_path / "list.txt:1", meaning).tolist() == [0, 1.5]

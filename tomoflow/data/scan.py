@@ -22,7 +22,9 @@ from tomoflow.runtime.shares import WHOLE, Share
 FINGERPRINT_LEVELS = 1e6
 FINGERPRINT_OFFSET = 0.1  # In levels, added before rounding down.
 FINGERPRINT_LENGTH = 16  # Hexadecimal digits.
-GUESSED_ANGLES = "the file has no angles"  # How the note starts that a reader then leaves.
+# A reader's note on angles that it had to guess starts with the first, and may hold the second.
+GUESSED_ANGLES = "the file has no angles"
+UNCONFIRMED = "which the images do not confirm"
 
 
 def view_times(times: Array | None, views: int) -> Tensor:
@@ -205,6 +207,11 @@ class Scan:
         if distributed.rank() > 0:
             return self.to("cpu")
         return Scan(projections, self.geometry, self.times, mask=mask, notes=self.notes)
+
+    @property
+    def has_guessed_angles(self) -> bool:
+        """Whether the `notes` say that the reader had to guess the angles."""
+        return any(note.startswith(GUESSED_ANGLES) for note in self.notes)
 
     def require_whole(self, what: str) -> None:
         """Raises ValueError if the scan is shared among processes.

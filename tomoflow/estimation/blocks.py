@@ -29,7 +29,11 @@ def scanner_blocks(level: Level) -> list[Block]:
         for row in (SIDEWAYS, ROLL, VERTICAL) if is_tall else (SIDEWAYS,):
             blocks.append(_block(f"jitter {row}", "stage", row, changing, SLOW))
     if "angles" in faults:
-        blocks.append(_block("angles", "stage", ANGLE, changing, SLOW))
+        first = 0
+        if _fits_span(level):
+            blocks.append(replace(_block("span", "stage", ANGLE, changing[:1]), is_lasting=True))
+            first = 1
+        blocks.append(_block("angles", "stage", ANGLE, changing[first:], SLOW - first))
     if "beam" in faults:
         blocks += _drift_and_flicker("beam", 0, changing)
         for row, pixels in enumerate(level.scan.geometry.detector, start=1):
@@ -54,7 +58,7 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     # One variance serves all orders of an uneven turn. Each alone may be too faint to be believed.
     uneven = functions[1:SLOW]
     orders = 2 + torch.arange(len(uneven))[:, None]
-    blocks = [_block("steady turn", "turn", 0, functions[:1])]
+    blocks = [] if _fits_span(level) else [_block("steady turn", "turn", 0, functions[:1])]
     if len(uneven):
         blocks.append(_block("uneven turn", "turn", 0, uneven * 2 / orders))
     constant = functions.new_ones(1, functions.shape[1])
@@ -81,6 +85,11 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
     return blocks
 
 
+def _fits_span(level: Level) -> bool:
+    """A wrong span of guessed angles looks just like a steady turn of the sample, and is far likelier."""
+    return "angles" in level.problem.faults and level.problem.scan.has_guessed_angles
+
+
 def _variations_of_law(level: Level, unknowns: Unknowns, row: int) -> list[Block]:
     """The law that a carrier follows most may come early or late, run fast or slow, and differ in shape."""
     space = level.space
@@ -104,7 +113,7 @@ def only_fast_if_unused(block: Block) -> Block:
 
     They are then found less readily. Once found, they are slow again in the next round.
     """
-    if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt"):
+    if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt", "span"):
         return block
     return replace(block, slow=0)
 

@@ -10,6 +10,7 @@ from tomoflow.io.text import CLOCK, clock_seconds, read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 DATE = re.compile(r"\d+[-./]\w+[-./]\d+")
+DATE_AND_CLOCK = re.compile(rf"({DATE.pattern}[T\s]+)?{CLOCK.pattern}(Z| ?[AP]M)?", re.IGNORECASE)
 LETTER = re.compile(r"[^\W\d]")
 WHITESPACE = r"\s+"
 PADDING = " \t,;|\xa0"  # Spaces, and the separators of empty cells.
@@ -251,8 +252,7 @@ def _is_nikon_header(text: str) -> bool:
 
 def _is_mostly_numbers(text: str) -> bool:
     """Whether half of the cells are numbers, or more than half if the line starts with a word."""
-    if CLOCK.search(text) and not LETTER.search(re.sub(r"(?i)(?<=\d)[TZ]|[ap]m|-[a-z]{3}-", "", text)):
-        return True
+    text = DATE_AND_CLOCK.sub("0", text)  # Each counts as one number.
     cells = [cell for cell in re.split(r"[\s,;|:]+", _without_comment(text)) if cell]
     if not cells:
         return False

@@ -240,7 +240,7 @@ def _leaned(geometry: Geometry, degrees: float) -> Geometry:
         )
     turns = torch.zeros(geometry.views, 6, dtype=torch.float64)
     along_rows = unit_vectors(geometry.steps[:, -1])
-    turns[:, 3:] = math.radians(degrees) * along_rows
+    turns[:, 3:] = -math.radians(degrees) * along_rows
     return geometry.displaced(bases.Rigid().matrix(turns))
 
 

@@ -68,7 +68,14 @@ def _of_stage(level: Level, table: Tensor) -> dict[str, float]:
     changes = table - table.mean(1, keepdim=True)
     changes = changes.where(changes.abs() > 1e-4 * level.voxel, 0)
     degrees = (changes / level.problem.stage.lever).rad2deg()
+    span_error = 0.0
+    if level.problem.scan.has_guessed_angles and degrees[ANGLE].any():
+        steady = level.problem.view_courses[:1]
+        rest = courses.without(degrees[ANGLE], steady)
+        span_error = 2 * float((degrees[ANGLE] - rest).abs().max())
+        degrees[ANGLE] = rest.where(rest.abs() > 1e-6, 0)
     return {
+        "span_error_degrees": span_error,
         "jitter": _rms(changes[[SIDEWAYS, VERTICAL]].norm(dim=0)),
         "roll_degrees": _rms(degrees[ROLL]),
         "angle_error_degrees": _rms(degrees[ANGLE]),

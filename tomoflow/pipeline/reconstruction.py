@@ -15,6 +15,7 @@ from tomoflow.methods.motion_art.axis_survey import AxisSurvey
 from tomoflow.methods.motion_art.joint import default_motion
 from tomoflow.motion import Motion, laws
 from tomoflow.pipeline.aided import aided
+from tomoflow.pipeline.region import Region, only_region, region_mask
 from tomoflow.pipeline.unaided import unaided
 from tomoflow.result import Callback, Result
 from tomoflow.runtime import checkpoints, checks
@@ -35,6 +36,7 @@ def reconstruct(
     axis_column: float | None = None,
     iterations: int | None = None,
     ignore: Iterable[str] = (),
+    region: Region | None = None,
     callback: Callback = None,
 ) -> Result:
     """Finds the scanner's faults, the image, and how the sample moved.
@@ -49,6 +51,9 @@ def reconstruct(
         iterations: How many the method runs. With neither a motion nor a method, those of the final image.
         ignore: Faults of the scanner that are not to be modelled: any of 'axis', 'jitter', 'angles', 'beam',
             'rings', 'hardening', 'noise', 'zingers', 'blanks' and 'truncation', or 'all'.
+        region: The part of the image whose motion is wanted, so that a holder or a rig does not decide it.
+            Either a slice of voxels along each axis, or only along y and x; or a mask in the shape of the
+            image or of one slice. The rest is taken out of the projections, and is not in the result.
         callback: Receives a `Progress` after each iteration.
 
     Returns:
@@ -58,8 +63,8 @@ def reconstruct(
     Raises:
         TypeError: If `scan` is not a `Scan`.
         ValueError: If the method or a fault is unknown, the method takes no `motion` or `iterations` and is
-            given them, or `axis_column` is off the detector. Also for 'elastic', which needs a template:
-            call `methods.elastic` instead.
+            given them, `axis_column` is off the detector, or `region` does not fit the image. Also for
+            'elastic', which needs a template: call `methods.elastic` instead.
     """
     if not isinstance(scan, Scan):
         raise TypeError(
@@ -67,7 +72,7 @@ def reconstruct(
         )
     options = {} if iterations is None else {"iterations": checks.count(iterations, "iterations")}
     stated_axis = None if axis_column is None else (axis_column, 0.0)
-    return run(scan, motion, method, stated_axis, callback, options, ignore)
+    return run(scan, motion, method, stated_axis, callback, options, ignore, region)
 
 
 @torch.no_grad()
@@ -79,6 +84,7 @@ def run(
     callback: Callback,
     options: dict[str, Any],
     ignore: Iterable[str] = (),
+    region: Region | None = None,
 ) -> Result:
     """Does the work of `reconstruct`, and passes `options` on to the method as keyword arguments.
 
@@ -90,6 +96,10 @@ def run(
         scan.grid.shape, BYTES_PER_VOXEL, scan.projections, "check the shape, or bin the scan"
     )
 
+    mask = None if region is None else region_mask(region, scan.grid)
+    if mask is not None and method in UNSURVEYED:
+        raise ValueError(f"{method} takes no region, since it needs no whole rotation; leave the region out")
+
     notes = []
     if method not in UNSURVEYED and AxisSurvey(scan, callback).turns_the_other_way():
         notes.append("the opposite sense of rotation fits the projections better; negate the angles")
@@ -98,6 +108,8 @@ def run(
         column, tilt = stated_axis
         scan, axis_diagnostics = axis.corrected(scan, axis.axis_at(scan.geometry, column, tilt))
         faults -= {"axis"}
+    if mask is not None:
+        scan = only_region(scan, mask, faults, callback)
     if method is None:
         result = unaided(scan, faults, options.get("iterations"), callback)
     else:

@@ -1,5 +1,6 @@
 """The angle of each view: as stated, from a list in a file, or guessed and tested against the images."""
 
+import math
 import os
 from pathlib import Path
 
@@ -7,20 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow.data.scan import GUESSED_ANGLES
-from tomoflow.io.deciding.witness import DECISIVE, SINOGRAM_COLUMNS, Witness
+from tomoflow.data.scan import GUESSED_ANGLES, UNCONFIRMED
+from tomoflow.io.deciding.witness import DECISIVE, Witness
 from tomoflow.io.formats.raw import Guess
 from tomoflow.io.lists import read_angles
 from tomoflow.io.setup import Setup, states_angles
 from tomoflow.runtime import checks
 
-# The spans that are tried, in degrees, on a sinogram that is coarse enough for their steps.
-SPANS = (*range(60, 420, 15), *range(450, 1081, 90))
-SEARCH_COLUMNS = 32
-SPAN_STEP = 15
-# A sample that moves fits better wherever no ray is measured twice, so an unusual span must beat this too.
-OPEN_HALF_TURN = 170
-UNUSUAL = 0.5  # An unusual span must leave less than this share of the usual ones' misfit.
+SAME_SPAN = 0.025  # Two spans agree if they differ by less than this share, which a moving sample can cause.
 POOR_FIT = 0.25  # Beyond this misfit, the images confirm nothing.
 
 
@@ -55,51 +50,47 @@ def _even_steps(angle_range: list[float], views: int) -> np.ndarray:
 
 
 def _guessed(setup: Setup, views: int, guess: Guess | None, witness: Witness) -> tuple[np.ndarray, list[str]]:
-    """The reader's `guess`, or else a half or a whole turn; unless the images clearly ask for others."""
+    """The reader's `guess`, or else a half or a whole turn; unless the images ask for another span."""
     guess = guess or _from_ends(witness.ends(), views)
-    verdict = "untested for want of views"
+    outcome = "untested for want of views"
     if witness.can_tell:
-        guess, misfit = _best_fitting(setup, guess, witness)
-        verdict = "which the images fit" if misfit < POOR_FIT else "but the images fit no even steps well"
-    note = (
-        f"{GUESSED_ANGLES}: assumed {guess.name}, {verdict}; if that is wrong, give the angles or their range"
-    )
-    return guess.radians, [note]
+        guess, is_confirmed = _tested(setup, guess, witness)
+        outcome = "which the images confirm" if is_confirmed else UNCONFIRMED
+    note = f"{GUESSED_ANGLES}: assumed {guess.name}, {outcome}"
+    return guess.radians, [f"{note}; if that is wrong, give the angles or their range"]
 
 
-def _best_fitting(setup: Setup, guess: Guess, witness: Witness) -> tuple[Guess, float]:
-    """The first `guess`, another usual one that is clearly better, or an unusual span that is far better."""
-    from scipy.optimize import minimize_scalar
-
+def _tested(setup: Setup, guess: Guess, witness: Witness) -> tuple[Guess, bool]:
+    """The `guess` or a better one, and whether the images confirm it."""
     views = len(guess.radians)
     sense = -1 if setup.reverse else 1
 
-    def misfit(tried: Guess, columns: int = SINOGRAM_COLUMNS) -> float:
-        return witness.sinogram_misfit(setup, sense * torch.from_numpy(tried.radians), columns=columns)
+    def misfit(tried: Guess) -> float:
+        return witness.sinogram_misfit(setup, sense * torch.from_numpy(tried.radians))
 
-    def coarse_misfit(span: float) -> float:
-        return misfit(_even(span, views), columns=SEARCH_COLUMNS)
+    # The misfit cannot choose a span, since some image explains nearly anything over less than half a turn.
+    steps = np.diff(guess.radians)
+    if (steps > 0).any() and (steps < 0).any():
+        return guess, misfit(guess) < POOR_FIT
+    closure = witness.closure(setup)
+    if closure is None:
+        return guess, False
 
-    guess_misfit = misfit(guess)
-    usual = [_even(span, views, includes_end) for span in (180, 360) for includes_end in (False, True)]
-    for other in usual:
-        other_misfit = misfit(other)
-        if other_misfit < DECISIVE * guess_misfit:
-            guess = other
-            guess_misfit = other_misfit
+    span = 180 * views / closure.views
+    tolerance = SAME_SPAN + 1 / views
+    guessed_span = views * abs(np.degrees(steps.mean()))
+    if not math.isclose(span, guessed_span, rel_tol=tolerance):
+        usual_span = 180 * round(span / 180)
+        if not math.isclose(span, usual_span, rel_tol=tolerance):
+            return Guess.even(round(span, 1), views), closure.is_certain
+        guess = Guess.even(usual_span, views, includes_end=views % 2 == 1)
 
-    nearest = min(SPANS, key=coarse_misfit)
-    bounds = (nearest - SPAN_STEP, nearest + SPAN_STEP)
-    search = minimize_scalar(lambda span: misfit(_even(span, views)), bounds=bounds, options={"xatol": 0.1})
-    if search.fun < UNUSUAL * min(guess_misfit, misfit(_even(OPEN_HALF_TURN, views))):
-        return _even(round(float(search.x), 1), views), float(search.fun)
-    return guess, guess_misfit
-
-
-def _even(span: float, views: int, includes_end: bool = False) -> Guess:
-    """Even steps over `span` degrees."""
-    radians = np.radians(np.linspace(0, span, views, endpoint=includes_end))
-    return Guess(radians, f"even steps over {span:g}°, {'with' if includes_end else 'without'} the end")
+    # Whether the last view repeats the first.
+    with_and_without_end = [Guess.even(180 * round(span / 180), views, end) for end in (True, False)]
+    others = [other for other in with_and_without_end if other.name != guess.name]
+    if len(others) == 1 and misfit(others[0]) < DECISIVE * misfit(guess):
+        return others[0], closure.is_certain
+    return guess, closure.is_certain
 
 
 def _from_ends(ends: np.ndarray, views: int) -> Guess:
@@ -116,4 +107,4 @@ def _from_ends(ends: np.ndarray, views: int) -> Guess:
     spectrum = (np.fft.rfft(first) * np.fft.rfft(last)).sum(0)
     mirrored_match = np.fft.irfft(spectrum, first.shape[1]).max()
     span = 360 if direct_match > mirrored_match else 180
-    return _even(span, views, includes_end=views % 2 == 1)
+    return Guess.even(span, views, includes_end=views % 2 == 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from tomoflow.data.scan import Scan
 from tomoflow.io.calibration import Calibration
 from tomoflow.io.cropping import as_slice, cropped_geometry
+from tomoflow.io.deciding.closure import Closure, closure
 from tomoflow.io.deciding.misfit import misfit
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Stack
@@ -45,17 +46,25 @@ class Witness:
         """The first and the last image as recorded, (2, row, column)."""
         return self._frames.read(self._frames.spread_indices(2))[[0, -1]]
 
-    def sinogram_misfit(
-        self, setup: Setup, angles: Tensor, *, columns: int = SINOGRAM_COLUMNS, fits_axis: bool = True
-    ) -> float:
-        """The `misfit` of the rows that are level with the source, binned to at most so many `columns`."""
+    def closure(self, setup: Setup) -> Closure | None:
+        """Where the images repeat themselves, counted in the file's views."""
+        sinogram = self._sinogram(setup)
+        scan = Scan(sinogram, Setup().geometry(np.zeros(len(sinogram)), sinogram.shape[1:]))
+        coarse = binned(scan, self._binning(SINOGRAM_COLUMNS, len(sinogram)))
+        found = closure(coarse.projections)
+        if found is None:
+            return None
+        return replace(found, views=found.views * (len(self._frames) - 1) / (len(sinogram) - 1))
+
+    def sinogram_misfit(self, setup: Setup, angles: Tensor, *, fits_axis: bool = True) -> float:
+        """The `misfit` of the rows that are level with the source."""
         views = self._frames.spread_indices(SINOGRAM_VIEWS)
         width = None if setup.pixel_size is None else float(np.ravel(setup.pixel_size)[-1])
         # `misfit` chooses its own grid.
         planar = replace(setup, pixel_size=width, shape=(1, 1), voxel_size=None, laminography=None)
         geometry = planar.geometry(angles[views], (self._frames.shape[-1],)).cropped(as_slice(self._columns))
         scan = Scan(self._sinogram(setup), geometry)
-        return misfit(binned(scan, self._binning(columns, len(views))), fits_axis=fits_axis)
+        return misfit(binned(scan, self._binning(SINOGRAM_COLUMNS, len(views))), fits_axis=fits_axis)
 
     def volume_misfit(self, setup: Setup, angles: Tensor, *, fits_axis: bool = True) -> float:
         """The `misfit` of the whole images, coarsely binned."""

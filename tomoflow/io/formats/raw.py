@@ -51,7 +51,13 @@ class Guess:
     radians: np.ndarray
     """(view,)"""
     name: str
-    """For a note, such as "even steps over 180°"."""
+    """For a note, such as "the numbers in the files' names"."""
+
+    @classmethod
+    def even(cls, span: float, views: int, includes_end: bool = False) -> "Guess":
+        """Even steps over `span` degrees."""
+        radians = np.radians(np.linspace(0, span, views, endpoint=includes_end))
+        return cls(radians, f"even steps over {span:g}°, {'with' if includes_end else 'without'} the end")
 
 
 @dataclass(frozen=True)

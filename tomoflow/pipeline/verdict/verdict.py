@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from tomoflow.data.scan import UNCONFIRMED
 from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.model.axis import axis_shadow
 from tomoflow.estimation.model.level import Level
@@ -52,7 +53,7 @@ def judged(result: Result, level: Level, estimate: Estimate) -> Result:
     lines["Repeat with"] = _flags(result, level)
     return replace(
         result,
-        converged=is_settled and numbers["structure"] < 1,
+        converged=is_settled and numbers["structure"] < 1 and not _may_be_wrong_angles(result),
         verdict="\n".join(f"{name}: {text}" for name, text in lines.items()),
         settings=result.settings | {"flags": lines["Repeat with"], "model": _model_name(result)},
         diagnostics=result.diagnostics | numbers,
@@ -64,8 +65,16 @@ def _model(result: Result, movement: Movement | None, estimate: Estimate) -> str
         sequence = f"{len(result.frames)} frames and a {result.settings['flow']} flow"
         return f"no one deforming image explains the scan, so it has {sequence}."
     if result.motion is not None and movement is not None:
-        return f"the sample {wording.motion_in_words(result.motion, movement)}."
+        words = f"the sample {wording.motion_in_words(result.motion, movement)}"
+        if _may_be_wrong_angles(result):
+            words += "; or else the guessed angles are wrong, so give the true ones"
+        return f"{words}."
     return "the sample is taken to be still, untested." if estimate.errors is None else "the sample is still."
+
+
+def _may_be_wrong_angles(result: Result) -> bool:
+    """Whether a motion was found through angles that were guessed, and that the images did not confirm."""
+    return result.motion is not None and any(UNCONFIRMED in note for note in result.scan.notes)
 
 
 def _model_name(result: Result) -> str:
@@ -138,6 +147,8 @@ def _unseen(result: Result, level: Level, estimate: Estimate) -> str:
         unseen = ["motion along the rays", "motion within even material, which is interpolated"]
         if half_turns(result.scan) < 2:
             unseen.append("part of any slow motion, since the scan does not measure its rays twice")
+    if result.scan.has_guessed_angles:
+        unseen.append("a steady turn, since the angles were guessed")
     if result.grid.ndim == 3 and not level.problem.stage.is_tall:
         unseen.append("motion out of the slices' plane")
     return "; ".join(unseen) + "."

@@ -26,6 +26,7 @@ def scanner_in_words(found: dict[str, float], voxel: float) -> str:
         "jitter": f"the stage jitters by {size('jitter') / voxel:.2g} voxels",
         "roll_degrees": f"the views roll by {size('roll_degrees'):.2g}°",
         "angle_error_degrees": f"the angles err by {size('angle_error_degrees'):.2g}°",
+        "span_error_degrees": f"the guessed span of the angles is off by {size('span_error_degrees'):.2g}°",
         "beam_level": f"air reads {size('beam_level'):.2g}",
         "beam_fading": f"the beam {trend} by {abs(size('beam_fading')):.2g}",
         "beam_flicker": f"the beam flickers by {size('beam_flicker'):.2g}",

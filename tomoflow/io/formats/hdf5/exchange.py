@@ -33,7 +33,7 @@ def read_exchange(path: Path, file: Any, within: str) -> Raw | None:
         raise UnusableError(f"{name}/data in {path} is empty")
 
     angles, notes = _angles(group, len(frames))
-    half_turn = Guess(np.linspace(0, np.pi, len(frames), endpoint=False), "even steps over 180°")
+    half_turn = Guess.even(180, len(frames))
     flats = _field(path, group, "data_white", "flat_fields/flat_field_value", notes)
     darks = _field(path, group, "data_dark", "dark_fields/dark_field_value", notes)
     notes += _unapplied_scale(file)
