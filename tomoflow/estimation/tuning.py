@@ -43,10 +43,6 @@ OUTLYING = 6.0
 """A pixel is a fault beyond so many standard deviations, which noise reaches once in 10⁷ pixels. A view is
 weighed down beyond so many times the usual variance."""
 
-STRONGER = 1.4
-"""The last image's prior, over the one that predicts projections best. Ringing at edges helps a prediction
-through linear interpolation, but harms the image."""
-
 HIDDEN_SHIFT = 0.17
 """In voxels of the finest level: the shift that the intervals allow for wherever the scan cannot see it."""
 

@@ -1,4 +1,4 @@
-"""The image at full size: `tv` through the motion, at the strength that predicts left-out views best."""
+"""The image at full size: `tv` through the motion, at a strength that the data set."""
 
 import math
 from dataclasses import replace
@@ -11,7 +11,6 @@ from tomoflow.data.grid import Grid, cropped, pooled
 from tomoflow.data.protocols import left_out_directions
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import in_view
-from tomoflow.estimation.tuning import STRONGER
 from tomoflow.methods.still.tv import tv
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
@@ -91,7 +90,11 @@ def _solved(
 
 
 def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback: Callback) -> State:
-    """Walks by octaves to the least error, and interpolates between its neighbours."""
+    """The geometric mean of the default strength, 1, and the one that predicts left-out views best.
+
+    The latter alone is too weak where the noise is low: ringing at edges helps a prediction through linear
+    interpolation, but harms the image. The search walks by octaves, and interpolates at its end.
+    """
     left_out = left_out_directions(scan.geometry.angles, LEFT_OUT)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
@@ -117,7 +120,7 @@ def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback:
     below = error(best - 1) - error(best)
     above = error(best + 1) - error(best)
     between = (below - above) / (below + above) / 2 if 0 < below + above < math.inf else 0
-    return {"strength": float(f"{STRONGER * 2.0 ** (best + between):.2g}")}
+    return {"strength": float(f"{2.0 ** ((best + between) / 2):.2g}")}
 
 
 def _central_rows(scan: Scan, motion: Motion | None) -> Scan:

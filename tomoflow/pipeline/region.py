@@ -25,7 +25,6 @@ from tomoflow.runtime.checks import Array
 Region: TypeAlias = Sequence[slice] | Array
 """A range of voxels along each of the image's last axes, or a mask that is not zero in the region."""
 
-TURNS = 1  # After the first fit of the whole, each part is fitted so many times.
 WEAK_PRIOR = 0.25  # The strength of `tv`. Contrast that it takes from the holder stays in the projections.
 NOTE = "what lies outside the region was fitted by itself and taken out of the projections"
 
@@ -66,9 +65,8 @@ def only_region(scan: Scan, mask: Tensor, faults: frozenset[str], callback: Call
     scan.require_whole("a region")
     mask = mask.to(scan.projections.device)
     of_outside = _shadow(scan, mask, False, faults, callback)
-    for _ in range(TURNS):
-        of_inside = _shadow(scan.but(scan.projections - of_outside), mask, True, faults, callback)
-        of_outside = _shadow(scan.but(scan.projections - of_inside), mask, False, faults, callback)
+    of_inside = _shadow(scan.but(scan.projections - of_outside), mask, True, faults, callback)
+    of_outside = _shadow(scan.but(scan.projections - of_inside), mask, False, faults, callback)
     remainder = scan.projections - of_outside
     return Scan(remainder, scan.geometry, scan.times, mask=scan.mask, notes=(*scan.notes, NOTE))
 
