@@ -37,7 +37,7 @@ DESCENT = {
     "seed": "seed",
     "gradient_steps": "steps",
 }
-SHOWN = ("frames", "volume-change", "difference")
+SHOWN = ("frames", "volume-change", "difference", "projections")
 LAWS = (
     "linear, spline:KNOTS, cosine:CYCLES, wave:CYCLES[:HARMONICS], jump:TIME, samples:FILE, "
     "from:RESULT or steps"
@@ -87,7 +87,7 @@ def parser() -> ArgumentParser:
         default_views="300; 30, at random angles, for those two",
     )
 
-    export = command("export", "write a result's frames, fields, animation or report for a viewer")
+    export = command("export", "write a result's frames, fields or correction for another program")
     _add_export_flags(export)
     return top
 
@@ -117,6 +117,12 @@ def _add_run_flags(command: ArgumentParser) -> None:
         choices=(*FAULTS, "all"),
         metavar="FAULT",
         help=f"faults of the scanner not to model: {', '.join(FAULTS)}, or all",
+    )
+    add(
+        "--region",
+        nargs="+",
+        metavar="FIRST:END",
+        help="the voxels whose motion is wanted, along (z,) y and x; or a file with a mask",
     )
     add("--quiet", action="store_true", help="show no progress bar")
     add(
@@ -189,7 +195,10 @@ def _add_elastic_flags(command: ArgumentParser) -> None:
 def _add_export_flags(command: ArgumentParser) -> None:
     command.add_argument("result", type=Path)
     _add_output_flags(
-        command, "frames.tif", ".tif, .mrc or .npy; .pvd or .vti for ParaView; .gif; .html; or .csv"
+        command,
+        "frames.tif",
+        ".tif, .mrc, .npy or .zarr; .pvd or .vti for ParaView; .gif; .html; .csv; or the correction, "
+        "as .nx or .nxs for NXtomo, .txt for ASTRA's vectors, or .xf for IMOD",
     )
     command.add_argument(
         "--times",
@@ -198,7 +207,11 @@ def _add_export_flags(command: ArgumentParser) -> None:
         metavar="T",
         help="default: the first, or every step of a flow; five for .pvd, and the last for .vti",
     )
-    command.add_argument("--show", choices=SHOWN, default=SHOWN[0], help="what to write; default: frames")
+    command.add_argument(
+        "--show",
+        choices=SHOWN,
+        help="what a stack of images holds; projections are the corrected ones; default: frames",
+    )
     _add_device_flag(command)
 
 

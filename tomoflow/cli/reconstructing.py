@@ -22,9 +22,12 @@ from tomoflow.cli.watching import open_log, progress_bar, together
 from tomoflow.data.grid import Grid
 from tomoflow.io import Recording
 from tomoflow.io.exports.images import write_flow, write_frames
+from tomoflow.io.exports.imod import layout_settings
 from tomoflow.io.formats import split_path
 from tomoflow.io.images import read_image
+from tomoflow.io.setup import crop
 from tomoflow.pipeline import reconstruction, slabs
+from tomoflow.pipeline.region import Region, region_mask
 from tomoflow.result import Result, SequenceResult
 from tomoflow.runtime import checks, distributed, files
 from tomoflow.runtime.catalogue import METHODS
@@ -64,8 +67,10 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
     binning = _binning(recording, flags)
     scan = recording.read(binning, shared=True).to(device)
     first_column, column_width = recording.columns(scan)
+    layout = layout_settings(scan_file, recording)
     motion = described_motion(flags, scan)
     axis = _stated_axis(flags, first_column, column_width)
+    region = _stated_region(flags, recording.geometry.grid, scan.grid)
     log = None
     if is_first:
         log = open_log(flags.logdir, flags.truth)
@@ -74,8 +79,11 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
 
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
         with progress_bar(flags.quiet or not is_first) as bar:
-            result = reconstruction.run(scan, motion, method, axis, together(bar, log), options, flags.ignore)
+            callback = together(bar, log)
+            result = reconstruction.run(scan, motion, method, axis, callback, options, flags.ignore, region)
             result = _in_columns_of_file(result, first_column, column_width)
+            if layout:
+                result = replace(result, settings=result.settings | layout)
             if binning > 1:
                 slabs.write(recording, result, flags.out, flags.memory, bar)
                 print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
@@ -128,6 +136,17 @@ def _stated_axis(flags: Namespace, first_column: float, column_width: float) -> 
         return None
     column = (flags.axis_column - first_column) / column_width
     return column, flags.axis_tilt or 0.0
+
+
+def _stated_region(flags: Namespace, full: Grid, used: Grid) -> torch.Tensor | None:
+    """A mask on the `used` grid. The flag counts the voxels of the `full` one, which is the result's."""
+    if flags.region is None:
+        return None
+    if len(flags.region) == 1:
+        region: Region = read_image(Path(flags.region[0]))[0]
+    else:
+        region = [crop(text) for text in flags.region]
+    return region_mask(region, full, used)
 
 
 def _in_columns_of_file(result: Result, first_column: float, column_width: float) -> Result:

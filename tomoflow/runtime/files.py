@@ -54,3 +54,24 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_folder(path: Path) -> Iterator[Path]:
+    """Yields a new folder beside `path`, which takes its place only if the block ends well.
+
+    Any folder at `path` is then deleted with all that it holds.
+    """
+    draft = require_writable(path.with_name(f".{uuid.uuid4().hex}{path.suffix}"))
+    old = draft.with_suffix(".old")
+    try:
+        draft.mkdir()
+        yield draft
+        if path.exists():
+            path.rename(old)  # A rename cannot replace a folder that holds anything.
+        draft.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)

@@ -26,14 +26,19 @@ def write_frames(path: Path, parts: Iterable[Tensor], count: int, grid: Grid) ->
 
     `parts` are whole frames or slabs of them, in order, so that they need not fit in memory together.
     """
+    is_one_mrc_volume = count == 1 and path.suffix.lower() == ".mrc"
+    write_stack(path, parts, grid.shape if is_one_mrc_volume else (count, *grid.shape), grid)
+
+
+def write_stack(path: Path, parts: Iterable[Tensor], shape: tuple[int, ...], grid: Grid) -> None:
+    """Writes an array of `shape` from its `parts`. It is one image on `grid`, or a stack of them."""
     suffix = checks.one_of(path.suffix.lower(), SUFFIXES, "the file's ending")
-    shape = (count, *grid.shape)
     files.require_space(path, FLOAT32_BYTES * math.prod(shape))
     with files.replacing(path) as draft:
         if suffix == ".npy":
             _write_npy(draft, parts, shape)
         elif suffix == ".mrc":
-            _write_mrc(draft, parts, grid.shape if count == 1 else shape, grid)
+            _write_mrc(draft, parts, shape, grid)
         else:
             _write_tiff(draft, parts, shape, grid, "YX")
 
@@ -81,8 +86,9 @@ def _write_tiff(
     """Writes an ImageJ stack. `last_axes` are ImageJ's letters for the axes after time and depth."""
     depth, height, width = _voxel_size_3d(grid)
     first_axes = "T" if grid.ndim == 2 else "TZ"
+    axes = (first_axes + last_axes)[-len(shape) :]  # A single image has no time.
     # ImageJ ignores the sizes unless they have a unit, and the scan's own is not known.
-    metadata = {"axes": first_axes + last_axes, "spacing": depth, "unit": "unit"}
+    metadata = {"axes": axes, "spacing": depth, "unit": "unit"}
     pages = (page for part in parts for page in part.float().numpy(force=True).reshape(-1, *shape[-2:]))
     with warnings.catch_warnings():
         # A truncated list of pages is ImageJ's own form beyond 4 GB.
