@@ -9,7 +9,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 extra = $$($(BIN)/python -c \
 	'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$(1)"])')
 
-.PHONY: demo test test-slow test-cuda sanitize build lint format docs notebooks benchmark clean
+.PHONY: demo test test-slow test-cuda test-lowest sanitize build lint format docs notebooks benchmark clean
 
 demo: build
 	$(BIN)/tomoflow demo
@@ -23,6 +23,10 @@ test-slow: .venv/examples
 test-cuda: .venv/nvrtc
 	$(PYTEST) -m cuda tests/cuda
 	$(PYTEST) --cuda -m "not slow" tests/backends tests/operators/test_contract.py
+
+# With each dependency but torch at the lowest version that pyproject.toml allows.
+test-lowest: .venv/lowest
+	PYTHONPATH=.venv/lowest $(PYTEST) -m "not slow and not cuda" tests/io tests/result tests/report tests/cli
 
 # Python is not built for the sanitizers, so their runtime is loaded first. Torch keeps memory until it exits.
 sanitize: build
@@ -71,6 +75,12 @@ clean:
 .venv/tools: .venv/built
 	$(INSTALL) clang-format import-linter mypy ruff types-tqdm
 	touch $@
+
+.venv/lowest: .venv/built
+	rm -rf $@
+	$(BIN)/pip install --quiet --no-compile --only-binary :all: --target $@ $$($(BIN)/python -c \
+		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+		| grep -v '^torch' | sed 's/>=/==/')
 
 .venv/docs: .venv/built
 	$(INSTALL) $(call extra,docs)

@@ -78,7 +78,7 @@ def budget(size: int, views: int, memory: str, model: str, folder: Path) -> None
     geometry = replace(
         fitted, detector=scan.geometry.detector, steps=fitted.steps * fitted.detector[0] / size
     )
-    in_memory = methods.fbp(scan.but(geometry=geometry), result.motion, filter=slabs.FILTER).image
+    in_memory = methods.fbp(scan.replace(geometry=geometry), result.motion, filter=slabs.FILTER).image
     difference = relative_error(result.image, in_memory)
     print(f"{result.motion}; off the image in memory by {difference:.1e}", flush=True)
 

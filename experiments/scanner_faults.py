@@ -1,35 +1,25 @@
-"""Runs `reconstruct` with no hints on small scans that have one fault each, and compares with their truth.
+"""Opens small scans that have one fault each, runs `reconstruct` with no hints, and judges it by their truth.
 
-The folder holds the scans, `truth.json` with each one's file, axis and limit, and `truth.npz` with its image.
+The folder holds the scans, `truth.json` with each one's file, flags and right answers, and `truth.npz` with
+its image. Where only the reading counts, the truth is the line integrals, the times, or a word in a note.
 """
 
 import argparse
 import json
+import re
+from contextlib import chdir
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 import tomoflow
+from tomoflow import Scan
+from tomoflow.cli.arguments import parser as command_parser
+from tomoflow.cli.reading import open_recording
 from tomoflow.data.grid import cropped
-
-CASES = [
-    "control",
-    "control_cone",
-    "dim_beam",
-    "decay_3",
-    "decay_10",
-    "flicker",
-    "zingers",
-    "blank_view",
-    "bad_flat",
-    "bad_dark",
-    "wide",
-    "wide_drift",
-    "half",
-    "nx_half",
-    "long",
-]
+from tomoflow.metrics import relative_error
 
 
 def image_error(image: torch.Tensor, truth: torch.Tensor, mask: torch.Tensor) -> float:
@@ -43,28 +33,50 @@ def image_error(image: torch.Tensor, truth: torch.Tensor, mask: torch.Tensor) ->
     return float((values - true_values).norm() / true_values.norm())
 
 
+def reconstruction(scan: Scan, case: dict[str, Any], truth: torch.Tensor, mask: torch.Tensor) -> str:
+    """Returns how far the reconstruction is from the truth, in words."""
+    result = tomoflow.reconstruct(scan)
+    # With an offset detector, the grid may be level with the source or with the detector.
+    errors = [image_error(result.image, truth.roll(rise, 0), mask) for rise in case.get("rises", [0])]
+    voxel = result.grid.voxel_size[-1]
+    words = (
+        f"image {min(errors):.1%} (limit {case['limit']:.0%}) on {result.grid.shape}; "
+        f"voxels {voxel / case['voxel_size']:.3f} of the true size; "
+        f"motion {result.diagnostics.get('motion_rms', 0) / voxel:.2f} voxels; converged {result.converged}"
+    )
+    if case["axis_column"] is not None:
+        words += f"; axis off by {abs(result.diagnostics['axis_column'] - case['axis_column']):.2f}"
+    if result.motion is not None:
+        drift = -result.displacement(1.0)
+        words += f"; drift {[round(float(component.mean()), 2) for component in drift]}"
+    return words
+
+
+def judged(name: str, case: dict[str, Any], arrays: Any) -> str:
+    """Opens a case as the command does, and returns how it came out."""
+    scan = open_recording(command_parser().parse_args(["info", case["file"], *case["flags"]])).read()
+    if name in arrays:
+        mask = torch.as_tensor(arrays.get(f"{name}.judged", True))  # Without a mask, every voxel counts.
+        return reconstruction(scan, case, torch.as_tensor(arrays[name]).float(), mask)
+    if "says" in case:
+        notes = [note for note in scan.notes if re.search(case["says"], note)]
+        return f"notes: {notes}"
+    if "times" in case:
+        misses = scan.times.numpy() - case["times"]
+        return f"times off by {np.ptp(misses):g}, but for their start"
+    return f"integrals off by {relative_error(scan.projections, arrays[f'{name}.integrals']):.2%} (limit 2%)"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("cases", nargs="*", help="default: all")
     flags = parser.parse_args()
-    descriptions = json.loads((flags.folder / "truth.json").read_text("utf-8"))
-    true_images = np.load(flags.folder / "truth.npz")
-    for name in flags.cases:
-        case = descriptions[name]
-        result = tomoflow.reconstruct(tomoflow.read(flags.folder / case["file"]))
-        mask = torch.as_tensor(true_images.get(f"{name}.judged", True))  # Without a mask, every voxel counts.
-        error = image_error(result.image, torch.as_tensor(true_images[name]).float(), mask)
-        axis_error = abs(result.diagnostics["axis_column"] - case["axis_column"])
-        motion_voxels = result.diagnostics.get("motion_rms", 0) / result.grid.voxel_size[-1]
-        print(
-            f"{name}: image {error:.1%} (limit {case['limit']:.0%}) on {result.grid.shape}; "
-            f"axis off by {axis_error:.2f}; motion {motion_voxels:.2f} voxels; converged {result.converged}",
-            flush=True,
-        )
-        if result.motion is not None:
-            drift = -result.displacement(1.0)
-            print("  drift", [round(float(component.mean()), 2) for component in drift])
+    with chdir(flags.folder):
+        cases = json.loads(Path("truth.json").read_text("utf-8"))
+        arrays = np.load("truth.npz")
+        for name in flags.cases or cases:
+            print(f"{name}: {judged(name, cases[name], arrays)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def cell(path: Path, out: Path) -> None:
     models = {
         "even angles": (scan, None),
         "the authors'": (Scan(scan.projections, authors_geometry), None),
-        "found": (result.scan.but(scan.projections), result.motion),
+        "found": (result.scan.replace(scan.projections), result.motion),
     }
     for name, (views, motion) in models.items():
         print(f"SIRT leaves {methods.sirt(views, motion).relative_residual:.4f} with {name}")

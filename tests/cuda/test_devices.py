@@ -47,7 +47,7 @@ BATCHES = Descent(steps=3, batch=8)
 CALLS = {
     **{name: (FLAT, with_known_motion(name, "mesh", **FEW)) for name in STILL},
     "fbp rigid": (FLAT, with_known_motion("fbp", "rigid")),
-    "fbp arc": (FLAT.but(geometry=ARC), methods.fbp),
+    "fbp arc": (FLAT.replace(geometry=ARC), methods.fbp),
     "fbp warped": (VOLUME, with_known_motion("fbp", "mesh+mass")),
     "fbp compensable": (FLAT, fbp_with_compensable_motion),
     "joint": (FLAT, lambda scan: methods.joint(scan, mesh(scan), **FEW)),

@@ -224,7 +224,7 @@ def test_refusals_name_the_cause_and_write_nothing(capsys):
     result = save_result(geometry, None, settings={"memory": 1e9})
     for flags in ("p.nx", "v.txt", "p.tif --show projections"):
         assert_refused(flags, capsys, "slabs", "without --memory")
-    replace(result, settings={}, scan=result.scan.but(1000 * result.scan.projections)).save("r.h5")
+    replace(result, settings={}, scan=result.scan.replace(1000 * result.scan.projections)).save("r.h5")
     assert_refused("p.nx", capsys, "transmission", ".tif")
     assert_refused("a.xf", capsys, "records none", "reconstruct")
     assert_refused("p.tif --show projections --times 0", capsys, "--times")

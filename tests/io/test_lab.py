@@ -92,7 +92,7 @@ def test_nikon_s_detector_offsets_say_where_the_source_faces(stated, words, tmp_
     path = nikon(tmp_path, offset, DetectorOffsetX=0.4, DetectorOffsetY=stated)
     scan = tomoflow.read(path)
     level = scan.geometry.raised(-float(scan.geometry.emitter[0, 0]))
-    assert_shows_the_balls(scan.but(geometry=level))
+    assert_shows_the_balls(scan.replace(geometry=level))
     assert says(scan, words)
 
 

@@ -96,4 +96,4 @@ def test_a_checkpoint_of_other_angles_is_refused(name, tmp_path):
     with pytest.raises(KeyboardInterrupt), checkpointed(tmp_path / "run.h5", every=0):
         METHODS[name](SCAN, callback=interrupt)
     with pytest.raises(ValueError, match="another scan"), checkpointed(tmp_path / "run.h5"):
-        METHODS[name](SCAN.but(geometry=GEOMETRY[torch.arange(24).flip(0)]))
+        METHODS[name](SCAN.replace(geometry=GEOMETRY[torch.arange(24).flip(0)]))

@@ -116,3 +116,10 @@ def test_a_large_result_gives_its_frames_in_parts_and_a_binned_copy(name, tmp_pa
     small = large.reduced(mapped, 2000)
     assert small.image.numel() < 2200
     assert small.image.mean() == pytest.approx(float(result.image.mean()), rel=0.02)
+
+
+def test_the_slabs_of_an_extended_image_have_the_shown_width(tmp_path, monkeypatch):
+    result = methods.fbp(recorded(tmp_path).read())
+    result = replace(result, extended=torch.nn.functional.pad(result.image, (3, 3, 3, 3, 1, 1), value=1))
+    monkeypatch.setattr(large, "VOXELS_AT_ONCE", 2000)
+    assert torch.cat(list(large.slabs(result, 0.0))).equal(result.image)

@@ -36,17 +36,17 @@ def test_zingers_and_a_blank_view_are_masked_unless_ignored(view):
     spoiled = scan.projections - peak * hit
     spoiled[view] = 3 * peak
     hit[view] = True
-    masked = ~survey(scan.but(spoiled), ALL).scan.mask
+    masked = ~survey(scan.replace(spoiled), ALL).scan.mask
     assert masked[view].all()
     assert (masked != hit).sum() <= 2
-    assert survey(scan.but(spoiled), ALL - {"zingers", "blanks"}).scan.mask is None
+    assert survey(scan.replace(spoiled), ALL - {"zingers", "blanks"}).scan.mask is None
 
 
 @pytest.mark.parametrize("level", [-0.1, 0.3])
 def test_air_is_brought_to_zero(level):
     scan = HEAD.scan(GEOMETRY, noise=0.005)
     offset = level * float(scan.projections.max())
-    surveyed = survey(scan.but(scan.projections + offset), ALL)
+    surveyed = survey(scan.replace(scan.projections + offset), ALL)
     assert surveyed.found["beam_level"] == pytest.approx(offset, rel=0.02)
     assert surveyed.scan.grid == scan.grid
 

@@ -75,7 +75,7 @@ def motions(scan, template):
     """The displacement, in pixels, from each method that estimates the motion."""
     mesh = Motion(scan.grid, bases.Mesh(3), laws.Linear())
     # Adam magnifies the rounding of float32, in one process too.
-    precise = scan.but(scan.projections.double())
+    precise = scan.replace(scan.projections.double())
     results = {
         "joint": tomoflow.reconstruct(scan, mesh, ignore="all"),
         "joint with many coefficients": methods.joint(scan, iterations=2),

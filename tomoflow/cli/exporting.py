@@ -9,7 +9,6 @@ from torch import Tensor
 from tomoflow import report
 from tomoflow.cli.outputs import claim, protect_inputs
 from tomoflow.cli.terminal import print_notes
-from tomoflow.data.grid import cropped
 from tomoflow.io.exports import imod, multiscale, nexus, projections, vectors, vtk
 from tomoflow.io.exports.correction import correction_of, is_from_slabs
 from tomoflow.io.exports.ideal import ideal_scan
@@ -149,8 +148,7 @@ def _write_images(flags: Namespace, result: Result, times: list[float], ending: 
         result = _binned_for_fields(result)
         parts = map(result.volume_change, times)
     else:
-        plane = result.grid.shape[-2:]  # The slabs of an extended image are wider than the grid.
-        parts = (cropped(slab, plane) for time in times for slab in slabs(result, time))
+        parts = (slab for time in times for slab in slabs(result, time))
     if ending == ZARR_ENDING:
         print_notes(tuple(multiscale.write_ome_zarr(flags.out, parts, times, result.grid)))
     else:

@@ -142,10 +142,13 @@ def _stated_region(flags: Namespace, full: Grid, used: Grid) -> torch.Tensor | N
     """A mask on the `used` grid. The flag counts the voxels of the `full` one, which is the result's."""
     if flags.region is None:
         return None
-    if len(flags.region) == 1:
-        region: Region = read_image(Path(flags.region[0]))[0]
+    first, *others = flags.region
+    if others:
+        region: Region = [crop(text) for text in flags.region]
+    elif re.fullmatch(r"[-\d:]+", first):
+        raise ValueError(f"--region needs a range along y and along x, but has only {first}")
     else:
-        region = [crop(text) for text in flags.region]
+        region, _ = read_image(Path(first))
     return region_mask(region, full, used)
 
 

@@ -43,7 +43,7 @@ def demo(flags: Namespace) -> None:
     with progress_bar(quiet=False) as callback:
         result = reconstruct(scan.to(flags.device), callback=callback)
     truth = phantom.frame(result.grid)
-    uncorrected = methods.tv(scan.but(geometry=replace(geometry, grid=result.grid)))
+    uncorrected = methods.tv(scan.replace(geometry=replace(geometry, grid=result.grid)))
     uncorrected_error = metrics.relative_error(uncorrected.image.cpu(), truth)
     corrected_error = metrics.relative_error(result.image.cpu(), truth)
     print(f"error of the image: {uncorrected_error:.3f} uncorrected, {corrected_error:.3f} corrected")

@@ -161,7 +161,7 @@ class Scan:
         Raises:
             ValueError: If this machine cannot use the device.
         """
-        return self.but(self.projections.to(checks.device(device)))
+        return self.replace(self.projections.to(checks.device(device)))
 
     def shared(self, counts: Sequence[int] | None = None) -> "Scan":
         """Keeps only this process's run of the views, for a job whose processes all call the same method.
@@ -263,7 +263,7 @@ class Scan:
         """
         return projections if self.mask is None else projections * self.mask
 
-    def but(
+    def replace(
         self, projections: Tensor | None = None, geometry: Geometry | None = None, times: Tensor | None = None
     ) -> "Scan":
         """Makes a scan with some parts replaced. It keeps the others, and the mask, notes and share.
@@ -280,6 +280,8 @@ class Scan:
         if times is None:
             times = self.times
         return Scan(projections, geometry, times, mask=self.mask, notes=self.notes, share=self.share)
+
+    but = replace  # Its name in the first release.
 
     def __repr__(self) -> str:
         return f"Scan({self.geometry}, times {self.times.min():g} to {self.times.max():g})"

@@ -1,7 +1,8 @@
 """Reading scans, and exchanging geometry with the ASTRA Toolbox.
 
 A reader in `formats` finds the images in a scanner's files. A `Setup` adds what the user states.
-From the two, a `Recording` makes the geometry and the line integrals.
+From the two, a `Recording` makes the geometry and the line integrals. What both leave open is put to the
+images, in `deciding`.
 To add a scanner's format, start at `formats/__init__.py`.
 """
 
@@ -38,6 +39,8 @@ def read(path: File, setup: Setup | File | None = None, *, shared: bool = False)
 
 def open_scan(path: File, setup: Setup | File | None = None) -> Recording:
     """Opens a scan as `read` does, but leaves the images on disk until they are asked for.
+
+    It reads a small sample of them at once only where they must decide a part of the geometry.
 
     Args:
         path: The scan's file or folder. docs/files.md lists the formats.

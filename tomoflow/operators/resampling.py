@@ -24,7 +24,7 @@ def gaussian(size: int, width: float) -> Tensor:
 def smoothed(scan: Scan, width: float) -> Scan:
     """The scan with each projection smoothed by a Gaussian of `width` pixels."""
     projections = blurred(scan.projections, len(scan.geometry.detector), width)
-    return scan.but(projections)
+    return scan.replace(projections)
 
 
 def halvings(size: int, coarsest: int) -> list[float]:

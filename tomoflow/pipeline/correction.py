@@ -38,7 +38,7 @@ def corrected(level: Level, unknowns: Unknowns) -> Correction:
     place = place.where(place.abs() > torch.tensor([1e-4 * level.voxel, 1e-9])[: len(place)], 0)
     if "axis" in problem.faults:
         found |= axis.moved(scan.geometry, place)[1]
-    return Correction(scan.but(scan.projections - added, geometry), place, found)
+    return Correction(scan.replace(scan.projections - added, geometry), place, found)
 
 
 def _rings(level: Level, unknowns: Unknowns) -> Tensor:

@@ -47,7 +47,7 @@ def final_image(
     whole = start.clone()
     cropped(whole, inner.shape).zero_()
     outside = Projector(scan.geometry, motion, times=scan.times)(whole)
-    inside = on_grid(scan.but(scan.projections - outside), inner)
+    inside = on_grid(scan.replace(scan.projections - outside), inner)
     result = _solved(inside, motion, cropped(start, inner.shape), iterations, callback)
     cropped(whole, inner.shape).copy_(result.image)
     fine = None

@@ -65,8 +65,8 @@ def only_region(scan: Scan, mask: Tensor, faults: frozenset[str], callback: Call
     scan.require_whole("a region")
     mask = mask.to(scan.projections.device)
     of_outside = _shadow(scan, mask, False, faults, callback)
-    of_inside = _shadow(scan.but(scan.projections - of_outside), mask, True, faults, callback)
-    of_outside = _shadow(scan.but(scan.projections - of_inside), mask, False, faults, callback)
+    of_inside = _shadow(scan.replace(scan.projections - of_outside), mask, True, faults, callback)
+    of_outside = _shadow(scan.replace(scan.projections - of_inside), mask, False, faults, callback)
     remainder = scan.projections - of_outside
     return Scan(remainder, scan.geometry, scan.times, mask=scan.mask, notes=(*scan.notes, NOTE))
 

@@ -186,7 +186,7 @@ def _on_full_grid(found: Result, grid: Grid, plan: Plan, factor: float, memory: 
         note += "; the faults of the beam and the detector are not corrected in the image"
     full = replace(
         found,
-        scan=found.scan.but(geometry=replace(found.scan.geometry, grid=grid)),
+        scan=found.scan.replace(geometry=replace(found.scan.geometry, grid=grid)),
         extended=None,
         fine=None,
         settings=found.settings | {"memory": memory, "filter": FILTER},
@@ -228,7 +228,7 @@ def _slab(
         rows = _shadowed_rows(around_slab(plan.geometry[views]), movement)
         if rows.stop <= rows.start:
             continue
-        part = recording.part(views, rows).but(geometry=geometry[views].cropped(rows, slice(None)))
+        part = recording.part(views, rows).replace(geometry=geometry[views].cropped(rows, slice(None)))
         filtered, filtered_geometry = plan.filtered(part.to(like.device), torch.from_numpy(views))
         in_these_views = movement.of_views(views) if movement else None
         image += backproject(filtered, around_slab(filtered_geometry), in_these_views)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.backends.kernels import Sample
-from tomoflow.data.grid import Grid
+from tomoflow.data.grid import Grid, cropped
 from tomoflow.motion import Motion
 from tomoflow.operators import Warp
 from tomoflow.operators.autograd import run
@@ -35,13 +35,13 @@ def reduced(result: Result, most_voxels: float) -> Result:
     scan = binned(result.scan, factor)
     smaller = replace(
         result,
-        scan=scan.but(geometry=replace(scan.geometry, grid=coarse)),
+        scan=scan.replace(geometry=replace(scan.geometry, grid=coarse)),
         image=image,
         extended=None,
         fine=None,
         difference=None,
     )
-    set_residual(smaller, binned(result.scan.but(result.residual), factor).projections)
+    set_residual(smaller, binned(result.scan.replace(result.residual), factor).projections)
     return smaller
 
 
@@ -60,9 +60,10 @@ def slabs(result: Result, time: float) -> Iterator[Tensor]:
     for start in range(grid_start, grid_end, thickness):
         end = min(start + thickness, grid_end)
         if result.motion is None:
-            yield image[start:end]
+            slab = image[start:end]
         else:
-            yield _warped_slices(image, image_grid, result.motion, time, start, end)
+            slab = _warped_slices(image, image_grid, result.motion, time, start, end)
+        yield cropped(slab, grid.shape[1:])
 
 
 def _is_large_volume(result: Result, most_voxels: float) -> bool:

@@ -68,7 +68,7 @@ def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:
 def corrected(scan: Scan, axis: Tensor) -> tuple[Scan, dict[str, float]]:
     """The scan with its axis at `axis` (offset, and tilt if it has one), and that axis in words."""
     geometry, found = moved(scan.geometry, axis)
-    return scan.but(geometry=geometry), found
+    return scan.replace(geometry=geometry), found
 
 
 def moved(geometry: Geometry, axis: Tensor) -> tuple[Geometry, dict[str, float]]:

@@ -27,7 +27,7 @@ def view_angles(setup: Setup, views: int, guess: Guess | None, witness: Witness)
         given, notes = _guessed(setup, views, guess, witness)
     elif isinstance(given, str | os.PathLike):
         given, notes = read_angles(Path(given))
-    elif given is None:
+    elif setup.angle_range is not None:
         given = _even_steps(checks.as_precise(setup.angle_range, "angle_range").reshape(-1).tolist(), views)
 
     angles = checks.as_list(given, "angles")

@@ -67,7 +67,7 @@ def _differences(earlier: Tensor, later: Tensor) -> Tensor:
 
 
 def _mirrored_differences(edges: Tensor) -> Tensor:
-    """The same with the later view mirrored, about whichever column in the middle half suits each lag best."""
+    """The same with the later view mirrored, about the column in the middle half that suits each lag best."""
     columns = edges.shape[1]
     candidates = []
     for doubled in range(columns // 2, columns * 3 // 2 - 1):  # Twice the column of the axis.

@@ -75,7 +75,7 @@ def _on_wide_grid(scan: Scan, is_whole: bool) -> Scan:
         reach = min(reach, NEAREST_SOURCE * float(geometry.emitter[:, -2:].norm(dim=1).min()) / pixel)
     size = max(int(2 * reach), 1)
     grid = Grid((*scan.grid.shape[:-2], size, size), (*scan.grid.voxel_size[:-2], pixel, pixel))
-    return scan.but(geometry=replace(geometry, grid=grid))
+    return scan.replace(geometry=replace(geometry, grid=grid))
 
 
 def _unexplained(scan: Scan, filtered: Tensor, rows: Tensor) -> Tensor:

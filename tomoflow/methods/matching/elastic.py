@@ -115,7 +115,7 @@ def elastic(
     noise = estimate_noise(scan.projections, share=scan.share)
     misfit = _root_mean_square(unexplained, scan)
     difference = sirt(
-        scan.but(unexplained),
+        scan.replace(unexplained),
         None if one_state else found,
         iterations=DIFFERENCE_ITERATIONS,
         nonnegative=False,

@@ -189,7 +189,7 @@ def with_headroom(scan: Scan, length: float) -> Scan:
     depth, *plane = scan.grid.shape
     extra_slices = math.ceil(length / scan.grid.voxel_size[0])
     grid = Grid((depth + 2 * extra_slices, *plane), scan.grid.voxel_size)
-    return scan.but(geometry=replace(scan.geometry, grid=grid))
+    return scan.replace(geometry=replace(scan.geometry, grid=grid))
 
 
 def _level(scan: Scan, model: Model, factor: float, weighs_detail: bool) -> tuple[Scan, Level]:

@@ -67,6 +67,7 @@ def joint(
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     model = Model.of(motion, scan, checks.positive(smoothness, "smoothness"))
+    descent_settings = described(descent)
     history = History(callback)
 
     extended_scan = _with_room_to_move(scan)
@@ -79,7 +80,7 @@ def joint(
         result = replace(result, scan=scan, image=image, extended=result.image)
 
     settings = {"binning": binning, "smoothness": smoothness, "strength": strength, "iterations": iterations}
-    return replace(result, method="joint", settings=settings | described(descent))
+    return replace(result, method="joint", settings=settings | descent_settings)
 
 
 def default_motion(scan: Scan) -> Motion:

@@ -129,7 +129,7 @@ def _spread(
     for _ in range(samples):
         white_noise = torch.randn(scan.geometry.projection_shape, generator=generator)
         white_noise = white_noise[scan.share.own].to(scan.projections)
-        perturbed = scan.but(scan.projections + problem.noise * white_noise)
+        perturbed = scan.replace(scan.projections + problem.noise * white_noise)
         solution = solve(replace(problem, scan=perturbed, history=History(problem.history.callback)))
         departure = (solution.estimate.frames - frames) / problem.scale
         mean = mean + departure / samples

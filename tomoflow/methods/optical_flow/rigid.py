@@ -41,7 +41,7 @@ def rigid_motion(problem: FlowProblem, coarse: Estimate, main_only: bool) -> Mot
         projections = projections - _projected_change(problem, coarse)
     blur = max(projections.shape[-1] / BLUR_DIVISOR, MIN_BLUR)
     detail = projections - blurred(projections, projections.ndim - 1, blur)
-    scan = problem.scan.but(detail, times=frame_times[nearest(frame_times, problem.scan.times)])
+    scan = problem.scan.replace(detail, times=frame_times[nearest(frame_times, problem.scan.times)])
 
     law = _ramps(frame_times, STEPS_PER_KNOT if few_views else 1)
     model = Model.of(Motion(scan.grid, bases.Rigid(), law), scan)

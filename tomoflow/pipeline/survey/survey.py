@@ -53,7 +53,7 @@ def survey(scan: Scan, faults: frozenset[str]) -> Survey:
     level = shadow.air_level() if "beam" in faults else 0
     if level:
         found["beam_level"] = level
-        scan = scan.but(scan.projections - level)
+        scan = scan.replace(scan.projections - level)
 
     stage = first_stage(scan, faults, is_whole=all(end.in_air for end in shadow.ends))
     field = FieldOfView(scan.grid, scan.grid, math.inf)
@@ -63,7 +63,7 @@ def survey(scan: Scan, faults: frozenset[str]) -> Survey:
 
 
 def on_grid(scan: Scan, grid: Grid) -> Scan:
-    return scan.but(geometry=replace(scan.geometry, grid=grid))
+    return scan.replace(geometry=replace(scan.geometry, grid=grid))
 
 
 def _without(scan: Scan, bad: Tensor) -> Scan:

@@ -11,7 +11,7 @@ from tomoflow.io.formats.electron.mdoc import Mdoc
 from tomoflow.io.formats.raw import Raw
 from tomoflow.io.lists import read_angles
 from tomoflow.io.setup import Setup, states_angles
-from tomoflow.io.stacks import SAMPLED_PIXELS, Stack
+from tomoflow.io.stacks import SAMPLED_PIXELS, Stack, UnusableError
 from tomoflow.io.text import beside
 
 # How many views are read to guess the tilt axis.
@@ -34,6 +34,11 @@ def completed(raw: Raw, path: Path, stated: Setup) -> Raw:
     if angle_file is not None and not states_angles(stated):
         angles, angle_notes = read_angles(angle_file)
         notes += angle_notes
+        if len(angles) != views:
+            raise UnusableError(
+                f"{angle_file} lists {len(angles)} angles, but {path.name} has {views} images; "
+                "mend the list or move it away"
+            )
     mdoc_file = beside(path, f"{path.name}.mdoc", f"{path.stem}.mdoc")
     mdoc = None if mdoc_file is None else Mdoc.read(mdoc_file)
     if mdoc is not None:
