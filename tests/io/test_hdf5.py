@@ -143,7 +143,7 @@ def test_counts_that_are_stored_as_int16_are_unsigned(open_beam, tmp_path):
 
 def cil_integrals(source, centre, across, up, axis):
     """Ray by ray in CIL's own terms: the balls turn anticlockwise about `axis` through the origin."""
-    upright = Rotation.align_vectors([axis], [[0, 0, 1]])[0]
+    upright = Rotation.from_euler("x", -np.arcsin(axis[1]))  # The axis leans only along y.
     pixels = centre + 0.2 * (
         (np.arange(20) - 9.5)[:, None, None] * up + (np.arange(32) - 15.5)[:, None] * across
     )
