@@ -61,3 +61,11 @@ def test_a_motion_through_unconfirmed_angles_is_not_vouched_for(tmp_path):
     )
     assert "or else the guessed angles are wrong" in result.verdict
     assert not result.converged
+
+
+def test_a_threefold_symmetry_is_not_taken_for_three_times_the_span(tmp_path):
+    thirds = [
+        Geometry.parallel(geometry(360, 90).angles + turn, (32, 32), 32) for turn in np.radians([0, 120, 240])
+    ]
+    scan = read(sum(map(integrals, thirds)), tmp_path)
+    assert says(scan, "over 360°, without the end, which the images do not confirm")

@@ -89,11 +89,13 @@ def test_a_flipped_detector_is_set_upright(axes, datasets, tmp_path):
     assert part.projections.equal(scan.projections[:, :3, 2:20])
 
 
-@pytest.mark.parametrize(("stated", "words"), [(5.0, "from the centre"), (20.5, "from column 0")])
-def test_the_stated_axis_counts_from_where_the_images_say(stated, words, tmp_path):
-    wide = Geometry.parallel(np.radians(DEGREES), (4, 32, 32), (4, 42))
-    offset = wide.cropped(slice(None), slice(0, 32))  # The axis is at column 20.5.
-    scan = nxtomo(tmp_path, counts(offset), {"~/x_rotation_axis_pixel_position": stated})
+@pytest.mark.parametrize(("stated", "words"), [(-2.0, "from the centre"), (13.5, "from column 0")])
+@pytest.mark.parametrize("degrees", [DEGREES, DEGREES / 2], ids=["whole turn", "half turn"])
+def test_the_stated_axis_counts_from_where_the_images_say(stated, words, degrees, tmp_path):
+    wide = Geometry.parallel(np.radians(degrees), (4, 32, 32), (4, 42))
+    offset = wide.cropped(slice(None), slice(7, 39))  # The axis is at column 13.5.
+    more = {"~/x_rotation_axis_pixel_position": stated, "sample/rotation_angle": [0, *degrees]}
+    scan = nxtomo(tmp_path, counts(offset), more)
     assert_shows_the_balls(scan)
     assert says(scan, words)
 
@@ -217,3 +219,9 @@ def test_a_plain_mat_gives_its_only_array(version, rows, tmp_path):
         written(tmp_path / "s.mat", {"p": values.T, "exposure": [[0.1]]})
     for name in ("s.mat", "s.mat:p"):
         assert (tomoflow.read(tmp_path / name, WHOLE_TURN).projections.numpy() == values).all()
+
+
+def test_an_axis_near_the_edge_is_believed_if_the_images_show_it(tmp_path):
+    wide = Geometry.parallel(np.radians(DEGREES), (4, 32, 32), (4, 54))
+    offset = wide.cropped(slice(None), slice(0, 32))  # The axis is at column 26.5.
+    assert_shows_the_balls(nxtomo(tmp_path, counts(offset), {"~/x_rotation_axis_pixel_position": 11.0}))

@@ -141,3 +141,20 @@ def test_skyscan_s_arc_is_no_view_and_its_reference_is_the_open_beam(tmp_path):
 def test_a_part_of_a_larger_skyscan_is_called_so(key, words, tmp_path):
     keys = SKYSCAN | {"Number Of Files": 2, key: 2}
     assert says(tomoflow.read(written(tmp_path / "part_.log", keys, cone(DEGREES[:2]))), words)
+
+
+@pytest.mark.parametrize("missing", [0, 2])
+def test_a_missing_skyscan_image_is_not_taken_for_the_arc(missing, tmp_path):
+    path = written(tmp_path / "part_.log", SKYSCAN | {"Number Of Files": 4}, cone(DEGREES[:4]))
+    (tmp_path / f"part_{missing:04}.tif").unlink()
+    with pytest.raises(ValueError, match="lists 4 projections, but 3 images"):
+        tomoflow.read(path)
+
+
+def test_skyscan_s_bytes_have_their_own_open_beam_and_an_odd_key_is_only_noted(tmp_path):
+    keys = SKYSCAN | {"Number Of Files": 1, "CameraXYRatio": "-1.#IND"}
+    path = written(tmp_path / "part_.log", keys, cone([0]))
+    tifffile.imwrite(tmp_path / "part_0000.tif", (counts(cone([0]))[0] / 256).round().astype(np.uint8))
+    scan = tomoflow.read(path)
+    assert scan.projections.numpy() == pytest.approx(integrals(cone([0])), abs=0.01)
+    assert says(scan, "did not apply CameraXYRatio=-1.#IND")

@@ -63,11 +63,27 @@ def test_the_title_gives_the_tilt_axis(tmp_path):
         ("", "no section"),
         (mdoc_text(range(5)), "describes 5 images, but its stack has 9"),
         (mdoc_text(range(9)).replace("TiltAngle = 0.01", ""), "has no TiltAngle"),
-        (mdoc_text(range(9)).replace("31-Jan", "31-Foo"), "DateTime in .* is no time"),
     ],
-    ids=["empty", "cut", "no angle", "no date"],
+    ids=["empty", "cut", "no angle"],
 )
 def test_a_damaged_mdoc_is_named(text, message, tmp_path):
     (tmp_path / "s.mrc.mdoc").write_text(text)
     with pytest.raises(ValueError, match=message):
         tomoflow.read(stack(tmp_path), UPRIGHT)
+
+
+@pytest.mark.parametrize("setup", [Setup(angles=np.radians(TILTS + 1.5)), Setup(angle_range=[-60, 60])])
+def test_stated_angles_match_a_sorted_stack_to_its_times(setup, tmp_path):
+    (tmp_path / "s.mrc.mdoc").write_text(mdoc_text(TAKEN.argsort()))
+    assert tomoflow.read(stack(tmp_path), setup.over(UPRIGHT)).times.numpy() == pytest.approx(TAKEN / 9)
+
+
+@pytest.mark.parametrize(
+    "text", [mdoc_text(range(5)), mdoc_text(range(9)).replace("Jan", "Foo")], ids=["cut", "date"]
+)
+def test_beside_a_list_a_damaged_mdoc_is_only_noted(text, tmp_path):
+    (tmp_path / "s.mrc.mdoc").write_text(text)
+    np.savetxt(tmp_path / "s.tlt", TILTS)
+    scan = tomoflow.read(stack(tmp_path), UPRIGHT)
+    assert scan.times.numpy() == pytest.approx(np.arange(9) / 9)
+    assert says(scan, "did not apply")

@@ -45,7 +45,7 @@ def test_a_running_number_gives_the_order_and_the_names_give_the_angles(name, tm
     scan = tomoflow.read(folder_of(tmp_path, names, GOLDEN))
     assert_shows_the_balls(scan)
     assert scan.geometry.angles.rad2deg().numpy() % 360 == pytest.approx(GOLDEN, abs=0.01)
-    assert says(scan, "the numbers in the files' names, which the images confirm")
+    assert says(scan, "the files' names" if "deg" in name else "the files' names, which the images confirm")
 
 
 @pytest.mark.parametrize(
@@ -65,5 +65,19 @@ def test_signs_and_decimals_neither_drop_nor_shuffle_views(spell, tmp_path):
 
 
 def test_numbers_that_are_no_angles_are_overruled_by_the_images(tmp_path):
-    names = [f"rock_{view}_{1.5 * view:.1f}s" for view in range(36)]
+    names = [f"rock_{view}_{1.5 * view:.1f}" for view in range(36)]
     assert_shows_the_balls(tomoflow.read(folder_of(tmp_path, names, np.arange(36) * 10)))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda view: f"img_{view:04}_15-{7 * view // 60:02}-{7 * view % 60:02}",
+        lambda view: f"img_{view:04}_{200 + 37 * view % 50}.2mA",
+        lambda view: f"img_{view:04}_{200 + 37 * view % 150}.2",
+        "scan1.{}".format,
+        "scan_-{:04}".format,
+    ],
+)
+def test_other_numbers_in_the_names_do_no_harm(name, tmp_path):
+    assert_shows_the_balls(tomoflow.read(folder_of(tmp_path, map(name, range(36)), np.arange(36) * 10)))

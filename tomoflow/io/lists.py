@@ -10,7 +10,9 @@ from tomoflow.io.text import CLOCK, clock_seconds, read_text
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 DATE = re.compile(r"\d+[-./]\w+[-./]\d+")
-DATE_AND_CLOCK = re.compile(rf"({DATE.pattern}[T\s]+)?{CLOCK.pattern}(Z| ?[AP]M)?", re.IGNORECASE)
+DATE_AND_CLOCK = re.compile(
+    rf"({DATE.pattern}[T\s,;]+)?{CLOCK.pattern}(Z|[-+]\d\d:?\d\d| ?[AP]M)?", re.IGNORECASE
+)
 LETTER = re.compile(r"[^\W\d]")
 WHITESPACE = r"\s+"
 PADDING = " \t,;|\xa0"  # Spaces, and the separators of empty cells.
@@ -163,7 +165,7 @@ def _clock_times(path: Path, table: Table, choice: str | None) -> np.ndarray | N
     meant = _candidate_columns(table, clocks, "time", choice)
     if len(meant) != 1 or meant[0] not in clocks:
         return None
-    # Where spaces split the cells, a date stands before the time, and AM or PM after it.
+    # A date may stand in the cell before the time, and AM or PM in the one after it.
     (column,) = meant
     first = column - 1 if column > 0 and DATE.fullmatch(cells[column - 1]) else column
     has_half_of_day = column + 1 < len(cells) and cells[column + 1].lower() in ("am", "pm")
@@ -247,7 +249,7 @@ def _is_nikon_header(text: str) -> bool:
     if _is_mostly_numbers(text):
         return False
     first_word = text.lower().split()[0]
-    return first_word.startswith("proj") and "angle" in text.lower()
+    return first_word.startswith(("proj", "index")) and "angle" in text.lower()
 
 
 def _is_mostly_numbers(text: str) -> bool:

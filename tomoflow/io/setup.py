@@ -10,8 +10,10 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from tomoflow.data.geometry import Geometry, unit_vectors
+from tomoflow.io.lists import read_angles
 from tomoflow.io.text import read_text
 from tomoflow.motion import bases
 from tomoflow.runtime import checks
@@ -247,6 +249,34 @@ def _leaned(geometry: Geometry, degrees: float) -> Geometry:
 def states_angles(setup: Setup) -> bool:
     """Whether the setup gives the angles, one by one or as a range."""
     return setup.angles is not None or setup.angle_range is not None
+
+
+def stated_angles(setup: Setup, views: int) -> tuple[Tensor, list[str]]:
+    """The radians of a setup that `states_angles`, before any reversal, and notes on a list's unit."""
+    given = setup.angles
+    notes: list[str] = []
+    if isinstance(given, str | os.PathLike):
+        given, notes = read_angles(Path(given))
+    elif setup.angle_range is not None:
+        given = _even_steps(checks.as_precise(setup.angle_range, "angle_range").reshape(-1).tolist(), views)
+
+    angles = checks.as_list(given, "angles")
+    if len(angles) != views:
+        raise ValueError(
+            f"angles has {len(angles)} entries but there are {views} projections; pass one angle per "
+            "projection. If the angles are the scanner's own, the scan was aborted or its list is cut short"
+        )
+    return angles, notes
+
+
+def _even_steps(angle_range: list[float], views: int) -> np.ndarray:
+    """Radians, from a range in degrees: a span whose end is left out, or the first and the last angle."""
+    if len(angle_range) == 1:
+        return np.radians(np.linspace(0, angle_range[0], views, endpoint=False))
+    if len(angle_range) == 2:
+        first, last = angle_range
+        return np.radians(np.linspace(first, last, views))
+    raise ValueError(f"angle_range is a span, or the first and last angle, but is {angle_range}")
 
 
 def crop(text: str) -> slice:

@@ -1,8 +1,6 @@
 """The angle of each view: as stated, from a list in a file, or guessed and tested against the images."""
 
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,42 +9,19 @@ from torch import Tensor
 from tomoflow.data.scan import GUESSED_ANGLES, UNCONFIRMED
 from tomoflow.io.deciding.witness import DECISIVE, Witness
 from tomoflow.io.formats.raw import Guess
-from tomoflow.io.lists import read_angles
-from tomoflow.io.setup import Setup, states_angles
-from tomoflow.runtime import checks
+from tomoflow.io.setup import Setup, stated_angles, states_angles
 
 SAME_SPAN = 0.025  # Two spans agree if they differ by less than this share, which a moving sample can cause.
+HIDDEN_SYMMETRIES = (3, 5, 7)  # A sample of so many like sectors looks as if it turned so many times as far.
 POOR_FIT = 0.25  # Beyond this misfit, the images confirm nothing.
 
 
 def view_angles(setup: Setup, views: int, guess: Guess | None, witness: Witness) -> tuple[Tensor, list[str]]:
     """One angle in radians for each view, before any reversal; and notes on what was assumed."""
-    given = setup.angles
-    notes: list[str] = []
-    if not states_angles(setup):
-        given, notes = _guessed(setup, views, guess, witness)
-    elif isinstance(given, str | os.PathLike):
-        given, notes = read_angles(Path(given))
-    elif setup.angle_range is not None:
-        given = _even_steps(checks.as_precise(setup.angle_range, "angle_range").reshape(-1).tolist(), views)
-
-    angles = checks.as_list(given, "angles")
-    if len(angles) != views:
-        raise ValueError(
-            f"angles has {len(angles)} entries but there are {views} projections; "
-            f"pass one angle per projection"
-        )
-    return angles, notes
-
-
-def _even_steps(angle_range: list[float], views: int) -> np.ndarray:
-    """Radians, from a range in degrees: a span whose end is left out, or the first and the last angle."""
-    if len(angle_range) == 1:
-        return np.radians(np.linspace(0, angle_range[0], views, endpoint=False))
-    if len(angle_range) == 2:
-        first, last = angle_range
-        return np.radians(np.linspace(first, last, views))
-    raise ValueError(f"angle_range is a span, or the first and last angle, but is {angle_range}")
+    if states_angles(setup):
+        return stated_angles(setup, views)
+    radians, notes = _guessed(setup, views, guess, witness)
+    return torch.from_numpy(radians), notes
 
 
 def _guessed(setup: Setup, views: int, guess: Guess | None, witness: Witness) -> tuple[np.ndarray, list[str]]:
@@ -71,7 +46,10 @@ def _tested(setup: Setup, guess: Guess, witness: Witness) -> tuple[Guess, bool]:
     # The misfit cannot choose a span, since some image explains nearly anything over less than half a turn.
     steps = np.diff(guess.radians)
     if (steps > 0).any() and (steps < 0).any():
-        return guess, misfit(guess) < POOR_FIT
+        if misfit(guess) < POOR_FIT:
+            return guess, True
+        guess = _from_ends(witness.ends(), views)
+        steps = np.diff(guess.radians)
     closure = witness.closure(setup)
     if closure is None:
         return guess, False
@@ -79,6 +57,10 @@ def _tested(setup: Setup, guess: Guess, witness: Witness) -> tuple[Guess, bool]:
     span = 180 * views / closure.views
     tolerance = SAME_SPAN + 1 / views
     guessed_span = views * abs(np.degrees(steps.mean()))
+    is_usual = any(math.isclose(guessed_span, usual, rel_tol=tolerance) for usual in (180, 360))
+    is_multiple = any(math.isclose(span, n * guessed_span, rel_tol=tolerance) for n in HIDDEN_SYMMETRIES)
+    if is_usual and is_multiple:
+        return guess, False
     if not math.isclose(span, guessed_span, rel_tol=tolerance):
         usual_span = 180 * round(span / 180)
         if not math.isclose(span, usual_span, rel_tol=tolerance):

@@ -12,7 +12,8 @@ BLUR = 1.5  # Pixels, against the noise.
 # The differences between views, over that between unrelated ones.
 ALIKE = 0.4
 UNLIKE = 0.6
-CLOSING_STEPS = 3  # A view repeats another if the two are more alike than views so many steps apart.
+# A view repeats another if the two are more alike than views that are this share of the scan apart.
+CLOSING_SHARE = 0.025
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def closure(sinogram: Tensor) -> Closure | None:
     if max(direct[nearest], mirrored[nearest]) < ALIKE:  # Only a symmetric sample is like both.
         return None
     has_two_sides = differences[nearest:].max() > UNLIKE
-    is_deep = differences[nearest] < direct[CLOSING_STEPS]
+    is_deep = differences[nearest] < direct[max(round(CLOSING_SHARE * len(sinogram)), 2)]
     if has_two_sides or is_deep:
         return Closure(lag / half_turns, is_certain=True)
     return Closure(len(sinogram) / half_turns, is_certain=False)

@@ -6,6 +6,8 @@ from tomoflow.io.deciding.witness import DECISIVE, Witness
 from tomoflow.io.formats.raw import Doubt
 from tomoflow.io.setup import Setup, states_angles
 
+AXIS_PRECISION = 2.0  # Pixels, to which a few rows show the axis. Smaller misses count about alike.
+
 
 def decided(
     doubt: Doubt, setup: Setup, stated: Setup, angles: Tensor, witness: Witness
@@ -26,15 +28,24 @@ def decided(
     if not witness.can_tell:
         return setups[usual], [f"took {doubt.subject} {usual}, untested for want of images"]
 
-    needs_rows = "centre_row" in changed or bool(setup.laminography)
-    measure = witness.volume_misfit if needs_rows else witness.sinogram_misfit
-    misfits = {
-        name: measure(tried, -angles if tried.reverse else angles, fits_axis="centre_column" not in changed)
-        for name, tried in setups.items()
-    }
+    misfits = {name: _misfit(tried, changed, angles, witness) for name, tried in setups.items()}
     best, runner_up, *_ = sorted(misfits, key=misfits.__getitem__)
     if misfits[best] >= DECISIVE * misfits[runner_up]:
         return setups[usual], [f"took {doubt.subject} {usual}; a coarse test on the images could not tell"]
     if best == usual:
         return setups[usual], [f"took {doubt.subject} {usual}, which the images confirm"]
     return setups[best], [f"took {doubt.subject} {best}, since the images fit that better than {usual}"]
+
+
+def _misfit(setup: Setup, doubted: set[str], angles: Tensor, witness: Witness) -> float:
+    """How badly the images suit a setup, by the measure that is keenest for the `doubted` settings."""
+    if setup.reverse:
+        angles = -angles
+    if "centre_column" in doubted:
+        measured = witness.axis_column(setup, angles)
+        if measured is None or setup.centre_column is None:
+            return AXIS_PRECISION
+        return abs(setup.centre_column - measured) + AXIS_PRECISION
+    if "centre_row" in doubted or setup.laminography:
+        return witness.volume_misfit(setup, angles)
+    return witness.sinogram_misfit(setup, angles)

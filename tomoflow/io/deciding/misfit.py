@@ -22,15 +22,15 @@ NEAREST_SOURCE = 0.65  # The grid's half width over the source's distance, which
 
 
 @torch.no_grad()
-def misfit(scan: Scan, *, fits_axis: bool) -> float:
+def misfit(scan: Scan) -> float:
     """The residual of the best still image over the projections, both filtered. From 0 to 1.
 
-    If it `fits_axis`, the axis may be anywhere across the detector.
+    The axis may be anywhere across the detector.
     """
     scan = _on_wide_grid(scan, is_whole=True)
-    centres = axis.centres_of_mass(scan)
-    is_whole = bool(centres.any())
-    offset = _first_offset(scan, centres) if fits_axis else 0.0
+    is_whole = bool(axis.centres_of_mass(scan).any())
+    column = axis_column(scan)
+    offset = 0.0 if column is None else float(axis.axis_at(scan.geometry, column, 0)[0])
     pixel = float(axis.axis_shadow(scan.geometry)[1].mean())
     rows = _row_filter(scan.geometry.detector[-1]).to(scan.projections)
     # A misplaced axis shifts the rows, and so adds their slope to them.
@@ -39,19 +39,21 @@ def misfit(scan: Scan, *, fits_axis: bool) -> float:
         moved, _ = axis.corrected(scan, torch.tensor([offset], dtype=torch.float64))
         residual, of_shift = _unexplained(_on_wide_grid(moved, is_whole), measured, rows)
         shift = -float((residual * of_shift).sum() / of_shift.square().sum().clamp(min=1e-30))
-        if not fits_axis or abs(shift) < SETTLED_AXIS:
+        if abs(shift) < SETTLED_AXIS:
             break
         offset += max(min(shift, 2 * BLUR), -2 * BLUR) * pixel
     return float(residual.norm() / measured[0].norm().clamp(min=1e-30))
 
 
-def _first_offset(scan: Scan, centres: Tensor) -> float:
-    """Of the axis, from the views' `centres` of mass, or else from opposite rays."""
-    if centres.any():
-        limit = max(scan.grid.extent[-2:]) / 4  # The shadow of a whole sample puts the axis well inside.
-        return max(min(axis.split_orbit(centres, scan.geometry)[0], limit), -limit)
-    column = mirror_column(scan)
-    return 0.0 if column is None else float(axis.axis_at(scan.geometry, column, 0)[0])
+def axis_column(scan: Scan) -> float | None:
+    """About where the axis is: from the views' centres of mass, or else from opposite rays, if any."""
+    scan = _on_wide_grid(scan, is_whole=True)
+    centres = axis.centres_of_mass(scan)
+    if not centres.any():
+        return mirror_column(scan)
+    nominal, pixel = (float(values.mean()) for values in axis.axis_shadow(scan.geometry))
+    column = nominal + axis.split_orbit(centres, scan.geometry)[0] / pixel
+    return column if 0 <= column <= scan.geometry.detector[-1] - 1 else None
 
 
 def _row_filter(columns: int) -> Tensor:

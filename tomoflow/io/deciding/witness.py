@@ -11,7 +11,7 @@ from tomoflow.data.scan import Scan
 from tomoflow.io.calibration import Calibration
 from tomoflow.io.cropping import as_slice, cropped_geometry
 from tomoflow.io.deciding.closure import Closure, closure
-from tomoflow.io.deciding.misfit import misfit
+from tomoflow.io.deciding.misfit import axis_column, misfit
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Stack
 from tomoflow.operators.resampling import binned
@@ -56,23 +56,31 @@ class Witness:
             return None
         return replace(found, views=found.views * (len(self._frames) - 1) / (len(sinogram) - 1))
 
-    def sinogram_misfit(self, setup: Setup, angles: Tensor, *, fits_axis: bool = True) -> float:
+    def sinogram_misfit(self, setup: Setup, angles: Tensor) -> float:
         """The `misfit` of the rows that are level with the source."""
-        views = self._frames.spread_indices(SINOGRAM_VIEWS)
-        width = None if setup.pixel_size is None else float(np.ravel(setup.pixel_size)[-1])
-        # `misfit` chooses its own grid.
-        planar = replace(setup, pixel_size=width, shape=(1, 1), voxel_size=None, laminography=None)
-        geometry = planar.geometry(angles[views], (self._frames.shape[-1],)).cropped(as_slice(self._columns))
-        scan = Scan(self._sinogram(setup), geometry)
-        return misfit(binned(scan, self._binning(SINOGRAM_COLUMNS, len(views))), fits_axis=fits_axis)
+        scan = self._slice(setup, angles)
+        return misfit(binned(scan, self._binning(SINOGRAM_COLUMNS, scan.geometry.views)))
 
-    def volume_misfit(self, setup: Setup, angles: Tensor, *, fits_axis: bool = True) -> float:
+    def axis_column(self, setup: Setup, angles: Tensor) -> float | None:
+        """Where those rows put the axis, in the file's columns, if they show it."""
+        column = axis_column(self._slice(replace(setup, centre_column=None), angles))
+        return None if column is None else self._columns.start + column
+
+    def volume_misfit(self, setup: Setup, angles: Tensor) -> float:
         """The `misfit` of the whole images, coarsely binned."""
         views = self._frames.spread_indices(VOLUME_VIEWS)
         whole = replace(setup, shape=None, voxel_size=None).geometry(angles[views], self._frames.frame_shape)
         geometry = cropped_geometry(whole, range(len(views)), (self._rows, self._columns))
         coarse = geometry.binned(self._binning(VOLUME_COLUMNS, len(views)))
-        return misfit(Scan(self._coarse_images, coarse), fits_axis=fits_axis)
+        return misfit(Scan(self._coarse_images, coarse))
+
+    def _slice(self, setup: Setup, angles: Tensor) -> Scan:
+        """The sinogram with its geometry. Its grid is one voxel, since each test chooses its own."""
+        views = self._frames.spread_indices(SINOGRAM_VIEWS)
+        width = None if setup.pixel_size is None else float(np.ravel(setup.pixel_size)[-1])
+        planar = replace(setup, pixel_size=width, shape=(1, 1), voxel_size=None, laminography=None)
+        geometry = planar.geometry(angles[views], (self._frames.shape[-1],))
+        return Scan(self._sinogram(setup), geometry.cropped(as_slice(self._columns)))
 
     def _binning(self, columns: int, views: int) -> float:
         """No finer than the views can sample, or an image could explain anything."""

@@ -1,6 +1,7 @@
 """A folder of TIFF images, in which the names tell the projections from the flats and the darks."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from tomoflow.io.formats import names
 from tomoflow.io.formats.raw import Guess, Raw
 from tomoflow.io.formats.tiffs import files_in, open_stack
+from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import UnusableError
 
 # The whole words of a file's or a subfolder's name that mark darks or flats.
@@ -18,6 +20,7 @@ ROLE_WORDS = {
     ),
 }
 MIN_SERIES_FILES = 3
+MOST_FLATS_PER_VIEW = 4
 
 
 def read_folder(folder: Path) -> Raw:
@@ -54,9 +57,15 @@ def read_folder(folder: Path) -> Raw:
     notes += names.gap_notes(projections)
     flat_frames = open_stack(flats) if flats else None
     dark_frames = open_stack(darks) if darks else None
+    raw = Raw(open_stack(projections), flats=flat_frames, darks=dark_frames, notes=tuple(notes))
+
     degrees = names.degrees_in(projections)
-    guess = None if degrees is None else Guess(np.radians(degrees), "the numbers in the files' names")
-    return Raw(open_stack(projections), flats=flat_frames, darks=dark_frames, notes=tuple(notes), guess=guess)
+    if degrees is None:
+        return raw
+    if names.says_angles(projections[0]):
+        note = "took the angles from the files' names"
+        return replace(raw, setup=Setup(angles=np.radians(degrees)), notes=(*notes, note))
+    return replace(raw, guess=Guess(np.radians(degrees), "the numbers in the files' names"))
 
 
 def _series_in(folder: Path) -> dict[str, list[Path]]:
@@ -78,9 +87,8 @@ def _projections_pattern(series: dict[str, list[Path]]) -> str:
     if not _roles(longest):
         return longest
     # The longest is named like flats or darks, so it is taken only if no other series could be the scan.
-    unmarked = [
-        pattern for pattern, files in series.items() if not _roles(pattern) and len(files) >= MIN_SERIES_FILES
-    ]
+    fewest = max(MIN_SERIES_FILES, len(series[longest]) / MOST_FLATS_PER_VIEW)
+    unmarked = [pattern for pattern, files in series.items() if not _roles(pattern) and len(files) >= fewest]
     return max(unmarked, key=lambda pattern: len(series[pattern]), default=longest)
 
 

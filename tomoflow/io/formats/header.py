@@ -71,8 +71,15 @@ class Header:
 
     def unapplied(self, usual_values: dict[str, float], reason: str) -> list[str]:
         """A note that names those keys which are present and not at their usual value, if there are any."""
-        values = {key: self.number(key, usual) for key, usual in usual_values.items()}
-        unusual = [f"{key}={value:g}" for key, value in values.items() if value != usual_values[key]]
+        unusual = []
+        for key, usual in usual_values.items():
+            try:
+                value = self.number(key, usual)
+            except UnusableError:  # A key that is not applied is no reason to refuse the scan.
+                unusual.append(f"{key}={self.text(key)[:QUOTED_LENGTH]}")
+            else:
+                if value != usual:
+                    unusual.append(f"{key}={value:g}")
         return [f"did not apply {', '.join(unusual)}: {reason}"] if unusual else []
 
 

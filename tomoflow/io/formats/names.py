@@ -11,7 +11,9 @@ import numpy as np
 NUMBER = re.compile(
     r"(?P<sign>[-+]|(?<![a-z0-9])(?:neg|pos|m|p))?(?P<digits>\d+(?:[.,p]\d+)?)", re.IGNORECASE
 )
+CLOCK = re.compile(r"(?<!\d)([0-2]\d)([-_.:])([0-5]\d)\2([0-5]\d)(?!\d)")
 NEGATIVE_SIGNS = ("-", "m", "neg")
+OTHER_UNIT = re.compile(r"(?!deg)[a-z]", re.IGNORECASE)  # Right after a number.
 ANGLE_WORDS = re.compile(r"deg|°|angle|tilt|theta", re.IGNORECASE)
 # The angles of a scan span at least and at most so many degrees.
 ANGLE_SPANS = (20, 36000)
@@ -23,6 +25,8 @@ class Field:
 
     values: np.ndarray
     has_decimals: bool
+    has_other_unit: bool
+    """Whether a unit follows it that is not degrees."""
 
     @property
     def counts_files(self) -> bool:
@@ -55,19 +59,25 @@ def in_order(files: Sequence[Path]) -> list[Path]:
     return [files[index] for index in order]
 
 
+def says_angles(file: Path) -> bool:
+    """Whether a name has a word such as 'deg'."""
+    return bool(ANGLE_WORDS.search(file.stem))
+
+
 def degrees_in(files: Sequence[Path]) -> np.ndarray | None:
     """The one number in the names of a series that may be each image's angle, if there is one.
 
-    It has decimals or a sign, or else the names have a word such as 'deg'.
+    It has decimals or a sign, or else the names say that they hold angles.
     """
     fields = _fields(files)
     running = _running_number(fields)
-    names_angles = bool(ANGLE_WORDS.search(files[0].stem))
     lowest, highest = ANGLE_SPANS
     candidates = []
     for field in fields:
-        looks_like_angles = field.has_decimals or field.values.min() < 0 or names_angles
-        if field is not running and looks_like_angles and lowest <= np.ptp(field.values) <= highest:
+        if field is running or field.has_other_unit:
+            continue
+        looks_like_angles = field.has_decimals or field.values.min() < 0 or says_angles(files[0])
+        if looks_like_angles and lowest <= np.ptp(field.values) <= highest:
             candidates.append(field.values)
     return candidates[0] if len(candidates) == 1 else None
 
@@ -84,13 +94,18 @@ def gap_notes(files: Sequence[Path]) -> list[str]:
 
 
 def _running_number(fields: list[Field]) -> Field | None:
-    """Where an angle in whole degrees counts too, the running number is taken to come last."""
-    return next((field for field in reversed(fields) if field.counts_files), None)
+    """Of those that count the files, the one with the fewest gaps. Among equals, it is the last."""
+    counting = [field for field in reversed(fields) if field.counts_files]
+    return min(counting, key=lambda field: np.ptp(field.values), default=None)
 
 
 def _fields(files: Sequence[Path]) -> list[Field]:
     """Of the subfolder's name and the file's, those numbers that change within the series."""
-    numbers = [list(NUMBER.finditer(f"{file.parent.name}/{file.stem}")) for file in files]
+    names = [f"{file.parent.name}/{file.stem}" for file in files]
+    if all(CLOCK.search(name) for name in names):
+        # A clock's time is one number, or its seconds could pass for a running number.
+        names = [CLOCK.sub(r"\1\3\4s", name) for name in names]
+    numbers = [list(NUMBER.finditer(name)) for name in names]
     if len({len(found) for found in numbers}) != 1:
         return []
     fields = [_field(matches) for matches in zip(*numbers, strict=True)]
@@ -98,12 +113,20 @@ def _fields(files: Sequence[Path]) -> list[Field]:
 
 
 def _field(matches: Sequence[re.Match[str]]) -> Field:
-    """A dash that all names have at this place joins words, and is no sign."""
-    sizes = np.array([float(re.sub("[,pP]", ".", match["digits"])) for match in matches])
-    is_negative = np.array([(match["sign"] or "").lower() in NEGATIVE_SIGNS for match in matches])
+    texts = [re.sub("[,pP]", ".", match["digits"]) for match in matches]
+    if len({text.partition(".")[0] for text in texts}) == 1:
+        # In scan1.9 and scan1.10, the point parts two whole numbers.
+        texts = [text.rpartition(".")[-1] for text in texts]
+    sizes = np.array([float(text) for text in texts])
+
+    # A dash that all names have joins words, unless it starts one and no number is zero or padded.
     first = matches[0]
-    starts_word = first.string[first.start() - 1] in "/_- (["
-    if is_negative.all() and not (first["sign"] == "-" and starts_word):
+    is_negative = np.array([(match["sign"] or "").lower() in NEGATIVE_SIGNS for match in matches])
+    starts_word = first["sign"] == "-" and first.string[first.start() - 1] in "/_- (["
+    is_padded = any(text.isdecimal() and text.startswith("0") for text in texts)
+    if is_negative.all() and (is_padded or not starts_word):
         is_negative[:] = False
-    has_decimals = not all(match["digits"].isdecimal() for match in matches)
-    return Field(np.where(is_negative, -sizes, sizes), has_decimals)
+
+    has_decimals = not all(text.isdecimal() for text in texts)
+    has_other_unit = bool(OTHER_UNIT.match(first.string, first.end()))
+    return Field(np.where(is_negative, -sizes, sizes), has_decimals, has_other_unit)

@@ -48,10 +48,7 @@ class Mdoc:
         """
         sections = self.sections
         if listed is not None:
-            misses = np.degrees(np.abs(listed[:, None] - self.radians()))
-            is_in_step = len(listed) == len(sections) and misses.diagonal().max() < SAME_TILT
-            if not is_in_step and misses.min(1).max() < SAME_TILT:
-                sections = [sections[index] for index in misses.argmin(1)]
+            sections = [sections[index] for index in _matches(listed, self.radians())]
         if len(sections) != views:
             raise UnusableError(
                 f"{self.path} describes {len(sections)} images, but its stack has {views}; "
@@ -83,5 +80,19 @@ class Mdoc:
         texts = [section.text(key) for section in self.sections]
         try:
             return clock_seconds(texts)
-        except ValueError as error:
-            raise UnusableError(f"DateTime in {self.path}: {error}") from None
+        except ValueError:
+            return np.empty(0)  # The recording notes that they are unusable.
+
+
+def _matches(listed: np.ndarray, tilts: np.ndarray) -> np.ndarray:
+    """For each `listed` angle, the index of its tilt. A list may have an offset, or the other sign.
+
+    Where they cannot be matched, it gives all the tilts in order.
+    """
+    in_order = np.arange(len(tilts))
+    if len(listed) == len(tilts):
+        ranks = listed.argsort().argsort()
+        is_negated = (ranks == (-tilts).argsort().argsort()).all()
+        return in_order if is_negated else tilts.argsort()[ranks]
+    misses = np.degrees(np.abs(listed[:, None] - tilts))
+    return misses.argmin(1) if misses.min(1).max() < SAME_TILT else in_order

@@ -10,7 +10,7 @@ from tomoflow import preprocess
 from tomoflow.io.formats.electron.mdoc import Mdoc
 from tomoflow.io.formats.raw import Raw
 from tomoflow.io.lists import read_angles
-from tomoflow.io.setup import Setup, states_angles
+from tomoflow.io.setup import Setup, stated_angles, states_angles
 from tomoflow.io.stacks import SAMPLED_PIXELS, Stack, UnusableError
 from tomoflow.io.text import beside
 
@@ -22,35 +22,37 @@ MAX_AXIS_VIEWS = 80
 def completed(raw: Raw, path: Path, stated: Setup) -> Raw:
     """Adds what lies beside the stack at `path`: a list of angles, and SerialEM's `.mdoc`.
 
-    The angles in a list override those of the `.mdoc`, and both override those in `raw`.
+    The angles in a list override those in `raw`, and the `.mdoc`'s serve where there are no others.
     """
     setup = raw.setup
     notes = list(raw.notes)
     stamps = raw.stamps
     views = len(raw.frames)
 
-    angles = None
     angle_file = beside(path, f"{path.stem}.tlt", f"{path.stem}.rawtlt")
     if angle_file is not None and not states_angles(stated):
-        angles, angle_notes = read_angles(angle_file)
-        notes += angle_notes
-        if len(angles) != views:
-            raise UnusableError(
-                f"{angle_file} lists {len(angles)} angles, but {path.name} has {views} images; "
-                "mend the list or move it away"
-            )
+        listed, list_notes = _listed_angles(angle_file, path, views)
+        setup = replace(setup, angles=listed)
+        notes += list_notes
+
+    mdoc = None
     mdoc_file = beside(path, f"{path.name}.mdoc", f"{path.stem}.mdoc")
-    mdoc = None if mdoc_file is None else Mdoc.read(mdoc_file)
+    if mdoc_file is not None:
+        known = stated.over(setup)
+        angles = stated_angles(known, views)[0].numpy() if states_angles(known) else None
+        try:
+            mdoc = Mdoc.read(mdoc_file).of_stack(views, angles)
+        except UnusableError as error:
+            if angles is None:
+                raise
+            notes.append(f"did not apply {mdoc_file.name}, so the order in time is unknown: {error}")
     if mdoc is not None:
-        mdoc = mdoc.of_stack(views, angles)
         stamps = mdoc.stamps()
-        if angles is None:
-            angles = mdoc.radians()
+        if not states_angles(stated.over(setup)):
+            setup = replace(setup, angles=mdoc.radians())
             notes.append(f"took the angles from {mdoc.path.name}")
         if setup.pixel_size is None:
             setup = replace(setup, pixel_size=mdoc.pixel_size(raw.frames.frame_shape))
-    if angles is not None:
-        setup = replace(setup, angles=angles)
     if not (states_angles(setup) or states_angles(stated)):
         raise FileNotFoundError(
             f"{path} holds no angles, and there is no {path.stem}.tlt, {path.stem}.rawtlt or "
@@ -64,6 +66,16 @@ def completed(raw: Raw, path: Path, stated: Setup) -> Raw:
         setup = replace(setup, tilt_axis=axis)
         notes.append(axis_note)
     return replace(raw, setup=setup, notes=tuple(notes), stamps=stamps, is_electron=True)
+
+
+def _listed_angles(angle_file: Path, stack: Path, views: int) -> tuple[np.ndarray, list[str]]:
+    angles, notes = read_angles(angle_file)
+    if len(angles) != views:
+        raise UnusableError(
+            f"{angle_file} lists {len(angles)} angles, but {stack.name} has {views} images; "
+            "mend the list or move it away"
+        )
+    return angles, notes
 
 
 def _tilt_axis(frames: Stack, degrees: float | None) -> tuple[str, str]:

@@ -26,13 +26,12 @@ def described(detector: Any, columns: int) -> tuple[Setup, tuple[Doubt, ...], li
 
     position = number_at(detector, "x_rotation_axis_pixel_position")
     if position:
-        columns_meant = {
-            "from the centre, as nabu counts": (columns - 1) / 2 + position,
-            "from column 0": position,
-        }
+        middle = (columns - 1) / 2
+        meanings = [("from the centre, as nabu counts", middle + position), ("from column 0", position)]
+        meanings.sort(key=lambda meaning: abs(meaning[1] - middle))  # The likelier comes first.
         readings = {
-            f"{name}, which is column {column:.2f}": Setup(centre_column=column)
-            for name, column in columns_meant.items()
+            f"{name} (column {column:.2f})": Setup(centre_column=column)
+            for name, column in meanings
             if 0 <= column <= columns - 1
         }
         if readings:

@@ -106,9 +106,12 @@ def _degrees(header: Header, name: str, views: int) -> tuple[np.ndarray, list[st
 
 def _stamps(path: Path, name: str, views: int) -> Stamps | None:
     table = _ctdata(path, name)
-    if table is None or not names_column(table, "time"):
+    if table is None:
         return None
-    return Stamps(read_list(table, "time")[:views], table.name)
+    try:
+        return Stamps(read_list(table, "time")[:views], table.name) if names_column(table, "time") else None
+    except ValueError:
+        return Stamps(np.empty(0), table.name)  # The recording notes that they are unusable.
 
 
 def _ctdata(path: Path, name: str) -> Path | None:

@@ -8,6 +8,7 @@ from tomoflow.io.formats.header import Header, numbered_files, numbered_images
 from tomoflow.io.formats.raw import Raw, sense_of_rotation
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import UnusableError
+from tomoflow.io.text import beside
 
 MAX_LOG_BYTES = 2**20  # A larger .log in a folder is not taken for a SkyScan header.
 MAX_CAMERA_BINNING = 8
@@ -18,6 +19,7 @@ AXIS_KEYS = {"Postalignment": 0.0}
 CAMERA_KEYS = {
     "Image Rotation": 0.0,
     "CameraXYRatio": 1.0,
+    "Camera X/Y Ratio": 1.0,
     "Image crop origin X": 0.0,
     "Image crop origin Y": 0.0,
 }
@@ -53,7 +55,7 @@ def read_skyscan(path: Path) -> Raw:
         signal="transmission",
     )
 
-    open_beam = _open_beam(header)
+    open_beam = _open_beam(header, frames.dtype)
     units_note = "lengths are in mm"
     if open_beam is not None:
         units_note += f", and the open beam is {open_beam:g}"
@@ -74,18 +76,21 @@ def _is_skyscan_log(path: Path) -> bool:
 
 
 def _view_count(header: Header, prefix: str) -> int:
-    """The header's number of files counts `_arc.tif`, which is no view, unless all are numbered images."""
+    """The header's number of files counts `_arc.tif`, which is no view, unless numbered images fill it."""
     files = header.count("Number of Files")
-    if len(numbered_files(header.path.parent, prefix)) >= files:
+    images = numbered_files(header.path.parent, prefix)
+    last_number = int(images[-1].stem[len(prefix) :].lstrip("_")) if images else 0
+    has_arc = beside(header.path, f"{prefix}_arc.tif", f"{prefix}arc.tif") is not None
+    if len(images) >= files or (last_number >= files - 1 and not has_arc):  # The numbers start at 0.
         return files
     return max(files - 1, 1)
 
 
-def _open_beam(header: Header) -> float | None:
-    """The level to which the scanner's flat-field correction scales the images, if it was on."""
-    if header.text("Flat Field Correction", "ON").upper() != "ON":
-        return None
-    return header.number("Reference Intensity", 0) or None
+def _open_beam(header: Header, dtype: np.dtype) -> float | None:
+    """The level to which the scanner's flat-field correction scales its 16-bit images."""
+    level = header.number("Reference Intensity", 0)
+    is_corrected = header.text("Flat Field Correction", "ON").upper() == "ON"
+    return level if is_corrected and level > 0 and dtype.kind in "iu" and dtype.itemsize > 1 else None
 
 
 def _other_parts(header: Header, prefix: str) -> list[str]:
