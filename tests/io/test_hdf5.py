@@ -225,3 +225,10 @@ def test_an_axis_near_the_edge_is_believed_if_the_images_show_it(tmp_path):
     wide = Geometry.parallel(np.radians(DEGREES), (4, 32, 32), (4, 54))
     offset = wide.cropped(slice(None), slice(0, 32))  # The axis is at column 26.5.
     assert_shows_the_balls(nxtomo(tmp_path, counts(offset), {"~/x_rotation_axis_pixel_position": 11.0}))
+
+
+@pytest.mark.parametrize("rows", [0, slice(None)], ids=["radon", "TIGRE"])
+def test_the_angles_in_a_mat_show_that_its_views_come_last(rows, tmp_path):
+    values = integrals(PARALLEL)[:, rows]
+    scipy.io.savemat(tmp_path / "s.mat", {"p": np.moveaxis(values, 0, -1), "theta": DEGREES})
+    assert (tomoflow.read(tmp_path / "s.mat", WHOLE_TURN).projections.numpy() == values).all()

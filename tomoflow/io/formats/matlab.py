@@ -1,5 +1,7 @@
 """MATLAB's formats 5 and 7.3: the `CtData` struct of the University of Helsinki's scans, or a plain array."""
 
+import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from tomoflow.io.lists import suspect_degrees
 from tomoflow.io.setup import Setup
 from tomoflow.io.stacks import Stack, parsing
 
+ANGLES_NAME = re.compile("angle|theta", re.IGNORECASE)
 STRUCT_NAMES = ("CtData", "CtDataFull", "CtDataLimited")
 
 
@@ -36,8 +39,20 @@ def read_matlab(path: Path, inside: str | None = None) -> Raw:
 
         name, note = chosen_stack(path, shapes, wanted)
         array = variable(name) if is_hdf5 else np.reshape(variable(name), shapes[name])
-        axes = tuple(reversed(range(array.ndim))) if is_hdf5 else None
-        return Raw(Stack.of(path, lambda: array, axes), notes=(note,), is_2d=array.ndim == 2)
+        axes = list(range(array.ndim))
+        notes = [note]
+        if _has_views_last(shapes, name):
+            axes = [axes[-1], *axes[:-1]]
+            notes.append("but took its last axis for the views, since it is as long as the file's angles")
+        if is_hdf5:
+            axes = [array.ndim - 1 - axis for axis in axes]
+        return Raw(Stack.of(path, lambda: array, tuple(axes)), notes=tuple(notes), is_2d=array.ndim == 2)
+
+
+def _has_views_last(shapes: dict[str, tuple[int, ...]], name: str) -> bool:
+    """MATLAB's radon and TIGRE put the views last. A list of angles in the file shows that by its length."""
+    counts = {math.prod(shape) for other, shape in shapes.items() if ANGLES_NAME.search(other)}
+    return shapes[name][-1] in counts and shapes[name][0] not in counts
 
 
 def _read_ctdata(path: Path, name: str, struct: Any, is_hdf5: bool) -> Raw:
