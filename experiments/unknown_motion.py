@@ -221,7 +221,7 @@ def shifted_error(result: Result, frames: Tensor) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(5000, 5040))
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(6000, 6040))
     parser.add_argument("--size", type=int, default=64)
     flags = parser.parse_args()
     covered: dict[str, list[float]] = {"whole turn": [], "half turn": []}

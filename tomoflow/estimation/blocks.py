@@ -11,7 +11,7 @@ from tomoflow.estimation.model import courses
 from tomoflow.estimation.model.courses import SLOW
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
-from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, SETTLED, SHARES
+from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, PASSBAND, SETTLED, SHARES
 
 
 def scanner_blocks(level: Level) -> list[Block]:
@@ -43,7 +43,8 @@ def scanner_blocks(level: Level) -> list[Block]:
     # On a finer level the image's prior would bend the response, to lower the contrast of small details.
     if "hardening" in faults and level.factor == level.problem.coarsest:
         for row in range(2):  # Hardening and scatter both make thick parts read too low.
-            blocks.append(replace(_block(f"hardening {row}", "response", row, -constant), is_positive=True))
+            block = _block(f"hardening {row}", "response", row, -constant)
+            blocks.append(replace(block, is_positive=True, largest_variance=_response_limit(level, row)))
     if "rings" in faults:
         # Wide rings look like a sample that is round about the axis, so their variance needs a limit.
         values = constant.new_zeros(level.scan.projections[0].numel())
@@ -83,6 +84,19 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
         if row >= len(space.shifts) and len(unknowns.laws) > courses.POLYNOMIALS:
             blocks += _variations_of_law(level, unknowns, row)
     return blocks
+
+
+def _response_limit(level: Level, row: int) -> float:
+    """The largest variance for a term of the response, from the Jacobian that the misfit leaves out.
+
+    The response bends the measured values, and where it flattens them it shrinks their residual too. The
+    likelihood pays for that by the sum of log(slope), which to second order is a Gaussian prior.
+    """
+    peak = level.problem.detector.peak
+    power = row + 2
+    slopes = power * (level.scan.projections / peak) ** (power - 1) / peak
+    compared = slopes.numel() * PASSBAND ** len(level.scan.geometry.detector)
+    return 1 / max(compared * float(slopes.double().var()), 1e-300)
 
 
 def _fits_span(level: Level) -> bool:
