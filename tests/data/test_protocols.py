@@ -5,6 +5,7 @@ import torch
 
 from tomoflow import Geometry, Scan
 from tomoflow.data import protocols
+from tomoflow.data.protocols import left_out_directions
 
 
 def degrees(protocol):
@@ -33,3 +34,11 @@ def test_picking_takes_the_nearest_unused_view_of_each_step():
         protocols.golden(4).pick(scan)
     with pytest.raises(ValueError, match="too few views"):
         protocols.golden(3, 13).pick(scan)
+
+
+@pytest.mark.parametrize("turns", [0.5, 1, 3])
+def test_a_left_out_view_leaves_no_repeat_or_opposite_behind(turns):
+    radians = torch.arange(round(160 * turns), dtype=torch.float64) * torch.pi / 80
+    left_out = left_out_directions(radians, 1 / 8).view(-1, 80)
+    assert (left_out == left_out[0]).all()
+    assert int(left_out[0].sum()) == 10
