@@ -11,7 +11,7 @@ from tomoflow.estimation.model import courses
 from tomoflow.estimation.model.courses import SLOW
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
-from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, PASSBAND, SETTLED, SHARES
+from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, PASSBAND, RESPONSE_FREEDOM, SETTLED, SHARES
 
 
 def scanner_blocks(level: Level) -> list[Block]:
@@ -73,8 +73,10 @@ def motion_blocks(level: Level, unknowns: Unknowns) -> list[Block]:
             blocks.append(
                 replace(_block(f"{name}, law {law}", "fields", law, basis), share=share * LATER_LAWS**law)
             )
-    for law, node in unknowns.bumps:
-        blocks.append(_block(bump_name(law, node), "fields", law, space.bump(node)))
+    # The laws are mixed anew in each round. Offered under only one, a bump would lose its own and go astray.
+    for node in unknowns.bumps:
+        bump = space.bump(node)
+        blocks += [_block(bump_name(law, node), "fields", law, bump) for law in bump_laws(unknowns)]
 
     # A fast shift is the stage's jitter, which has its own block.
     beyond_laws = courses.without(functions, unknowns.laws)
@@ -96,7 +98,7 @@ def _response_limit(level: Level, row: int) -> float:
     power = row + 2
     slopes = power * (level.scan.projections / peak) ** (power - 1) / peak
     compared = slopes.numel() * PASSBAND ** len(level.scan.geometry.detector)
-    return 1 / max(compared * float(slopes.double().var()), 1e-300)
+    return RESPONSE_FREEDOM / max(compared * float(slopes.double().var()), 1e-300)
 
 
 def _fits_span(level: Level) -> bool:
@@ -130,6 +132,11 @@ def only_fast_if_unused(block: Block) -> Block:
     if block.variance or block.table in ("fields", "mass") or block.name in ("axis", "tilt", "span"):
         return block
     return replace(block, slow=0)
+
+
+def bump_laws(unknowns: Unknowns) -> range:
+    """The laws under which each bump is offered. The largest come first, and each costs solves."""
+    return range(min(len(unknowns.laws), courses.POLYNOMIALS))
 
 
 def bump_name(law: int, node: int) -> str:

@@ -71,7 +71,7 @@ class Estimate:
             stored["carriers"],
             Tables(**stored["tables"]),
             stored["conserve_mass"],
-            tuple((law, node) for law, node in stored["bumps"]),
+            tuple(stored["bumps"]),
         )
         return cls(unknowns, state["variances"], state["last_step"], state["complexity"], state["errors"])
 

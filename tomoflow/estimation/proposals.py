@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tomoflow.estimation.blocks import bump_name
+from tomoflow.estimation.blocks import bump_laws, bump_name
 from tomoflow.estimation.model import courses
 from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.level import Level
@@ -22,9 +22,11 @@ def with_proposals(level: Level, solved: Solved, variances: dict[str, float]) ->
     """About the same motion, with room for what the residual asks, and without the bumps that are unused."""
     proposed = _field_in_residual(level, solved) if variances else level.space.shifts[:0]
     unknowns = _regrouped(level, solved.unknowns, proposed)
-    bumps = {bump for bump in unknowns.bumps if variances.get(bump_name(*bump))}
-    bumps.add(_most_pulled_node(level, replace(solved, unknowns=unknowns)))
-    return replace(unknowns, bumps=tuple(sorted(bump for bump in bumps if bump[0] < len(unknowns.laws))))
+    bumps = {_most_pulled_node(level, replace(solved, unknowns=unknowns))}
+    for node in unknowns.bumps:
+        if any(variances.get(bump_name(law, node)) for law in bump_laws(unknowns)):
+            bumps.add(node)
+    return replace(unknowns, bumps=tuple(sorted(bumps)))
 
 
 def _regrouped(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:
@@ -129,12 +131,12 @@ def _field_in_residual(level: Level, solved: Solved) -> Tensor:
     return (field @ candidates)[None] if explained > 3 * by_chance else candidates[:0]
 
 
-def _most_pulled_node(level: Level, solved: Solved) -> tuple[int, int]:
-    """The law and the node at which the gradient by the field is largest, for the edges that lie there."""
+def _most_pulled_node(level: Level, solved: Solved) -> int:
+    """The node at which the gradient by a law's field is largest, for the edges that lie there."""
     space = level.space
     noise = solved.system.noise
     sensitivities = Sensitivities(level, solved.unknowns, solved.system.operator)
     by_fields = sensitivities.field_gradients(noise.T(noise(solved.residual)))
     edges = space.at_nodes(solved.system.prior.differences(solved.unknowns.image).square().sum(0))
     pull = by_fields.unflatten(1, (space.grid.ndim, -1)).square().sum(1) / (edges + edges.mean())
-    return divmod(int(pull.argmax()), len(space.nodes))
+    return int(pull.amax(0).argmax())

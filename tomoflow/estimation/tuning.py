@@ -26,6 +26,10 @@ PLAIN_LAW = 0.8
 """A learned course in time is taken for a wave or a jump if that explains this share of it. Breathing with
 rests reaches 0.9. At 0.6 a single swell is taken for a wave, and comes out worse."""
 
+RESPONSE_FREEDOM = 16.0
+"""The largest variance of beam hardening, over what its Jacobian alone would allow. The noise model takes
+up part of that Jacobian. At 1, most of a laboratory scan's true hardening is left in."""
+
 MOMENTUM = 0.7
 """The share of the last step that is repeated. Steps fall short in what the scan barely sees."""
 

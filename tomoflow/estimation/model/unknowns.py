@@ -100,8 +100,8 @@ class Unknowns:
     """(carrier, field entry)"""
     tables: Tables
     conserve_mass: bool = False
-    bumps: tuple[tuple[int, int], ...] = ()
-    """Pairs of a law and a node, about which that law's field may have a local part."""
+    bumps: tuple[int, ...] = ()
+    """The nodes about which the leading laws' fields may have a local part."""
 
     def displacements(self) -> tuple[Tensor, Tensor]:
         """As weights (view, term) and fields (term, field entry), whose product is each view's field."""
