@@ -78,7 +78,7 @@ clean:
 
 .venv/lowest: .venv/built
 	rm -rf $@
-	$(BIN)/pip install --quiet --no-compile --only-binary :all: --target $@ $$($(BIN)/python -c \
+	$(BIN)/pip install --quiet --no-compile --only-binary :all: --no-warn-conflicts --target $@ $$($(BIN)/python -c \
 		'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
 		| grep -v '^torch' | sed 's/>=/==/')
 

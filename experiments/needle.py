@@ -13,7 +13,7 @@ from torch.nn.functional import grid_sample
 import tomoflow
 from tomoflow import Geometry, Result, Scan, methods
 from tomoflow.data.grid import centred
-from tomoflow.motion import bases
+from tomoflow.io.exports.correction import correction_of
 
 ROWS = slice(30, 221, 19)  # The detector rows whose residual is measured.
 ITERATIONS = 100
@@ -24,9 +24,7 @@ def aligned(result: Result, nominal: Geometry, interpolation: str) -> Tensor:
 
     Turns out of that plane, and any bending, are left out. Returns (view, row, column).
     """
-    geometry = result.scan.geometry
-    if result.motion is not None and isinstance(result.motion.basis, bases.Global):
-        geometry = geometry.displaced(result.motion.matrices(result.scan.times))
+    geometry = correction_of(result).geometry
     # For each view, this turns a vector in space into rows and columns of the nominal detector.
     to_pixels = nominal.steps / nominal.steps.square().sum(-1, keepdim=True)
     # A detector position d shows what the reference image has at `linear @ d + shift`.

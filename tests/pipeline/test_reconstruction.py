@@ -30,7 +30,8 @@ def test_a_still_sample_is_left_still():
     assert result.converged
     assert result.settings["flags"] == "--method tv --axis-column 39.50"
     truth = Phantom(shepp_logan, 56).frame(geometry.grid)
-    assert relative_error(result.image, truth) < 1.05 * relative_error(methods.tv(scan).image, truth)
+    plain = methods.tv(scan, iterations=result.settings["iterations"])
+    assert relative_error(result.image, truth) < relative_error(plain.image, truth)
     assert 0 < result.diagnostics["uncertainty"] < 1.5  # What half a turn could hide.
     with pytest.raises(ValueError, match="has no uncertainty"):
         methods.tv(scan, iterations=1).uncertainty(0.5)

@@ -3,12 +3,12 @@
 import math
 import shlex
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 
 import tomoflow
-from experiments.unknown_motion import case
 from tests.support import angles, blob
 from tomoflow import Geometry, Grid, Motion, Scan, methods, phantoms
 from tomoflow.cli import main
@@ -287,7 +287,10 @@ def test_the_strength_of_the_image_s_prior_is_about_the_best(views, noise, phant
 
 
 @pytest.mark.slow
-def test_the_response_does_not_flatten_the_rim_of_a_round_sample():
+def test_the_response_does_not_flatten_the_rim_of_a_round_sample(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    from unknown_motion import case
+
     _, phantom, scan = case(5019, 64)  # A jump over half a turn, with jitter and mild beam hardening.
     result = tomoflow.reconstruct(scan)
     assert result.diagnostics.get("hardening", 0) < 0.15 * scan.projections.max()

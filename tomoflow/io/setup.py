@@ -253,7 +253,7 @@ def states_angles(setup: Setup) -> bool:
 
 def stated_angles(setup: Setup, views: int) -> tuple[Tensor, list[str]]:
     """The radians of a setup that `states_angles`, before any reversal, and notes on a list's unit."""
-    given = setup.angles
+    given: Any = setup.angles
     notes: list[str] = []
     if isinstance(given, str | os.PathLike):
         given, notes = read_angles(Path(given))
