@@ -61,8 +61,10 @@ def test_the_tutorial_s_commands_print_what_it_shows(tmp_path, monkeypatch, caps
         assert main(shlex.split(command)) == 0
         printed = capsys.readouterr().out
         assert NUMBER.sub("#", printed) == NUMBER.sub("#", shown)
-        # The fit magnifies rounding, which differs between machines, and some numbers have two digits.
-        assert numbers(printed) == pytest.approx(numbers(shown), rel=0.25)
+        # The fit magnifies rounding, which differs between machines, and most of all in its intervals.
+        for line, shown_line in zip(printed.splitlines(), shown.splitlines(), strict=True):
+            tolerance = 0.5 if line.startswith("Uncertainty") else 0.25
+            assert numbers(line) == pytest.approx(numbers(shown_line), rel=tolerance)
     exec(use_the_result, {})
 
 
