@@ -145,3 +145,21 @@ def test_the_command_resumes_after_a_signal(signal_number, tmp_path, monkeypatch
     assert main([*command, "--out", "unbroken.h5"]) == 0
     assert torch.equal(tomoflow.load("result.h5").image, tomoflow.load("unbroken.h5").image)
     assert not Path("result.checkpoint.h5").exists()
+
+
+def test_a_ctrl_c_that_lands_in_a_finaliser_still_interrupts(monkeypatch):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def command(flags):
+        Interrupted()
+        for _ in range(500):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("tomoflow.cli.reading.info", command)
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    try:
+        assert main(["info", "scan.npz"]) == 130
+    finally:
+        signal.signal(signal.SIGINT, inherited)

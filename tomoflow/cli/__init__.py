@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from tomoflow.cli.arguments import parser
-from tomoflow.cli.terminal import printable
+from tomoflow.cli.terminal import printable, repeating_lost_interrupts
 
 __all__ = ["main"]
 
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # After parsing, so that --help does not wait for torch.
         module = import_module(f"tomoflow.cli.{MODULES[flags.command]}")
         command = getattr(module, flags.command)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), repeating_lost_interrupts():
             warnings.showwarning = _show_warning
             command(flags)
     except KeyboardInterrupt:
