@@ -13,6 +13,7 @@ from tomoflow.operators.backprojection import shadow_matrices
 from tomoflow.operators.resampling import along, gaussian
 
 FEWEST_ROWS = 16  # A stack of fewer shows no tilt, and no motion along the axis.
+NEAREST_SOURCE = 0.65  # The grid's half width over the source's distance, which keeps its corners clear.
 
 
 def is_tall(geometry: Geometry) -> bool:
@@ -56,6 +57,11 @@ def in_view(geometry: Geometry) -> list[int]:
     width = geometry.detector[-1] * float(axis_shadow(geometry)[1].mean())
     sizes = zip(geometry.grid.shape[-2:], geometry.grid.voxel_size[-2:], strict=True)
     return [min(max(round(width / voxel), 1), count) for count, voxel in sizes]
+
+
+def widest_reach(geometry: Geometry) -> float:
+    """In a fan or cone, the largest half width of a grid whose corners stay clear of the source."""
+    return NEAREST_SOURCE * float(geometry.emitter[:, -2:].norm(dim=1).min())
 
 
 def split_orbit(positions: Tensor, geometry: Geometry) -> tuple[float, Tensor]:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from tomoflow.data.scan import GUESSED_ANGLES, UNCONFIRMED
-from tomoflow.io.deciding.witness import DECISIVE, Witness
+from tomoflow.io.deciding.witness import Witness
 from tomoflow.io.formats.raw import Guess
 from tomoflow.io.setup import Setup, stated_angles, states_angles
+from tomoflow.methods.motion_art.axis_survey import DECISIVE
 
 SAME_SPAN = 0.025  # Two spans agree if they differ by less than this share, which a moving sample can cause.
 HIDDEN_SYMMETRIES = (3, 5, 7)  # A sample of so many like sectors looks as if it turned so many times as far.

@@ -31,10 +31,10 @@ def closure(sinogram: Tensor) -> Closure | None:
     edges = torch.gradient(blurred(sinogram.double(), 1, BLUR), dim=1)[0]
     changing = edges - edges.mean(0)  # A tube about the axis, or a stripe, is the same in all views.
     direct = _differences(changing, changing)
-    mirrored = _mirrored_differences(edges)
     if not direct[1] < ALIKE:  # Neighbouring views are unrelated, so these are no small steps.
         return None
 
+    mirrored = _mirrored_differences(edges)
     half_turn = _first_dip(mirrored)
     whole_turn = _first_dip(direct)
     if half_turn is not None and (whole_turn is None or half_turn < whole_turn):

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from tomoflow.io.deciding.witness import DECISIVE, Witness
+from tomoflow.io.deciding.witness import Witness
 from tomoflow.io.formats.raw import Doubt
 from tomoflow.io.setup import Setup, states_angles
+from tomoflow.methods.motion_art.axis_survey import DECISIVE
 
 AXIS_PRECISION = 2.0  # Pixels, to which a few rows show the axis. Smaller misses count about alike.
 

@@ -18,7 +18,6 @@ AXIS_STEPS = 3
 SETTLED_AXIS = 0.05  # Pixels.
 BLUR = 1.0  # Pixels. Finer detail shows how voxels differ from the sample.
 ROOM = 1.5  # The grid reaches so far beyond the detector, if the sample does.
-NEAREST_SOURCE = 0.65  # The grid's half width over the source's distance, which keeps its corners clear.
 
 
 @torch.no_grad()
@@ -74,7 +73,7 @@ def _on_wide_grid(scan: Scan, is_whole: bool) -> Scan:
     if not is_whole:
         reach *= ROOM
     if geometry.beam != "parallel":
-        reach = min(reach, NEAREST_SOURCE * float(geometry.emitter[:, -2:].norm(dim=1).min()) / pixel)
+        reach = min(reach, axis.widest_reach(geometry) / pixel)
     size = max(int(2 * reach), 1)
     grid = Grid((*scan.grid.shape[:-2], size, size), (*scan.grid.voxel_size[:-2], pixel, pixel))
     return scan.replace(geometry=replace(geometry, grid=grid))

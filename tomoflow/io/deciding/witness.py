@@ -23,7 +23,6 @@ SINOGRAM_COLUMNS = 96
 VOLUME_VIEWS = 64
 VOLUME_COLUMNS = 40
 MOST_BAND_ROWS = 32  # That are averaged into the sinogram.
-DECISIVE = 0.8  # A reading fits clearly better if it leaves less than this share of another's misfit.
 
 
 class Witness:

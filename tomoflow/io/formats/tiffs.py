@@ -36,7 +36,7 @@ def open_stack(files: Sequence[Path]) -> Stack:
     """One stack from the pages of one file or of a few, or from the one image in each of many."""
     count, shape, dtype = _inspect(files[0])
     if len(files) <= MAX_STACK_FILES:
-        inspected = [_inspect(file) for file in files]
+        inspected = [(count, shape, dtype), *map(_inspect, files[1:])]
         counts = [count for count, _, _ in inspected]
         dtype = np.result_type(*(dtype for _, _, dtype in inspected))
     elif count == 1:

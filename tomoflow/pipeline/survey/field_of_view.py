@@ -9,7 +9,7 @@ from torch import Tensor
 from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import Grid
 from tomoflow.data.scan import Scan
-from tomoflow.estimation.model.axis import axis_shadow, is_tall
+from tomoflow.estimation.model.axis import axis_shadow, is_tall, widest_reach
 from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
 
 FAINT = 0.025  # Of the shadow's contrast: what rings and a sloping beam may give in air.
@@ -100,8 +100,8 @@ def field_of_view(scan: Scan, geometry: Geometry) -> FieldOfView:
         material > reaches[far]
     ):  # The image must fall to zero within the grid, or a shift would seem to add mass.
         material *= 1.1
-    if geometry.beam != "parallel":  # The grid's corners must stay clear of the source.
-        material = min(material, 0.65 * float(geometry.emitter[:, -2:].norm(dim=1).min()))
+    if geometry.beam != "parallel":
+        material = min(material, widest_reach(geometry))
 
     # A grid as wide as the detector is the default, which an axis near the detector's edge outgrows.
     shown = scan.grid
