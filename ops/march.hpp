@@ -18,7 +18,6 @@ struct March {
   const Bundle<L, D>& bundle;
   const Path path;
   const Planes planes;
-  const int64_t ahead = lookahead();
 
   Real integrate() const {
     Real sum{};
@@ -37,9 +36,12 @@ struct March {
   }
 
   // The change of the integral under a change of the line and of the lattice.
-  Real push(const Slopes<T, D>& slopes, const Line<L, D>& change, const T* lattice_change) const {
+  // Here and below, `walker` has a `knot_gradients`: it is this march, or a quicker form of it.
+  template <class Walker>
+  Real push(const Walker& walker, const Slopes<T, D>& slopes, const Line<L, D>& change,
+            const T* lattice_change) const {
     Real sum_change{};
-    const Real sum = knot_gradients(slopes, [&](int plane, const Point& gradient) TF_LAMBDA {
+    const Real sum = walker.knot_gradients(slopes, [&](int plane, const Point& gradient) TF_LAMBDA {
       const Point moved = path.push(plane, change, lattice_change);
       sum_change += gradient.weight * moved.weight;
       TF_UNROLL
@@ -49,26 +51,17 @@ struct March {
   }
 
   // Adds the gradients of value * integral by the line, unless that is null, and by the lattice.
-  void pull(const Slopes<T, D>& slopes, Real value, Line<L, D>* by_line, T* by_lattice) const {
+  template <class Walker>
+  void pull(const Walker& walker, const Slopes<T, D>& slopes, Real value, Line<L, D>* by_line,
+            T* by_lattice) const {
     const Real scale = value * bundle.line.step;
-    const Real sum = knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
+    const Real sum = walker.knot_gradients(slopes, [&](int plane, Point gradient) TF_LAMBDA {
       gradient.weight *= scale;
       TF_UNROLL
       for (int i = 0; i < D; ++i) gradient.position[i] *= scale;
       path.pull(plane, gradient, by_line, by_lattice);
     });
     if (by_line) by_line->step += value * sum;
-  }
-
-  // From a sample to about where the bundle is a few planes on, which the cache can fetch meanwhile.
-  TF_INLINE int64_t lookahead() const {
-    constexpr T kPlanes = 6;
-    int64_t offset = 0;
-    TF_UNROLL
-    for (int i = 0; i < D; ++i)
-      offset +=
-          L::first(L::floor(L::clamp(kPlanes * bundle.line.slope[i], -kPlanes, kPlanes))) * slab.stride[i];
-    return offset;
   }
 
   // Knots lie on multiples of the stride, so the polyline does not depend on the range marched.
@@ -98,7 +91,6 @@ struct March {
       for (int axis = 0; axis < D; ++axis)
         position[axis] = from.position[axis] + along * (to.position[axis] - from.position[axis]);
       const Sample cell(slab, position);
-      if constexpr (!Path::on_planes) cell.access.expect(slab.data + ahead);
       visit(along, cell, from.weight + along * (to.weight - from.weight));
     }
   }

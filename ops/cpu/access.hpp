@@ -168,19 +168,6 @@ class Access {
     for (int i = 0; i < kCorners; ++i) corner[i] = gathered[i];
   }
 
-  // Asks the cache for the windows of the last plane, as they lie in other `data`.
-  TF_INLINE void expect(const T* data) const {
-    if constexpr (L::permutes && D > 1) {
-      data += high[0] * stride[0] + low[kFast];
-      TF_UNROLL
-      for (int row = 0; row <= (D == 3 ? 2 : 0); ++row) {
-        const T* window = D == 3 ? data + (low[1] + row) * stride[1] : data;
-        TF_UNROLL
-        for (int i = 0; i <= kWindow<L>; i += 64 / sizeof(T)) __builtin_prefetch(window + i);
-      }
-    }
-  }
-
   // The transpose of `read`, in so many arrays that lie `apart`.
   template <int Arrays = 1>
   TF_INLINE void add(T* data, const Real* corner, int64_t apart = 0) const {

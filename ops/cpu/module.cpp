@@ -38,6 +38,7 @@ T* item(const Array<T>& array, size_t index) {
 // A run of views that read the same image, in one item of the batch.
 struct Run {
   size_t item, image, view;
+  int stacked;  // So many items from that one on, if they are worked on as a stack, or else 0.
 
   // The run's part of an array (batch, view, ...).
   template <class T>
@@ -86,11 +87,26 @@ using Bending = std::tuple<std::vector<double>, std::vector<double>, int, bool>;
 // For each image of one item of the batch, the ranges [first, end) of the views that read it.
 using Sequence = std::vector<std::vector<std::pair<int, int>>>;
 
-// Calls `work(projector, run)` for each run. Images are worked on side by side only if `independent`.
+// How many of a batch's first items are worked on in stacks, which needs one set of rays for all of them.
+template <class T>
+size_t stacked_items(const Array<T>& image, const Arrays<T>& parameters, const Sequence& sequence,
+                     size_t batch) {
+  constexpr size_t kFewest = 6;            // In a stack, for it to be quicker.
+  constexpr size_t kMostVoxels = 1 << 20;  // Of an image. A larger stack would not stay in any cache.
+  if (batch < kFewest || sequence.size() > 1 || image.shape(0) != batch) return 0;
+  if (image.size() / batch > kMostVoxels) return 0;
+  for (const auto& array : parameters)
+    if (array.size() && array.shape(0) > 1) return 0;
+  const size_t left = batch % kStack<Lanes<T>>;
+  return left < kFewest ? batch - left : batch;
+}
+
+// Calls `work(projector, run)` for each run, where the first `stacked` items come in stacks. Images are
+// worked on side by side only if `independent`.
 template <class T, class Work>
 void each_projector(const Array<T>& image, const Array<T>& projections, const Arrays<T>& parameters,
                     const Bending& bending, const Sequence& sequence, Team team, size_t batch,
-                    bool independent, Work work) {
+                    bool independent, size_t stacked, Work work) {
   for (const auto& array : parameters) require_finite(array);
   in_dimension(image, [&](auto dimension) {
     constexpr int D = dimension;
@@ -109,22 +125,27 @@ void each_projector(const Array<T>& image, const Array<T>& projections, const Ar
       lattice.density[axis] = 1 / spacing.at(axis);
     }
     require_indexable<Lanes<T>>(lattice.nodes);
+    if (knot_stride < 1 || knot_stride > 4) throw std::invalid_argument("knot_stride must be from 1 to 4");
     lattice.knot_stride = knot_stride;
     lattice.conserve_mass = conserve_mass;
-    auto job = [&](size_t index, Threads threads) {
+    constexpr size_t depth = kStack<Lanes<T>>;
+    const size_t stacks = divide_up(stacked, depth), jobs = stacks + batch * sequence.size() - stacked;
+    auto job = [&](size_t number, Threads threads) {
+      const size_t index = number < stacks ? number * depth : number - stacks + stacked;
+      const int count = number < stacks ? lesser(depth, stacked - index) : 0;
       Setup<T, D> own = setup;
       own.threads = threads;
       for (const auto [first, end] : sequence[index % sequence.size()]) {
-        const Run run{index / sequence.size(), index, size_t(first)};
+        const Run run{index / sequence.size(), index, size_t(first), count};
         own.views = end - first;
         own.parameters = run.parameters<T>(parameters);
         work(Projector<Lanes<T>, D>(own), run);
       }
     };
     const Threads threads{team.first, team.second};
-    if (independent) threads.jobs(batch * sequence.size(), job);
+    if (independent) threads.jobs(jobs, job);
     else
-      for (size_t index = 0; index < batch * sequence.size(); ++index) job(index, threads);
+      for (size_t number = 0; number < jobs; ++number) job(number, threads);
   });
 }
 
@@ -182,18 +203,26 @@ void define(nb::module_ module) {
   };
 
   def("project", [](A image, P parameters, A out, B bending, S sequence, Team team) {
-    each_projector(
-        image, out, parameters, bending, sequence, team, out.shape(0), true,
-        [&](const auto& kernel, Run run) { kernel.project(item(image, run.image), run.views(out)); });
+    const size_t batch = out.shape(0), stacked = stacked_items(image, parameters, sequence, batch);
+    auto work = [&](const auto& kernel, Run run) {
+      if (run.stacked) kernel.project_stack(item(image, run.image), run.views(out), run.stacked);
+      else kernel.project(item(image, run.image), run.views(out));
+    };
+    each_projector(image, out, parameters, bending, sequence, team, batch, true, stacked, work);
   });
   def("project_transpose", [](A projections, P parameters, A out, B bending, S sequence, Team team) {
-    each_projector(
-        out, projections, parameters, bending, sequence, team, out.shape(0) / sequence.size(), true,
-        [&](const auto& kernel, Run run) { kernel.transpose(run.views(projections), item(out, run.image)); });
+    const size_t batch = out.shape(0) / sequence.size();
+    const size_t stacked =
+        projections.shape(0) == batch ? stacked_items(out, parameters, sequence, batch) : 0;
+    auto work = [&](const auto& kernel, Run run) {
+      if (run.stacked) kernel.transpose_stack(run.views(projections), item(out, run.image), run.stacked);
+      else kernel.transpose(run.views(projections), item(out, run.image));
+    };
+    each_projector(out, projections, parameters, bending, sequence, team, batch, true, stacked, work);
   });
   def("project_push",
       [](A image, A slopes, P parameters, P changes, A out, B bending, S sequence, Team team) {
-        each_projector(image, out, parameters, bending, sequence, team, out.shape(0), true,
+        each_projector(image, out, parameters, bending, sequence, team, out.shape(0), true, 0,
                        [&](const auto& kernel, Run run) {
                          kernel.push(item(image, run.image), item(slopes, run.image),
                                      run.parameters<const T>(changes), run.views(out));
@@ -202,7 +231,7 @@ void define(nb::module_ module) {
   def("project_pull",
       [](A image, A slopes, A cotangent, P parameters, P out, B bending, S sequence, Team team) {
         each_projector(image, cotangent, parameters, bending, sequence, team, out[1].shape(0),
-                       sequence.size() == 1, [&](const auto& kernel, Run run) {
+                       sequence.size() == 1, 0, [&](const auto& kernel, Run run) {
                          kernel.pull(item(image, run.image), item(slopes, run.image), run.views(cotangent),
                                      run.parameters<T>(out));
                        });

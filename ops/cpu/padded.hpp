@@ -13,6 +13,7 @@
 #include "../bundle.hpp"
 #include "../slab.hpp"
 #include "access.hpp"
+#include "stacks.hpp"
 #include "threads.hpp"
 
 namespace tomoflow {
@@ -34,7 +35,8 @@ inline void zero_fresh(void* memory, size_t bytes) {
   std::memset(memory, 0, bytes);
 }
 
-template <class L, int D>
+// Each voxel holds `Depth` values: one, or those of a stack of arrays.
+template <class L, int D, int Depth = 1>
 class Padded {
   using T = typename L::Scalar;
   static constexpr int kBlock = 16;  // Planes copied together, so a transposing copy fills cache lines.
@@ -51,12 +53,14 @@ class Padded {
       T* to = slab.data + row * slab.stride[1];
       const int64_t from = slab.first * across + row * source_stride[1];
       if (along == 1) {
+        const int run = Depth == 1 ? width : 1;
         for (int plane = begin; plane < end; ++plane)
-          copy(to + plane * plane_stride, from + plane * across, width);
+          for (int i = 0; i < width; i += run)
+            copy(to + plane * plane_stride + i * Depth, from + plane * across + i, run);
       } else {
         for (int i = 0; i < width; ++i)
           for (int plane = begin; plane < end; ++plane)
-            copy(to + plane * plane_stride + i, from + plane * across + i * along, 1);
+            copy(to + plane * plane_stride + i * Depth, from + plane * across + i * along, 1);
       }
     }
   }
@@ -68,8 +72,8 @@ class Padded {
   // with at least `rim` more before and after each axis.
   Padded(const int* shape, int major, int first, int end, int rim = 2) {
     const Order<D> order(major);
-    const int gap = greater(kWindow<L>, rim);  // Neighbouring rows share their zeros.
-    int64_t elements = 1, start = gap;
+    const int gap = Depth == 1 ? greater(kWindow<L>, rim) : rim;  // Neighbouring rows share their zeros.
+    int64_t elements = Depth, start = gap * Depth;
     for (int i = D - 1; i >= 0; --i) {
       source_stride[i] = 1;
       for (int axis = order.axis[i] + 1; axis < D; ++axis) source_stride[i] *= shape[axis];
@@ -79,25 +83,34 @@ class Padded {
       elements *= slab.size[i] + (i == D - 1 ? gap : 2 * rim);
     }
     require_indexable<L>(elements);
-    memory.reset(new T[elements + 2 * gap]);
-    zero_fresh(memory.get(), (elements + 2 * gap) * sizeof(T));
-    slab.data = memory.get() + start;
+    elements += (2 * gap + 1) * Depth;
+    memory.reset(new T[elements]);
+    zero_fresh(memory.get(), elements * sizeof(T));
+    const int64_t unaligned = -reinterpret_cast<uintptr_t>(memory.get()) / sizeof(T) % Depth;
+    slab.data = memory.get() + unaligned + start;
     slab.first = first;
   }
 
-  void fill_from(const T* array, Threads threads) {
+  void fill_from(const T* array, Threads threads, Items items = {}) {
     threads.each(divide_up(slab.size[0], kBlock), [&](int64_t index) {
-      block(index, [array](T* run, int64_t at, int size)
-                       TF_LAMBDA { std::memcpy(run, array + at, size * sizeof(T)); });
+      block(index, [=](T* run, int64_t at, int size) TF_LAMBDA {
+        if constexpr (Depth == 1) std::memcpy(run, array + at, size * sizeof(T));
+        else
+          for (int item = 0; item < items.count; ++item) run[item] = array[item * items.voxels + at];
+      });
     });
   }
 
-  void add_to(T* array) const {
+  void add_to(T* array, Items items) const {
     for (int64_t index = 0; index < divide_up(slab.size[0], kBlock); ++index)
-      block(index, [array](const T* run, int64_t at, int size) TF_LAMBDA {
-        int i = 0;
-        for (; i + L::count <= size; i += L::count) L::add(array + at + i, L::load(run + i));
-        for (; i < size; ++i) array[at + i] += run[i];
+      block(index, [=](const T* run, int64_t at, int size) TF_LAMBDA {
+        if constexpr (Depth == 1) {
+          int i = 0;
+          for (; i + L::count <= size; i += L::count) L::add(array + at + i, L::load(run + i));
+          for (; i < size; ++i) array[at + i] += run[i];
+        } else {
+          for (int item = 0; item < items.count; ++item) array[item * items.voxels + at] += run[item];
+        }
       });
   }
 };
@@ -105,16 +118,16 @@ class Padded {
 // A transpose gives each task a slab of its own, so that no two threads write one voxel.
 // Calls `work(slab)` on zeroed slabs of about `thickest` planes at most that together cover `array`, and adds
 // them to it.
-template <class L, int D, class Work>
+template <class L, int D, int Depth = 1, class Work>
 void accumulate_by_slabs(typename L::Scalar* array, const int* shape, int major, int thickest,
-                         Threads threads, int rim, Work work) {
+                         Threads threads, int rim, Work work, Items items = {}) {
   const int64_t rounds = divide_up(shape[major], int64_t(thickest) * threads.count);
   const int64_t parts = lesser(rounds * threads.count, divide_up(shape[major], 4));
   threads.each(parts, [&](int64_t part) {
-    const Padded<L, D> padded(shape, major, cut(shape[major], parts, part),
-                              cut(shape[major], parts, part + 1), rim);
+    const Padded<L, D, Depth> padded(shape, major, cut(shape[major], parts, part),
+                                     cut(shape[major], parts, part + 1), rim);
     work(padded.slab);
-    padded.add_to(array);
+    padded.add_to(array, items);
   });
 }
 

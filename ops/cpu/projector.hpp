@@ -7,6 +7,7 @@
 #include "../march.hpp"
 #include "fields.hpp"
 #include "padded.hpp"
+#include "stages.hpp"
 #include "tiles.hpp"
 #include "window.hpp"
 
@@ -40,7 +41,7 @@ class Projector : Setup<typename L::Scalar, D> {
                        kSlabPlanes = 48;
   static constexpr int64_t kSlabVoxels = 1 << 20;
 
-  int row_bundles, view_bundles, band_bundles, bands, block_planes;
+  int row_bundles, view_bundles, band_bundles, bands;
   std::vector<T> table;
   std::vector<unsigned> majors;  // Per view, a bit for each axis that is the major one of some ray.
 
@@ -65,6 +66,7 @@ class Projector : Setup<typename L::Scalar, D> {
   };
 
   int64_t voxels() const { return int64_t(shape[0]) * shape[1] * (D == 3 ? shape[D - 1] : 1); }
+  Items stack_of(int count) const { return {count, voxels(), int64_t(views) * rows * columns}; }
   int64_t padded_columns() const { return int64_t(row_bundles) * L::count; }
   const T* rays_of(int view) const { return parameters.rays + int64_t(view) * kView; }
   const T* weights_of(int view) const { return parameters.weights + int64_t(view) * parameters.laws; }
@@ -160,24 +162,76 @@ class Projector : Setup<typename L::Scalar, D> {
     return tiles;
   }
 
+  // Straight rays cross the image a block of planes at a time, which stays in cache. Blocks end on knots.
+  int block_planes(int depth) const {
+    const int64_t row_bytes = (greater(shape[D - 1], shape[D - 2]) + kWindow<L>)*sizeof(T) * depth;
+    const int64_t plane_bytes = row_bytes * (D == 3 ? 4 : 1);
+    constexpr int knots = StraightPath<L, D>::stride;
+    return parameters.laws ? kAllPlanes : greater<int64_t>(kBlockBytes / plane_bytes / knots, 4) * knots;
+  }
+
+  // Calls `visit(march, place)` for all bundles, with the threads sharing the views.
+  template <class Visit>
+  void through_blocks(const Pass& pass, const Slab<T, D>& whole, Visit visit) const {
+    const int planes = block_planes(whole.stride[D - 1]);
+    for (Slab<T, D> block = whole; block.first < whole.size[0]; block.first += planes) {
+      block.data = whole.data + block.first * whole.stride[0];
+      block.size[0] = lesser(planes, whole.size[0] - block.first);
+      threads.share(int64_t(bands) * views, [&](auto next) {
+        Displacement displacement;
+        for (int64_t task; next(task);) band(pass, block, task, displacement, visit);
+      });
+    }
+  }
+
+  // The same in one thread, which owns the slab.
+  template <class Visit>
+  void through_slab(const Pass& pass, const Slab<T, D>& slab, Visit visit) const {
+    Displacement displacement;
+    for (int64_t task = 0; task < int64_t(bands) * views; ++task) band(pass, slab, task, displacement, visit);
+  }
+
+  // The planes in a slab of a transpose. A large volume has thin ones, so the threads hold only a part of it.
+  int slab_planes(const Pass& pass, int depth) const {
+    const int64_t planes = greater<int64_t>(kSlabPlanes, kSlabVoxels * shape[pass.major] / voxels());
+    return D == 3 ? lesser<int64_t>(block_planes(depth), planes) : block_planes(depth);
+  }
+
   template <class M>
-  static constexpr bool has_window = L::permutes && std::is_same_v<M, March<L, D, StraightPath<L, D>>>;
+  static constexpr bool has_window =
+      L::permutes && D == 2 && std::is_same_v<M, March<L, D, StraightPath<L, D>>>;
 
   template <class M>
   static TF_INLINE Real integrate(const M& march) {
     if constexpr (has_window<M>)
-      if (const Window<L, D> window(march.slab, march.bundle.line, march.planes); window.fits())
+      if (const Window<L> window(march.slab, march.bundle.line, march.planes); window.fits())
         return window.integrate();
-    return march.integrate();
+    Real sum{};
+    stretches(march, [&](const auto& spots) TF_LAMBDA { sum += spots.sum(march.slab.data); });
+    return sum * march.bundle.line.step;
   }
 
   template <class M>
   static TF_INLINE void deposit(const M& march, Real value) {
     if constexpr (has_window<M>)
-      if (const Window<L, D> window(march.slab, march.bundle.line, march.planes);
+      if (const Window<L> window(march.slab, march.bundle.line, march.planes);
           window.fits() && window.deposit(value))
         return;
-    march.deposit(value);
+    value *= march.bundle.line.step;
+    stretches(march, [&](const auto& spots) TF_LAMBDA { spots.add(march.slab.data, value); });
+  }
+
+  // What finds the gradients by a march's knots.
+  static const auto& walker(const March<L, D, StraightPath<L, D>>& march) { return march; }
+  static auto walker(const March<L, D, BentPath<L, D>>& march) { return BentStages<L, D>(march); }
+
+  template <class... Arguments>
+  static void pull_along(const March<L, D, StraightPath<L, D>>& march, Arguments... arguments) {
+    march.pull(march, arguments...);
+  }
+  template <class... Arguments>
+  static void pull_along(const March<L, D, BentPath<L, D>>& march, Arguments... arguments) {
+    walker(march).pull(arguments...);
   }
 
  public:
@@ -190,12 +244,6 @@ class Projector : Setup<typename L::Scalar, D> {
     band_bundles = lesser<int64_t>(parameters.laws ? view_bundles : 2 * row_bundles,
                                    divide_up(view_bundles, divide_up(4 * threads.count, views)));
     bands = divide_up(view_bundles, band_bundles);
-    // Straight rays also cross the image a block of planes at a time. Blocks end on knots.
-    const int64_t plane_bytes =
-        (greater(shape[D - 1], shape[D - 2]) + kWindow<L>)*sizeof(T) * (D == 3 ? 4 : 1);
-    constexpr int knots = StraightPath<L, D>::stride;
-    block_planes =
-        parameters.laws ? kAllPlanes : greater<int64_t>(kBlockBytes / plane_bytes / knots, 4) * knots;
 
     // The table runs on in a line past the last column, so that the last bundle is even too.
     table.resize(2 * padded_columns());
@@ -219,35 +267,52 @@ class Projector : Setup<typename L::Scalar, D> {
     passes_over(image, nullptr, [&](const Pass& pass, const Slab<T, D>& whole, const Slopes<T, D>&) {
       if constexpr (L::permutes)
         if (const auto tiles = tiled(pass)) return tiles->integrate(whole, projections, threads);
-      for (Slab<T, D> block = whole; block.first < whole.size[0]; block.first += block_planes) {
-        block.data = whole.data + block.first * whole.stride[0];
-        block.size[0] = lesser(block_planes, whole.size[0] - block.first);
-        threads.share(int64_t(bands) * views, [&](auto next) {
-          Displacement displacement;
-          for (int64_t task; next(task);)
-            band(pass, block, task, displacement, [&](const auto& march, const Place& place) {
-              L::add(projections + place.offset, integrate(march), place.size);
-            });
-        });
-      }
+      through_blocks(pass, whole, [&](const auto& march, const Place& place) {
+        L::add(projections + place.offset, integrate(march), place.size);
+      });
     });
   }
 
   void transpose(const T* projections, T* image) const {
     passes([&](const Pass& pass) {
-      // Thin slabs of a large volume, so that the threads together hold only a part of it.
-      const int64_t planes = greater<int64_t>(kSlabPlanes, kSlabVoxels * shape[pass.major] / voxels());
-      const int thickest = D == 3 ? lesser<int64_t>(block_planes, planes) : block_planes;
       const auto tiles = tiled(pass);
-      accumulate_by_slabs<L, D>(image, shape, pass.major, thickest, threads, 2, [&](const Slab<T, D>& slab) {
+      auto fill = [&](const Slab<T, D>& slab) {
         if constexpr (L::permutes)
           if (tiles) return tiles->deposit(projections, slab);
-        Displacement displacement;
-        for (int64_t task = 0; task < int64_t(bands) * views; ++task)
-          band(pass, slab, task, displacement, [&](const auto& march, const Place& place) {
-            deposit(march, L::load(projections + place.offset, place.size));
-          });
+        through_slab(pass, slab, [&](const auto& march, const Place& place) {
+          deposit(march, L::load(projections + place.offset, place.size));
+        });
+      };
+      accumulate_by_slabs<L, D>(image, shape, pass.major, slab_planes(pass, 1), threads, 2, fill);
+    });
+  }
+
+  // The same two for a stack of `count` images that follow each other.
+  void project_stack(const T* images, T* projections, int count) const {
+    const Items items = stack_of(count);
+    passes([&](const Pass& pass) {
+      Padded<L, D, kStack<L>> stack(shape, pass.major, 0, shape[pass.major]);
+      stack.fill_from(images, threads, items);
+      through_blocks(pass, stack.slab, [&](const auto& march, const Place& place) {
+        StackedRays<L> rays;
+        stretches(march, [&](const auto& spots) TF_LAMBDA { rays.sum(spots, march.slab.data); });
+        rays.add_to(projections + place.offset, items, lesser(place.size, L::count), march.bundle.line.step);
       });
+    });
+  }
+
+  void transpose_stack(const T* projections, T* images, int count) const {
+    const Items items = stack_of(count);
+    passes([&](const Pass& pass) {
+      auto fill = [&](const Slab<T, D>& slab) {
+        through_slab(pass, slab, [&](const auto& march, const Place& place) {
+          StackedRays<L> rays;
+          rays.load(projections + place.offset, items, lesser(place.size, L::count), march.bundle.line.step);
+          stretches(march, [&](const auto& spots) TF_LAMBDA { rays.add(spots, slab.data); });
+        });
+      };
+      const int planes = slab_planes(pass, kStack<L>);
+      accumulate_by_slabs<L, D, kStack<L>>(images, shape, pass.major, planes, threads, 2, fill, items);
     });
   }
 
@@ -269,8 +334,8 @@ class Projector : Setup<typename L::Scalar, D> {
                 const T* a = change.columns + place.column;
                 const auto line = march.bundle.push(rays_of(view), change.rays + view * kView,
                                                     L::load(a, place.size), L::load(a + columns, place.size));
-                L::add(projections + place.offset, march.push(laid_out, line, lattice_change.data()),
-                       place.size);
+                L::add(projections + place.offset,
+                       march.push(walker(march), laid_out, line, lattice_change.data()), place.size);
               });
         }
       });
@@ -294,7 +359,7 @@ class Projector : Setup<typename L::Scalar, D> {
           bundles(pass, slab, view, 0, view_bundles, displacement,
                   [&](const auto& march, const Place& place) {
                     Line<L, D> by_line{};
-                    march.pull(laid_out, L::load(cotangent + place.offset, place.size),
+                    pull_along(march, laid_out, L::load(cotangent + place.offset, place.size),
                                by.rays ? &by_line : nullptr, by_lattice.data());
                     if (!by.rays) return;
                     Real by_feature[kFeatures] = {};

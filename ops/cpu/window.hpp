@@ -1,5 +1,5 @@
-// The straight march through windows, as in `Access`. Straight rays let the windows of all planes be
-// bounded at once, which leaves a few instructions per sample. The weights are those of `March`.
+// The straight march across a slice through windows, as in `Access`. Straight rays let the windows of all
+// planes be bounded at once, which leaves a few instructions per sample. The weights are those of `March`.
 #pragma once
 
 #include <cmath>
@@ -10,14 +10,12 @@
 
 namespace tomoflow {
 
-template <class L, int D>
+template <class L>
 class Window {
   using T = typename L::Scalar;
   using Real = typename L::Real;
   using Int = typename L::Int;
-  static constexpr int kFast = D - 1;
   static constexpr T kSlack = 1.f / 64;  // Covers the rounding of positions up to some 30,000.
-  static constexpr int kMostRows = 4;
 
   // A quantity that is linear in the plane, by its values in the first and last.
   struct Chord {
@@ -25,21 +23,18 @@ class Window {
     TF_INLINE Real at(Real along) const { return first + along * (last - first); }
   };
 
-  const Slab<T, D> slab;
-  const Line<L, D> line;
+  const Slab<T, 2> slab;
+  const Line<L, 2> line;
   const Planes planes;
   // The lowest lane is concave in the plane and the highest convex, so their chords bound them.
-  Chord low[D], high[D];
+  Chord low, high;
 
-  TF_INLINE Real position(int axis, T plane) const { return line.start[axis] + plane * line.slope[axis]; }
-  TF_INLINE T width(int axis) const {
-    return greater(high[axis].first - low[axis].first, high[axis].last - low[axis].last);
-  }
+  TF_INLINE Real position(T plane) const { return line.start[1] + plane * line.slope[1]; }
 
   // The windows of one register's worth of planes, worked out side by side.
   struct Run {
     Real plane, along;
-    Int column, first_row, last_row;
+    Int column;
   };
 
   template <class Visit>
@@ -49,26 +44,9 @@ class Window {
       Run run{};
       run.plane = T(first) + L::iota();
       run.along = (run.plane - T(planes.first)) * pace;
-      run.column = L::floor(L::clamp(low[kFast].at(run.along) - kSlack, -kWindow<L>, slab.size[kFast]));
-      if constexpr (D == 3) {
-        run.first_row = L::floor(L::clamp(low[1].at(run.along), 0, slab.size[1]));
-        run.last_row = -L::floor(-L::clamp(high[1].at(run.along), -1, slab.size[1] - 1));
-      }
+      run.column = L::floor(L::clamp(low.at(run.along) - kSlack, -kWindow<L>, slab.size[1]));
       visit(run, slab.data + (first - slab.first) * slab.stride[0],
             lesser(planes.last + 1 - first, L::count));
-    }
-  }
-
-  // Visits the window in each row of a plane that the rays touch, with the row's weight.
-  template <class Visit>
-  TF_INLINE void rows(const Run& run, T* data, int i, Visit visit) const {
-    T* window = data + i * slab.stride[0] + run.column[i];
-    if constexpr (D == 2) {
-      visit(window, L::all(1));
-    } else {
-      Real distance = position(1, run.plane[i]) - T(run.first_row[i]);
-      for (int row = run.first_row[i]; row <= run.last_row[i]; ++row, distance -= 1)
-        visit(window + row * slab.stride[1], L::hat(distance));
     }
   }
 
@@ -79,42 +57,33 @@ class Window {
       const Real column = L::real(run.column), density = 1 / pitch.at(run.along);
       const Real lead = (column - origin.at(run.along)) * density - reach * L::abs(density) + 1;
       for (int i = 0; i < count; ++i) {
-        const Picks<L, Taps> picks(position(kFast, run.plane[i]) - column[i], lead[i], density[i]);
-        rows(run, data, i, [&](T* window, Real weight) TF_LAMBDA { picks.add(window, value * weight); });
+        const Picks<L, Taps> picks(position(run.plane[i]) - column[i], lead[i], density[i]);
+        picks.add(data + i * slab.stride[0] + run.column[i], value);
       }
     });
   }
 
  public:
-  TF_INLINE Window(const Slab<T, D>& slab, const Line<L, D>& line, Planes planes)
+  TF_INLINE Window(const Slab<T, 2>& slab, const Line<L, 2>& line, Planes planes)
       : slab(slab), line(line), planes(planes) {
-    TF_UNROLL
-    for (int axis = 1; axis < D; ++axis) {
-      const Real first = position(axis, planes.first), last = position(axis, planes.last);
-      low[axis] = {L::lowest(first), L::lowest(last)};
-      high[axis] = {L::highest(first), L::highest(last)};
-    }
+    const Real first = position(planes.first), last = position(planes.last);
+    low = {L::lowest(first), L::lowest(last)};
+    high = {L::highest(first), L::highest(last)};
   }
 
   TF_INLINE bool fits() const {
-    return width(kFast) < kWindow<L> - 2 - 2 * kSlack && (D == 2 || width(1) < kMostRows);
+    return greater(high.first - low.first, high.last - low.last) < kWindow<L> - 2 - 2 * kSlack;
   }
 
   Real integrate() const {
     Real sum{};
     runs([&](const Run& run, T* data, int count) TF_LAMBDA {
       for (int i = 0; i < count; ++i) {
-        const Real x = position(kFast, run.plane[i]);
+        const Real x = position(run.plane[i]);
         const Int left = L::floor(x) - run.column[i];
-        const Real fraction = L::fraction(x);
-        Real first{}, second{};
-        if constexpr (D == 2) first = second = -first;  // Adding to -0 costs nothing.
-        rows(run, data, i, [&](const T* window, Real weight) TF_LAMBDA {
-          const Real a = L::load(window), b = L::load(window + L::count);
-          first += weight * L::pick(a, b, left);
-          second += weight * L::pick(a, b, left + 1);
-        });
-        sum += first + fraction * (second - first);
+        const T* window = data + i * slab.stride[0] + run.column[i];
+        const Real a = L::load(window), b = L::load(window + L::count), first = L::pick(a, b, left);
+        sum += first + L::fraction(x) * (L::pick(a, b, left + 1) - first);
       }
     });
     return sum * line.step;
@@ -122,7 +91,7 @@ class Window {
 
   // Returns false, having done nothing, where the rays are too dense or too uneven.
   bool deposit(Real value) const {
-    const Real first = position(kFast, planes.first), last = position(kFast, planes.last);
+    const Real first = position(planes.first), last = position(planes.last);
     constexpr int end = L::count - 1;
     const Chord origin{first[0], last[0]};
     const Chord pitch{(first[end] - first[0]) / end, (last[end] - last[0]) / end};

@@ -65,8 +65,6 @@ class Access {
     for (int i = 0; i < kCorners; ++i) corner[i] = __ldg(data + at + offset[i]);
   }
 
-  TF_INLINE void expect(const T*) const {}  // Other warps hide the wait.
-
   // The transpose of `read`, in so many arrays that lie `apart`. Many rays cross one cell of a lattice, so
   // each run of lanes in the same cell is summed first, and only its head goes to memory.
   template <int Arrays = 1>

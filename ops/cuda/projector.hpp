@@ -55,7 +55,7 @@ struct Projector {
       const auto line = march.bundle.push(
           given.rays.at(ray.item, ray.view), varied.rays.at(ray.item, ray.view),
           varied.columns.at(ray.item, 0)[ray.column], varied.columns.at(ray.item, 1)[ray.column]);
-      const T change = march.push(ray.slopes, line, varied.lattices.at(ray.item, ray.view));
+      const T change = march.push(march, ray.slopes, line, varied.lattices.at(ray.item, ray.view));
       if (ray.inside) *ray.pixel += change;
     });
   }
@@ -65,7 +65,7 @@ struct Projector {
     march([&](const auto& march, const Ray& ray) {
       T by_feature[kFeatures] = {};
       Line<L, D> by_line{};
-      march.pull(ray.slopes, *ray.pixel, &by_line, varied.lattices.at(ray.item, ray.view));
+      march.pull(march, ray.slopes, *ray.pixel, &by_line, varied.lattices.at(ray.item, ray.view));
       march.bundle.pull(by_line, given.rays.at(ray.item, ray.view), varied.rays.at(ray.item, ray.view),
                         by_feature);
       Tally<T>::add(varied.columns.at(ray.item, 0) + ray.column, by_feature[2]);

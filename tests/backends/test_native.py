@@ -115,6 +115,39 @@ def test_every_density_of_rays_matches_reference(pixel_size, motion):
     assert_matches_reference(bound.kernel, bound.parameters, derivatives=False)
 
 
+@pytest.mark.parametrize("batch", [7, 19, 23])
+@pytest.mark.parametrize(
+    ("geometry", "motion"), [("parallel", "still"), ("fan", "mesh+mass"), ("cone", "rigid"), ("helix", "mesh")]
+)
+def test_a_batch_that_shares_its_rays_equals_its_items(geometry, motion, batch):
+    """It is worked on in stacks, which may be part full or leave some items over."""
+    bound = bound_projector(geometry, motion)
+    for lanes in native.lanes():
+        for dtype, tolerance in TOLERANCE.items():
+            runner = native.runner(bound.kernel, lanes)
+            parameters = [parameter.detach().to(dtype) for parameter in bound.parameters]
+            for shape, transpose in ((bound.kernel.domain, False), (bound.kernel.codomain, True)):
+                items = torch.rand(batch, *shape, dtype=dtype)
+                together = runner.linear(items, parameters, (batch,), 0, transpose)
+                singly = [runner.linear(item, parameters, (), 0, transpose) for item in items]
+                assert relative_error(together, torch.stack(singly)) < tolerance
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_the_gradient_by_the_fields_is_the_same_without_that_by_the_rays(geometry, smooth):
+    """It then goes through windows of the lattice."""
+    bound = bound_projector(geometry, "mesh")
+    kernel = replace(bound.kernel, smooth_derivative=smooth)
+    operands = [torch.rand(kernel.domain), torch.rand(kernel.codomain), *bound.parameters]
+    operands = [operand.detach().float()[None] for operand in operands]
+    for lanes in native.lanes():
+        runner = native.runner(kernel, lanes)
+        expected = runner.pull(*operands)[2:]
+        for gradient, wanted in zip(runner.pull(*operands, by_rays=False)[2:], expected, strict=True):
+            assert relative_error(gradient, wanted) < TOLERANCE[torch.float32]
+
+
 @pytest.mark.parametrize("rise", [1, 0.6, -2.5])
 @pytest.mark.parametrize("pitch", [1, -1, 0.8])
 def test_even_parallel_rays_in_level_rows_match_reference(pitch, rise):
