@@ -117,7 +117,8 @@ def test_every_density_of_rays_matches_reference(pixel_size, motion):
 
 @pytest.mark.parametrize("batch", [7, 19, 23])
 @pytest.mark.parametrize(
-    ("geometry", "motion"), [("parallel", "still"), ("fan", "mesh+mass"), ("cone", "rigid"), ("helix", "mesh")]
+    ("geometry", "motion"),
+    [("parallel", "still"), ("fan", "mesh+mass"), ("cone", "rigid"), ("helix", "mesh")],
 )
 def test_a_batch_that_shares_its_rays_equals_its_items(geometry, motion, batch):
     """It is worked on in stacks, which may be part full or leave some items over."""

@@ -14,6 +14,17 @@ from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, 
 from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, PASSBAND, RESPONSE_FREEDOM, SETTLED, SHARES
 
 
+def offered_blocks(level: Level, unknowns: Unknowns, variances: dict[str, float]) -> list[Block]:
+    """All the blocks of a round, with the values of the `unknowns` and with their last `variances`."""
+    blocks = scanner_blocks(level)
+    if len(unknowns.laws):
+        blocks += motion_blocks(level, unknowns)
+    blocks = initialised(blocks, unknowns.tables, variances)
+    if level.factor < level.problem.coarsest:
+        return [_only_fast_if_unused(block) for block in blocks]
+    return blocks
+
+
 def scanner_blocks(level: Level) -> list[Block]:
     faults = level.problem.faults
     is_tall = level.problem.stage.is_tall
@@ -114,7 +125,7 @@ def _variations_of_law(level: Level, unknowns: Unknowns, row: int) -> list[Block
     law = unknowns.laws[overlaps.argmax()]
     share = float(overlaps.max() / space.rms(fields).square().sum())
 
-    slope = courses.slopes(law, level.scan.times)
+    slope = courses.slopes(law, level.times)
     linear = level.problem.courses[0]
     timing = courses.beyond(torch.stack([slope, slope * linear]), unknowns.laws)
     shape = courses.beyond(torch.stack([law**2, law**3]), unknowns.laws)
@@ -124,7 +135,7 @@ def _variations_of_law(level: Level, unknowns: Unknowns, row: int) -> list[Block
     ]
 
 
-def only_fast_if_unused(block: Block) -> Block:
+def _only_fast_if_unused(block: Block) -> Block:
     """Treats the values of an unused block as fast, since each slow value costs a solve.
 
     They are then found less readily. Once found, they are slow again in the next round.

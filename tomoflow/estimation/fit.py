@@ -3,91 +3,44 @@
 Read `model/unknowns.py` first: it defines the unknowns, and the words law, carrier, block, slow and fast.
 `model/level.py` then turns the unknowns into projections.
 
-On each level the fit goes in rounds. A round
-
-1. reads the noise model off the residual (`model/noise.py`);
-2. proposes new laws, carriers and local refinements (`proposals.py`), and lists the blocks (`blocks.py`);
-3. finds how much the scan says about each block, beyond what a change of the image could explain
-   (`steps/elimination.py`);
-4. takes Gauss-Newton steps. Each fits the image (`steps/image_step.py`), and then sets every block's
-   variance (`steps/variances.py`) and its values (`steps/slow_step.py`).
-
-A block that the scan does not need gets the variance zero, so a still scan comes out still.
+On each level the fit goes in rounds, which `rounds.py` describes. The coarse levels find what kind of motion
+it is. Finer ones, where such a round would cost too much, only refine it: see `refinement.py`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from tomoflow.estimation.blocks import initialised, motion_blocks, only_fast_if_unused, scanner_blocks
 from tomoflow.estimation.model.level import Level, Problem
-from tomoflow.estimation.model.unknowns import Tables, Unknowns
-from tomoflow.estimation.proposals import with_proposals
-from tomoflow.estimation.steps.elimination import Elimination, eliminate
-from tomoflow.estimation.steps.image_step import Solved, solve_image
-from tomoflow.estimation.steps.slow_step import Step, slow_step
-from tomoflow.estimation.steps.variances import CLEAR_EVIDENCE, complexity
-from tomoflow.estimation.tuning import NEGLIGIBLE, SETTLED
-from tomoflow.estimation.uncertainty import drawn_errors
-from tomoflow.operators.resampling import resampled
+from tomoflow.estimation.model.unknowns import Unknowns
+from tomoflow.estimation.refinement import finer_level, refining_round
+from tomoflow.estimation.rounds import Estimate, Report, full_round, on_level
+from tomoflow.estimation.steps.image_step import solve_image
+from tomoflow.estimation.steps.variances import CLEAR_EVIDENCE
+from tomoflow.estimation.tuning import SETTLED
 from tomoflow.result import History, interim
 from tomoflow.result.result import relative_norm
-from tomoflow.runtime.checkpoints import State, remembered
-
-MOST_STEPS = 8  # In a round.
-OVERSHOOT = 1.1  # The priors may cost a little misfit. A step that multiplies it by more has gone too far.
-
-Report = Callable[[Unknowns, Tensor, float], None]
-"""Takes the unknowns after a step, their residual, and the distance moved."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Where the fit stands after a round."""
-
-    unknowns: Unknowns
-    variances: dict[str, float]
-    """Of each block, by its name. It is empty before the first round."""
-    last_step: float = 0.0
-    """How far the round's last step moved the sample and the stage, as a length."""
-    complexity: float = 0.0
-    """The penalty for the blocks in use, by which two estimates are compared; see `variances.complexity`."""
-    errors: Tensor | None = None
-    """Random draws of the motion's error; see `uncertainty.drawn_errors`."""
-
-    def as_state(self) -> State:
-        unknowns = vars(self.unknowns) | {"tables": self.unknowns.tables._asdict()}
-        return vars(self) | {"unknowns": unknowns}
-
-    @classmethod
-    def of_state(cls, state: State, like: Tensor) -> "Estimate":
-        stored = state["unknowns"]
-        unknowns = Unknowns(
-            stored["image"].to(like),
-            stored["laws"],
-            stored["carriers"],
-            Tables(**stored["tables"]),
-            stored["conserve_mass"],
-            tuple(stored["bumps"]),
-        )
-        return cls(unknowns, state["variances"], state["last_step"], state["complexity"], state["errors"])
+from tomoflow.runtime.checkpoints import remembered
 
 
 def fit(
-    problem: Problem, start: Unknowns, rounds: dict[float, int], history: History
+    problem: Problem, start: Unknowns, rounds: dict[float, int], history: History, refine: bool = False
 ) -> tuple[Level, Estimate]:
-    """The last level, and the estimate on it. `rounds` gives the most rounds for each factor of binning."""
+    """The last level, and the estimate on it.
+
+    `rounds` gives the most rounds for each factor of binning. To `refine` is to go on to finer levels.
+    """
     estimate = Estimate(start, {})
     for index, (factor, most_rounds) in enumerate(rounds.items()):
         level = Level(problem, factor)
+        on_arrival = estimate.unknowns
         for number in range(most_rounds):
             before = estimate
             fraction_done = (index + number / most_rounds) / len(rounds)
-            report = partial(_report, history, level, fraction_done)
-            work = partial(_round, level, before, number == 0, report)
+            report = partial(_report, history, "estimate", level, fraction_done)
+            work = partial(full_round, level, before, number == 0, report)
             estimate = _checkpointed(level, f"round {number}", history, work)
             travel = level.travel(before.unknowns, estimate.unknowns)
             if before.variances and travel < SETTLED * level.voxel:
@@ -97,6 +50,22 @@ def fit(
         if index == 0 and stretches:
             work = partial(_likelier_about_mass, level, estimate, report)
             estimate = _checkpointed(level, "mass", history, work)
+    if not refine or not estimate.variances:
+        return level, estimate
+    return _refined(level, estimate, level.travel(on_arrival, estimate.unknowns), history)
+
+
+def _refined(coarse: Level, found: Estimate, travel: float, history: History) -> tuple[Level, Estimate]:
+    """Goes on from what was `found` on the `coarse` level, which had moved the sample by `travel`."""
+    level = coarse
+    estimate = found
+    while (finer := finer_level(level, estimate, travel)) is not None:
+        level = finer
+        before = estimate
+        report = partial(_report, history, "refine", level, 1 - level.factor / coarse.factor)
+        work = partial(refining_round, level, before, coarse, report)
+        estimate = _checkpointed(level, "refinement", history, work)
+        travel = level.travel(before.unknowns, estimate.unknowns)
     return level, estimate
 
 
@@ -122,111 +91,33 @@ def _likelier_about_mass(level: Level, estimate: Estimate, report: Report) -> Es
     other = replace(estimate, unknowns=flipped)
     # Two rounds, since the first takes the misfit that the switch has caused for noise.
     for _ in range(2):
-        other = _round(level, other, False, report)
+        other = full_round(level, other, False, report)
         if other.unknowns.conserve_mass != flipped.conserve_mass:
             return estimate
     noise = level.noise(level.residual(estimate.unknowns))
 
     def cost(candidate: Estimate) -> float:
-        misfit = solve_image(level, _on_level(level, candidate.unknowns), noise).misfit()
+        misfit = solve_image(level, on_level(level, candidate.unknowns), noise).misfit()
         return misfit + candidate.complexity + CLEAR_EVIDENCE * candidate.unknowns.conserve_mass
 
     return min(estimate, other, key=cost)
 
 
-def _round(level: Level, estimate: Estimate, is_first: bool, report: Report) -> Estimate:
-    """The four parts that the top of this file lists. `is_first` is true for a level's first round."""
-    # 1. The noise model.
-    unknowns = _on_level(level, estimate.unknowns) if is_first else estimate.unknowns
-    solved = solve_image(level, unknowns, level.noise(level.residual(unknowns)))
-    noise = level.noise(solved.residual)
-
-    # 2. The blocks.
-    blocks = scanner_blocks(level)
-    unknowns = solved.unknowns
-    if len(unknowns.laws):
-        unknowns = with_proposals(level, solved, estimate.variances)
-        blocks += motion_blocks(level, unknowns)
-    blocks = initialised(blocks, unknowns.tables, estimate.variances)
-    if level.factor < level.problem.coarsest:
-        blocks = [only_fast_if_unused(block) for block in blocks]
-    unknowns = unknowns.with_blocks(blocks)
-    if not any(block.slow for block in blocks):
-        report(unknowns, solved.residual, 0.0)
-        return Estimate(unknowns, {})
-
-    # 3. The evidence that is left once the image is unknown too.
-    elimination = eliminate(level, unknowns, blocks, noise)
-
-    # 4. The steps.
-    solved = solve_image(level, unknowns, noise, blocks, elimination.fast_curvatures)
-    solved = _with_new_fast_faults(level, solved, elimination)
-    step, solved, distance = _descend(level, solved, elimination, report)
-
-    variances = {block.name: block.variance for block in solved.blocks}
-    errors = drawn_errors(level, solved, step) if len(unknowns.laws) else None
-    return Estimate(solved.unknowns, variances, distance, complexity(solved.blocks, step.evidence), errors)
-
-
-def _with_new_fast_faults(level: Level, solved: Solved, elimination: Elimination) -> Solved:
-    """Fits any fault with fast values that the scan newly calls for. It would mislead the first step."""
-    blocks = slow_step(level, solved, elimination, None, reach=0).blocks  # This sets only the variances.
-    pairs = zip(solved.blocks, blocks, strict=True)
-    switched_on = [new for old, new in pairs if new.variance and not old.variance]
-    if not any(block.has_fast_values for block in switched_on):
-        return solved
-    unknowns = solved.unknowns.with_blocks(blocks)
-    return solve_image(level, unknowns, solved.system.noise, blocks, elimination.fast_curvatures)
-
-
-def _descend(
-    level: Level, solved: Solved, elimination: Elimination, report: Report
-) -> tuple[Step, Solved, float]:
-    """Steps until they are tiny. Gives the last step, the last point accepted, and its length."""
-    reach = level.voxel  # The linear model holds about so far.
-    conserve_mass = solved.unknowns.conserve_mass
-    previous = None
-    for _ in range(MOST_STEPS):
-        step = slow_step(level, solved, elimination, previous, reach)
-        tried = solve_image(
-            level, step.unknowns, solved.system.noise, step.blocks, elimination.fast_curvatures
-        )
-        distance = level.travel(solved.unknowns, tried.unknowns)
-        if tried.misfit() < OVERSHOOT * solved.misfit():
-            solved = tried
-            previous = step
-        else:
-            reach = min(reach, distance) / 4
-            previous = None
-        report(solved.unknowns, solved.residual, distance)
-        # The elimination holds only for the treatment of mass under which it was made.
-        if distance < NEGLIGIBLE * level.voxel / 2 or solved.unknowns.conserve_mass != conserve_mass:
-            break
-    return step, solved, distance
-
-
-def _on_level(level: Level, unknowns: Unknowns) -> Unknowns:
-    """From any other level, with the image sharpened. Against a blurred one the motion would go astray."""
-    grid = level.scan.grid
-    image = resampled(unknowns.image, grid.divided(unknowns.image.shape), grid)
-    rings = unknowns.tables.rings
-    if rings.numel() != level.scan.projections[0].numel():
-        rings = rings.new_zeros(1, level.scan.projections[0].numel())
-    unknowns = replace(unknowns, image=image, tables=unknowns.tables._replace(rings=rings))
-    # The residual still holds the detail that this level adds, which must not be taken for noise.
-    pure_noise = level.noise(torch.zeros_like(level.scan.projections))
-    return solve_image(level, unknowns, pure_noise).unknowns
-
-
 def _report(
-    history: History, level: Level, fraction: float, unknowns: Unknowns, residual: Tensor, step: float
+    history: History,
+    stage: str,
+    level: Level,
+    fraction: float,
+    unknowns: Unknowns,
+    residual: Tensor,
+    step: float,
 ) -> None:
     relative = relative_norm(level.scan.masked(residual), level.scan.projections)
     history.record(
-        "estimate",
+        stage,
         fraction,
         interim(level.scan, unknowns.image),
-        binning=level.factor,
+        binning=level.binning,
         residual=relative,
         step=step,
     )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
+from tomoflow.estimation.model.courses import principal
 from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import Unknowns
@@ -26,7 +27,7 @@ def first_views(times: Tensor) -> Tensor:
 def as_motion(level: Level, unknowns: Unknowns) -> Motion | None:
     """In the fewest laws and the plainest basis that hold it, or None where it is negligible."""
     space = level.space
-    views = first_views(level.scan.times)
+    views = first_views(level.times)
     moved = torch.cat([_since_first(level, unknowns, some, views[:1]) for some in views.split(VIEWS_AT_ONCE)])
     fields = (moved - space.nodes).mT.flatten(1)
     size = float(space.rms(fields - fields.mean(0)).square().mean()) ** 0.5
@@ -34,7 +35,7 @@ def as_motion(level: Level, unknowns: Unknowns) -> Motion | None:
         return None
     tolerance = NEGLIGIBLE / 2 * max(level.voxel, size)
 
-    courses, sizes, _ = torch.linalg.svd(space.weighted(fields) / len(views) ** 0.5, full_matrices=False)
+    courses, sizes = principal(space.weighted(fields) / len(views) ** 0.5)
     left_out = sizes.square().flip(0).cumsum(0).flip(0).sqrt()
     courses = courses[:, : max(int((left_out > tolerance).sum()), 1)]
     # Each law's largest value is 1, so that its field is the largest displacement that it gives.
@@ -43,7 +44,7 @@ def as_motion(level: Level, unknowns: Unknowns) -> Motion | None:
     basis, coefficients = _plainest(space, (courses * peaks).T @ fields, values, tolerance)
 
     # The last view's time is seldom the scan's nominal end, so the laws run on for one more step.
-    times = level.scan.times[views]
+    times = level.times[views]
     law = laws.Samples(_continued(times), _continued(values))
     conserve_mass = unknowns.conserve_mass and not isinstance(basis, bases.Shift)
     return Motion(space.grid, basis, law, coefficients.float(), conserve_mass=conserve_mass)
@@ -53,7 +54,7 @@ def first_image(level: Level, unknowns: Unknowns) -> Tensor:
     """The level's image as the sample was at the first time."""
     grid = level.scan.grid
     points = grid.points().flatten(1).T
-    moved = _mapped(level, unknowns, first_views(level.scan.times)[:1], points[None])
+    moved = _mapped(level, unknowns, first_views(level.times)[:1], points[None])
     halves = torch.tensor(grid.extent, dtype=torch.float64) / 2
     places = (moved / halves).flip(-1).view(1, *grid.shape, -1).to(unknowns.image)
     return grid_sample(unknowns.image[None, None], places, padding_mode="border", align_corners=False)[0, 0]

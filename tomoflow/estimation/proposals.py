@@ -22,7 +22,13 @@ def with_proposals(level: Level, solved: Solved, variances: dict[str, float]) ->
     """About the same motion, with room for what the residual asks, and without the bumps that are unused."""
     proposed = _field_in_residual(level, solved) if variances else level.space.shifts[:0]
     unknowns = _regrouped(level, solved.unknowns, proposed)
-    bumps = {_most_pulled_node(level, replace(solved, unknowns=unknowns))}
+    return with_bumps(level, replace(solved, unknowns=unknowns), variances)
+
+
+def with_bumps(level: Level, solved: Solved, variances: dict[str, float]) -> Unknowns:
+    """With the bumps that are in use, and one more where the residual asks most for it."""
+    unknowns = solved.unknowns
+    bumps = {_most_pulled_node(level, solved)}
     for node in unknowns.bumps:
         if any(variances.get(bump_name(law, node)) for law in bump_laws(unknowns)):
             bumps.add(node)
@@ -92,7 +98,7 @@ def _principal_laws(space: FieldSpace, laws: Tensor, per_view: Tensor) -> Tensor
 
 def _principal_courses(per_view: Tensor, least: float) -> Tensor:
     """(course, view): of a table (view, entry), those whose part of it has an RMS above `least`."""
-    vectors, sizes, _ = torch.linalg.svd(per_view / len(per_view) ** 0.5, full_matrices=False)
+    vectors, sizes = courses.principal(per_view / len(per_view) ** 0.5)
     return vectors.T[:LEARNED][sizes[:LEARNED] > least] * len(per_view) ** 0.5
 
 

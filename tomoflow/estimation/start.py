@@ -8,12 +8,13 @@ from torch import Tensor
 from tomoflow.data.geometry import Geometry
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import courses
-from tomoflow.estimation.model.axis import in_view, is_tall
+from tomoflow.estimation.model.axis import in_view, is_tall, is_whole_turn
 from tomoflow.estimation.model.fields import FieldSpace
-from tomoflow.estimation.model.level import Problem, within
+from tomoflow.estimation.model.level import Original, Problem, within
 from tomoflow.estimation.model.stage import Stage
 from tomoflow.estimation.model.unknowns import Tables, Unknowns
 from tomoflow.estimation.steps.elimination import view_count
+from tomoflow.estimation.tuning import LARGEST_UNBINNED
 from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.projection import Rays
@@ -23,10 +24,10 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 # Voxels across the first level, at least.
 COARSEST_SLICE = 24
 COARSEST_VOLUME = 14
-LARGEST_UNBINNED = 128  # Voxels across. Beyond, binning twofold still finds a motion to a tenth of a voxel.
 # The measured time for a sample along a ray, over that in a parallel slice.
 FAN_COST = 2
 VOLUME_COST = 5
+WHOLE_TURN_SHARE = 1 / 3  # Of the budget. Over a whole turn, a dearer level is as well refined.
 MOST_ROUNDS = 5
 # The first level also has to learn the laws of time.
 FEWEST_FIRST_ROUNDS = 3
@@ -56,6 +57,8 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
         factors = factors[:-1]
     rounds: dict[float, int] = {}
     for factor in factors:
+        if rounds and is_whole_turn(geometry) and cost(factor) > WHOLE_TURN_SHARE * budget:
+            break
         if rounds and cost(factor) > budget:
             if cost(factor * 2**0.5) <= budget:
                 rounds[factor * 2**0.5] = 1
@@ -69,7 +72,12 @@ def planned_rounds(geometry: Geometry, budget: float) -> dict[float, int]:
 
 
 def started(
-    scan: Scan, faults: frozenset[str], radius: float, stage_table: Tensor, factor: float
+    scan: Scan,
+    faults: frozenset[str],
+    radius: float,
+    stage_table: Tensor,
+    factor: float,
+    original: Original | None = None,
 ) -> tuple[Problem, Unknowns]:
     """The problem, and a still sample on a stage at `stage_table`, with its image binned by `factor`."""
     stage = Stage(scan.geometry)
@@ -79,7 +87,7 @@ def started(
     image = conjugate_gradients(lambda f: A.T(A(f)), A.T(coarse.projections), lambda f: f * support, 8, 0)
 
     space = FieldSpace(scan.grid, image, stage.is_tall)
-    problem = Problem(scan, faults, radius, factor, stage, Detector.of(scan.projections), space)
+    problem = Problem(scan, faults, radius, factor, stage, Detector.of(scan.projections), space, original)
     can_show_motion = scan.geometry.views >= FEWEST_VIEWS
     laws = problem.courses[: courses.POLYNOMIALS if can_show_motion else 0]
 

@@ -36,9 +36,19 @@ MOMENTUM = 0.7
 NEGLIGIBLE = 0.02
 """A motion below this share of a level's voxel is within the bias of interpolation."""
 
+SLIGHT_BEND = 0.15
+"""In voxels. Up to so much bending, only the residual is taken along bent rays, and its derivatives along
+straight ones. That changes the steps a little, and hardly where they end."""
+
 SETTLED = 0.06
 """A level ends on a round that moves the sample by less than this share of its voxel. The next would gain
 about a third of that."""
+
+LARGEST_UNBINNED = 128
+"""Voxels across. Beyond, binning twofold still finds a motion to a tenth of a voxel."""
+
+HARMLESS = 0.1
+"""An RMS error of the motion, in voxels at full size, that costs the finest detail 5% of its contrast."""
 
 BINNED_MODEL_ERROR = 3e-4
 """Of the largest line integral: what a binned model misses even without noise."""

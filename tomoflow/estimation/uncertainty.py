@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tomoflow.data.grid import Grid
 from tomoflow.estimation.model.level import Level
-from tomoflow.estimation.model.unknowns import Block
+from tomoflow.estimation.model.unknowns import Block, Tables
 from tomoflow.estimation.motion import first_views
 from tomoflow.estimation.steps.image_step import Solved
 from tomoflow.estimation.steps.slow_step import Step
@@ -41,7 +41,9 @@ def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
     white = torch.randn(DRAWS, len(scale), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     draws = (white * strengths.clamp(min=0).sqrt()) @ directions.T * scale
 
-    views = sampled_views(level.scan.times)
+    views = sampled_views(level.times)
+    zeros = Tables(*map(torch.zeros_like, solved.unknowns.tables))
+    nothing = replace(solved.unknowns, tables=zeros, held=())
     errors = []
     for draw in draws:
         parts = draw.split([block.slow for block in blocks])
@@ -50,7 +52,7 @@ def drawn_errors(level: Level, solved: Solved, step: Step) -> Tensor:
             for block, part in zip(blocks, parts, strict=True)
             if block.basis is not None
         ]
-        error = solved.unknowns.with_blocks(drawn)
+        error = nothing.with_blocks(drawn)
         turn = error.tables.turn.T * level.space.turn / level.problem.stage.lever
         weights, fields = error.displacements()
         errors.append(weights[views] @ fields + turn[views])
@@ -78,7 +80,7 @@ def spread(level: Level, errors: Tensor, motion: Motion | None, grid: Grid) -> t
     To the drawn `errors` it adds the bias of interpolation, as a share of a voxel and of the displacement.
     """
     space = level.space
-    times = level.scan.times[sampled_views(level.scan.times)].detach()
+    times = level.times[sampled_views(level.times)].detach()
     coarse = grid.divided(
         [min(size, count) for size, count in zip(grid.shape, space.basis.counts(space.grid), strict=True)]
     )

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import Grid, along, centred
 from tomoflow.data.scan import Scan
 
@@ -37,14 +38,25 @@ def binned(scan: Scan, factor: float) -> Scan:
     """The scan on pixels and voxels about `factor` times as large."""
     if factor == 1:
         return scan
-    geometry = scan.geometry.binned(factor)
-    sizes = zip(scan.geometry.detector, geometry.detector, strict=True)
-    matrices = [_lanczos(centred(new, old / new), old, old / new) for old, new in sizes]
+    return rebinned(scan, scan.geometry.binned(factor))
+
+
+def rebinned(scan: Scan, geometry: Geometry) -> Scan:
+    """The scan with another `geometry`, whose detector divides the same area into other pixels."""
+    matrices = between_detectors(scan.geometry.detector, geometry.detector)
     mask = None
     if scan.mask is not None:
         mask = along(scan.mask.to(scan.projections), matrices) > MOSTLY_VALID
     projections = along(scan.projections, matrices)
     return Scan(projections, geometry, scan.times, mask=mask, notes=scan.notes, share=scan.share)
+
+
+def between_detectors(old: tuple[int, ...], new: tuple[int, ...]) -> list[Tensor]:
+    """For each axis, the matrix (new, old) that takes a view from one division into pixels to another."""
+    return [
+        _lanczos(centred(after, before / after), before, max(before / after, 1))
+        for before, after in zip(old, new, strict=True)
+    ]
 
 
 def resampled(image: Tensor, grid: Grid, target: Grid) -> Tensor:

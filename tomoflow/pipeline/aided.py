@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tomoflow.data.scan import Scan
 from tomoflow.pipeline.correction import corrected
-from tomoflow.pipeline.estimate import QUICK, estimate
+from tomoflow.pipeline.estimate import quick_estimate
 from tomoflow.pipeline.survey.survey import survey
 from tomoflow.pipeline.verdict.wording import scanner_in_words
 from tomoflow.result import Callback, History, Result
@@ -14,7 +14,7 @@ from tomoflow.result import Callback, History, Result
 def aided(scan: Scan, faults: frozenset[str], method: Callable[[Scan], Result], callback: Callback) -> Result:
     """The faults are fitted beside a free motion, so that none of the sample's is taken for the scanner's."""
     surveyed = survey(scan, faults)
-    level, estimated = estimate(surveyed, faults, QUICK, History(callback))
+    level, estimated = quick_estimate(surveyed, faults, History(callback))
     correction = corrected(level, estimated.unknowns)
     result = surveyed.as_shown(method(correction.scan))
     found = surveyed.found | correction.found

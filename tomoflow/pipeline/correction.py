@@ -42,10 +42,7 @@ def corrected(level: Level, unknowns: Unknowns) -> Correction:
 
 
 def _rings(level: Level, unknowns: Unknowns) -> Tensor:
-    """(*detector): the level's rings, and the finer ones that remain in the mean residual at full size.
-
-    That mean also holds the fine detail of a wall that is centred on the axis, so it is clipped.
-    """
+    """(*detector): the level's rings, and the finer ones that remain in the mean residual at full size."""
     shape = level.problem.scan.geometry.detector
     coarse = unknowns.tables.rings.view(-1, level.scan.geometry.detector[-1]).to(unknowns.image)
     if not coarse.any():
@@ -58,10 +55,18 @@ def _rings(level: Level, unknowns: Unknowns) -> Tensor:
     sharper = replace(unknowns, image=image, tables=unknowns.tables._replace(rings=rings))
     residual = full.scan.masked(full.residual(sharper))
     means = residual.mean(0)
-    deviation = 1.48 * float(means.abs().median())
     by_noise = float((residual - means).square().mean(0).median()) / len(residual)
+    return rings + believed_rings(means, by_noise)
+
+
+def believed_rings(means: Tensor, by_noise: float) -> Tensor:
+    """The rings in the `means` of a residual over the views, whose variance from noise alone is `by_noise`.
+
+    The means also hold the fine detail of a wall that is centred on the axis, so they are clipped.
+    """
+    deviation = 1.48 * float(means.abs().median())
     believed = max(1 - by_noise / deviation**2, 0) if deviation else 0
-    return rings + believed * means.clamp(-3 * deviation, 3 * deviation)
+    return believed * means.clamp(-3 * deviation, 3 * deviation)
 
 
 def _of_stage(level: Level, table: Tensor) -> dict[str, float]:

@@ -60,13 +60,13 @@ def final_image(
 def _solved(
     scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback
 ) -> Result:
-    """Without `iterations` it takes 80, and down to 15 where the scan is large.
+    """Without `iterations` it takes 80, and down to 8 where the scan is large.
 
     A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
     """
     if iterations is None:
-        budget = 2e9 if motion is None else 7e8  # Samples along all rays, which a motion makes dearer.
-        iterations = round(min(max(budget / _samples(scan), 15), 80))
+        budget = 2e9 if motion is None else 5e8  # Samples along all rays, which a motion makes dearer.
+        iterations = round(min(max(budget / _samples(scan), 8), 80))
     choose = partial(_best_strength, _central_rows(scan, motion), motion, iterations // 2 + 1, callback)
     strength = remembered("strength", f"of {scan.fingerprint}", scan.checksum, [], choose)["strength"]
     grid = scan.grid

@@ -17,7 +17,7 @@ from tomoflow.estimation.motion import as_motion
 from tomoflow.methods.still.tv import tv
 from tomoflow.operators import Projector
 from tomoflow.pipeline.correction import corrected
-from tomoflow.pipeline.estimate import QUICK, estimate
+from tomoflow.pipeline.estimate import quick_estimate
 from tomoflow.pipeline.survey.survey import survey
 from tomoflow.result import Callback, History
 from tomoflow.runtime.checks import Array
@@ -74,7 +74,7 @@ def only_region(scan: Scan, mask: Tensor, faults: frozenset[str], callback: Call
 def _shadow(scan: Scan, mask: Tensor, inside: bool, faults: frozenset[str], callback: Callback) -> Tensor:
     """Fits the scan, and projects the part of its image that lies `inside` the mask, or else outside."""
     surveyed = survey(scan, faults)
-    level, estimated = estimate(surveyed, faults, QUICK, History(callback))
+    level, estimated = quick_estimate(surveyed, faults, History(callback))
     scan = corrected(level, estimated.unknowns).scan
     motion = as_motion(level, estimated.unknowns)
     image = tv(scan, motion, strength=WEAK_PRIOR, callback=callback).image

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from tomoflow.data.scan import Scan
-from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.model import axis
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.motion import as_motion, first_image
+from tomoflow.estimation.rounds import Estimate
 from tomoflow.estimation.tuning import HALF_TURN_ERRORS
 from tomoflow.estimation.uncertainty import spread
 from tomoflow.methods.optical_flow.optical_flow import optical_flow
@@ -18,7 +18,7 @@ from tomoflow.operators.resampling import resampled
 from tomoflow.operators.strain import fold_notes
 from tomoflow.pipeline import flow, migration
 from tomoflow.pipeline.correction import Correction, corrected
-from tomoflow.pipeline.estimate import THOROUGH, estimate
+from tomoflow.pipeline.estimate import estimate
 from tomoflow.pipeline.image import final_image
 from tomoflow.pipeline.survey.survey import Survey, on_grid, survey
 from tomoflow.pipeline.verdict.verdict import judged
@@ -44,7 +44,7 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
     history = History(callback)
     surveyed = survey(scan, faults)
     from_old_checkpoint = migration.last_trial(scan)
-    level, estimated = estimate(surveyed, faults, THOROUGH, history, from_old_checkpoint)
+    level, estimated = estimate(surveyed, faults, history, from_old_checkpoint)
     if estimated.errors is not None and flow.half_turns(scan) < 2:
         estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
     correction = corrected(level, estimated.unknowns)
@@ -70,7 +70,7 @@ def _as_image(found: Found, iterations: int | None, callback: Callback) -> Resul
     return replace(
         result,
         method="tv" if found.motion is None else "joint",
-        settings=result.settings | {"binning": [level.factor]},
+        settings=result.settings | {"binning": [level.binning]},
         diagnostics=found.survey.found | found.correction.found,
         notes=(*scan.notes, *fold_notes(found.motion, scan.times)),
     )

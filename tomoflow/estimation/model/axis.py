@@ -21,6 +21,17 @@ def is_tall(geometry: Geometry) -> bool:
     return geometry.grid.ndim == 3 and min(geometry.detector[0], geometry.grid.shape[0]) >= FEWEST_ROWS
 
 
+def span(geometry: Geometry) -> float:
+    """The angle that the views cover: the whole turn, less its widest gap."""
+    angles = (geometry.angles.detach() % (2 * math.pi)).sort().values
+    return 2 * math.pi - float(angles.diff(append=angles[:1] + 2 * math.pi).max())
+
+
+def is_whole_turn(geometry: Geometry) -> bool:
+    """Whether most rays are measured twice, from opposite sides."""
+    return span(geometry) > 1.5 * math.pi
+
+
 def sideways(geometry: Geometry) -> Tensor:
     """(view, component): the unit vector along the detector's rows."""
     return normalize(geometry.steps[:, -1].detach(), dim=-1, eps=1e-300)

@@ -7,6 +7,7 @@ POLYNOMIALS = 3
 SLOW = 7  # The courses that can pass for a change of the image: the polynomials and the first octave.
 MOST_CYCLES = 40  # Of a wave during the scan. A faster one is left to the octaves.
 CYCLES_STEP = 0.02
+MOST_TERMS = 32
 
 
 def courses(times: Tensor) -> Tensor:
@@ -30,6 +31,18 @@ def view_courses(times: Tensor) -> Tensor:
 def orthonormal(rows: Tensor) -> Tensor:
     """Orthogonal rows of RMS 1, of which the first k span the same as the first k of `rows`."""
     return torch.linalg.qr(rows.T).Q.T * rows.shape[1] ** 0.5
+
+
+def principal(table: Tensor) -> tuple[Tensor, Tensor]:
+    """The left singular vectors (view, course) of a table (view, entry), and their singular values.
+
+    It leaves out those beyond the first `MOST_TERMS`, which makes it quick. A motion has fewer terms.
+    """
+    generator = torch.Generator().manual_seed(0)
+    mixtures = table @ torch.randn(table.shape[1], MOST_TERMS, dtype=table.dtype, generator=generator)
+    span = torch.linalg.qr(mixtures).Q
+    vectors, sizes, _ = torch.linalg.svd(span.T @ table, full_matrices=False)
+    return span @ vectors, sizes
 
 
 def without(rows: Tensor, others: Tensor) -> Tensor:

@@ -3,17 +3,20 @@
 measured = projection of the image through the motion and the stage + beam + response + rings + noise
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import Grid, centred
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import courses
-from tomoflow.estimation.model.axis import axis_shadow, in_view
+from tomoflow.estimation.model.axis import axis_shadow, in_view, is_whole_turn
 from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.noise import Noise
 from tomoflow.estimation.model.stage import Stage
@@ -24,6 +27,20 @@ from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Deformation, Displaced, Matrices
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.resampling import binned
+
+
+class Original(Protocol):
+    """The scan on disk, where the one in memory is a binned copy."""
+
+    @property
+    def binning(self) -> float:
+        """Of that copy."""
+
+    def has_room_for(self, geometry: Geometry) -> bool:
+        """Whether a level of this size fits in the memory."""
+
+    def read(self, views: Tensor, geometry: Geometry, coarse: Scan) -> Scan:
+        """Some views on the pixels of their `geometry`, with all that was done to their `coarse` copy."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,11 @@ class Problem:
     stage: Stage
     detector: Detector
     space: FieldSpace
+    original: Original | None = None
+
+    @cached_property
+    def sees_rays_twice(self) -> bool:
+        return is_whole_turn(self.scan.geometry)
 
     @cached_property
     def courses(self) -> Tensor:
@@ -70,15 +92,29 @@ def within(grid: Grid, radius: float) -> Tensor:
 
 
 class Level:
-    """The scan binned by `factor`, with all that turns the unknowns into its projections."""
+    """The scan binned by `factor`, with all that turns the unknowns into its projections.
 
-    def __init__(self, problem: Problem, factor: float) -> None:
+    It may hold only some `views`. The unknowns are still those of all. A factor below 1 needs the original.
+    """
+
+    def __init__(self, problem: Problem, factor: float, views: Tensor | None = None) -> None:
         self.problem = problem
         self.factor = factor
+        self.binning = factor * (problem.original.binning if problem.original else 1)
+        """Counted from the scanner's own pixels."""
+        self.views = slice(None) if views is None else views
+        self.times = problem.scan.times
+        """Of all views."""
         self.space = problem.space
-        self.scan = binned(problem.scan, factor)
-        self.pooling = self.scan.projections.numel() / problem.scan.projections.numel()
-        self.rays = Rays(self.scan.geometry)
+        of_all_views = problem.scan.geometry.binned(factor)
+        if factor >= 1:
+            self.scan = binned(problem.scan if views is None else problem.scan[views], factor)
+        else:
+            assert problem.original is not None
+            picked = torch.arange(len(self.times))[self.views]
+            self.scan = problem.original.read(picked, of_all_views[picked], problem.scan[picked])
+        self.pooling = self.scan.projections[0].numel() / problem.scan.projections[0].numel()
+        self.rays = Rays(of_all_views)
         self.voxel = min(self.scan.grid.voxel_size[-2:])
         self.support = within(self.scan.grid, problem.radius).to(self.scan.projections)
 
@@ -112,21 +148,29 @@ class Level:
         turn = pad(self.problem.stage.turned(unknowns.tables.turn), (0, 0, 0, 1)) + torch.eye(ndim + 1)
         return affine @ turn
 
-    def bends(self, unknowns: Unknowns) -> bool:
-        """Whether the motion is more than affine. If not, the projector is ten times as fast."""
+    def bend(self, unknowns: Unknowns) -> float:
+        """The RMS of what is not affine in the motion, in voxels, at the view in which it is largest."""
         weights, fields = unknowns.displacements()
-        rest = self.space.split(fields)[1].flatten(1)
-        return float(self.space.rms(weights @ rest).max()) > NEGLIGIBLE**2 * self.voxel
+        rest = self.space.weighted(self.space.split(fields)[1].flatten(1))
+        squares = ((weights @ (rest @ rest.T)) * weights).sum(1)
+        return float(squares.max().clamp(min=0).sqrt()) / self.voxel
 
-    def operator(self, unknowns: Unknowns, straight: bool = False) -> Projection:
-        """The projector through the motion; or if `straight`, through its affine part only."""
-        bent = not straight and self.bends(unknowns)
-        return self.rays.through(self.deformation(unknowns, bent), unknowns.image)
+    def operator(self, unknowns: Unknowns, ignored_bend: float = NEGLIGIBLE**2) -> Projection:
+        """The projector through the motion. Up to the `ignored_bend` it is straight, and far quicker."""
+        bent = ignored_bend < math.inf and self.bend(unknowns) > ignored_bend
+        return self.rays.through(self.deformation(unknowns, bent), unknowns.image)[self.views]
 
     def added(self, tables: Tables) -> Tensor:
         """What the beam and the detector add to the projections."""
         rings = tables.rings.view(self.scan.geometry.detector)
-        return self.problem.detector.added(self.scan.projections, tables.beam.T, tables.response[:, 0], rings)
+        beam = tables.beam.T[self.views]
+        return self.problem.detector.added(self.scan.projections, beam, tables.response[:, 0], rings)
+
+    def in_all_views(self, values: Tensor) -> Tensor:
+        """From one value for each of this level's views to one for each of the scan's, zero for the rest."""
+        row = values.new_zeros(len(self.times))
+        row[self.views] = values
+        return row
 
     def residual(self, unknowns: Unknowns) -> Tensor:
         """Measured minus predicted."""

@@ -16,7 +16,7 @@ from tomoflow.operators.projection import Projection
 
 
 class Sensitivities:
-    """About `unknowns`, for the `views` that `operator` projects."""
+    """About `unknowns`, for those of the level's `views` that `operator` projects."""
 
     def __init__(
         self, level: Level, unknowns: Unknowns, operator: Projection, views: Tensor | slice = slice(None)
@@ -24,7 +24,9 @@ class Sensitivities:
         self.level = level
         self.unknowns = unknowns
         self.operator = operator
-        self.views = views
+        self.measured = level.scan.projections[views]
+        self.views = torch.arange(len(level.times))[level.views][views]
+        """Counted among all of the scan's."""
         self._rows: dict[tuple[str, int], Tensor] = {}
 
     def of_fields(self, fields: Tensor) -> Tensor:
@@ -44,7 +46,10 @@ class Sensitivities:
 
     def _of_row(self, table: str, row: int) -> Tensor:
         level = self.level
-        measured = level.scan.projections[self.views]
+        measured = self.measured
+        if table == "amplitudes" and row < len(level.space.shifts):
+            shift = level.space.shifts[row].view(level.scan.grid.ndim, -1)[:, 0]
+            return torch.tensordot(shift.to(measured), self.of_shifts, 1)
         if table == "amplitudes":
             return self.of_fields(self.unknowns.carriers[row][None])[0]
         if (table, row) == ("stage", ANGLE):
@@ -66,7 +71,7 @@ class Sensitivities:
         sizes = weights.norm(dim=0) * self.level.space.rms(fields)
         used = sizes > sizes.max() / 10  # Each term costs a projection.
         if not used.any():
-            return torch.zeros_like(self.level.scan.projections[self.views])
+            return torch.zeros_like(self.measured)
         densified = self.operator(unknowns.image * self._divergences(fields[used]))
         change = torch.einsum("vk,kv...->v...", weights[self.views][:, used].to(densified), densified)
         return -change if unknowns.conserve_mass else change
@@ -77,8 +82,8 @@ class Sensitivities:
         if row != ROLL:
             linear = self.level.affine_part(self.unknowns)[self.views, :, :-1]
             shifts = linear @ stage.patterns[row, self.views, : linear.shape[-1], None]
-            return torch.einsum("vc,cv...->v...", shifts[..., 0].to(self._of_shifts), self._of_shifts)
-        heights, widths = (places.to(self._of_shifts) for places in self.level.pixels_from_axis)
+            return torch.einsum("vc,cv...->v...", shifts[..., 0].to(self.of_shifts), self.of_shifts)
+        heights, widths = (places.to(self.of_shifts) for places in self.level.pixels_from_axis)
         rolled = heights[:, None] * self.of_row("stage", SIDEWAYS) - widths * self.of_row("stage", VERTICAL)
         return rolled * (stage.handedness / stage.lever)
 
@@ -96,7 +101,7 @@ class Sensitivities:
         return self.level.space.divergence(fields.to(self.unknowns.image), self.level.scan.grid)
 
     @cached_property
-    def _of_shifts(self) -> Tensor:
+    def of_shifts(self) -> Tensor:
         """(component, view, *detector)"""
         return self.operator(self._image_gradient)
 

@@ -102,6 +102,8 @@ class Unknowns:
     conserve_mass: bool = False
     bumps: tuple[int, ...] = ()
     """The nodes about which the leading laws' fields may have a local part."""
+    held: tuple[Block, ...] = ()
+    """Blocks that a round leaves as they are, though they share a row with others."""
 
     def displacements(self) -> tuple[Tensor, Tensor]:
         """As weights (view, term) and fields (term, field entry), whose product is each view's field."""
@@ -115,6 +117,7 @@ class Unknowns:
 
     def with_blocks(self, blocks: list[Block]) -> Self:
         """With the rows that the blocks' values add up to. A row that has no block stays as it is."""
+        blocks = [*blocks, *self.held]
         tables = Tables(*(table.clone() for table in self.tables))
         for block in blocks:
             getattr(tables, block.table)[block.row] = 0

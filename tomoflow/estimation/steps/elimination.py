@@ -8,7 +8,9 @@ Fast values, such as one view's jitter, are little like any image. Their curvatu
 The projector here keeps only the affine part of the motion, which makes it ten times as fast.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -21,7 +23,13 @@ from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.noise import Noise
 from tomoflow.estimation.model.sensitivities import Sensitivities
 from tomoflow.estimation.model.unknowns import Block, Unknowns
-from tomoflow.estimation.steps.image_system import ITERATIONS, ImagePrior, ImageSystem, Preconditioner
+from tomoflow.estimation.steps.image_system import (
+    ELIMINATION_ITERATIONS,
+    ImagePrior,
+    ImageSystem,
+    Preconditioner,
+    iterations_on,
+)
 from tomoflow.estimation.tuning import FALSE_EVIDENCE
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
@@ -31,7 +39,8 @@ VIEWS_PER_VOXEL_IN_SLICE = 3
 VIEWS_PER_VOXEL_IN_VOLUME = 1.5
 SMALLEST_GRID = 24  # Voxels across. A smaller grid gets as many views as this one.
 DERIVATIVE_ERROR = 1e-3  # The share of a curvature that the discrete derivatives give by themselves.
-VALUES_AT_ONCE = 2**21  # Of the projections in one batch, so that they stay in the cache.
+VALUES_AT_ONCE = 2**20  # Of the projections in one batch, so that they stay in the cache.
+STACK = 16  # The images that the CPU's projector takes together.
 
 
 @dataclass(frozen=True)
@@ -44,29 +53,37 @@ class Elimination:
     """(value, value): takes a gradient or the curvature to the part that counts; see `_discount`."""
     whitening: Tensor
     """(direction, value): gives the noise in a gradient the variance 1."""
-    images: Tensor
-    """(value, voxel): the change of the image that looks most like each value."""
+    images: Tensor | None
+    """(value, voxel): the change of the image that looks most like each value, if that is known."""
     fast_curvatures: list[float]
     """For each block, by one of its fast values."""
     unknowns: Unknowns
     """About which it was made."""
 
 
-def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise) -> Elimination:
-    views = _enough_views(level)
+def eliminate(
+    level: Level,
+    unknowns: Unknowns,
+    blocks: list[Block],
+    noise: Noise,
+    iterations: int = ELIMINATION_ITERATIONS,
+) -> Elimination:
+    views = enough_views(level.scan.geometry, level.problem.stage.is_tall)
     prior = ImagePrior(unknowns.image, level)
-    system = ImageSystem(level.operator(unknowns, straight=True)[views], noise.of_views(views), prior)
+    system = ImageSystem(level.operator(unknowns, ignored_bend=math.inf)[views], noise.of_views(views), prior)
     precondition = Preconditioner(system, level.support)
-    columns, fast_curvatures = _columns(level, unknowns, blocks, system, views)
+    sensitivities = Sensitivities(level, unknowns, system.operator, views)
+    columns = _columns(blocks, sensitivities, system.noise)
     if_image_known = _products(columns, columns)
 
     changes = []
-    for batch in columns.split(max(VALUES_AT_ONCE // system.noise.weights.numel(), 1)):
-        alike = conjugate_gradients(system, system.backward(batch), precondition, ITERATIONS, 0, batched=True)
+    iterations = iterations_on(level, iterations)
+    stacks = max(VALUES_AT_ONCE // (STACK * system.noise.weights.numel()), 1)
+    for batch in columns.split(stacks * STACK):
+        alike = conjugate_gradients(system, system.backward(batch), precondition, iterations, 0, batched=True)
         batch.sub_(system.forward(alike))
         changes.append(alike)
     images = torch.cat(changes)
-    sensitivities = Sensitivities(level, unknowns, system.operator, views)
     for block in blocks:
         if block.variance and block.varies_per_view:
             change = system.noise(sensitivities.of_row(block.table, block.row))
@@ -77,7 +94,7 @@ def eliminate(level: Level, unknowns: Unknowns, blocks: list[Block], noise: Nois
         _discount(curvature, if_image_known),
         _whitening(curvature, if_image_known),
         images.flatten(1),
-        fast_curvatures,
+        fast_curvatures(blocks, sensitivities, system.noise),
         unknowns,
     )
 
@@ -133,37 +150,49 @@ def _whitening(curvature: Tensor, if_image_known: Tensor) -> Tensor:
     return (directions[:, is_seen] / strengths[is_seen].sqrt()).T * scale
 
 
-def _enough_views(level: Level) -> Tensor:
+def enough_views(geometry: Geometry, is_tall: bool) -> Tensor:
     """The first, the last, and others in golden-ratio order, which meets no period of angles or motion."""
-    ranks = golden_fractions(level.scan.geometry.views)
+    ranks = golden_fractions(geometry.views)
     ranks[-1] = 0
-    return ranks.argsort()[: view_count(level.scan.geometry, level.problem.stage.is_tall)].sort().values
+    return ranks.argsort()[: view_count(geometry, is_tall)].sort().values
 
 
-def _columns(
-    level: Level, unknowns: Unknowns, blocks: list[Block], system: ImageSystem, views: Tensor
-) -> tuple[Tensor, list[float]]:
-    """The whitened change of the projections by each slow value, and each block's curvature by a fast one."""
-    sensitivities = Sensitivities(level, unknowns, system.operator, views)
-    noise = system.noise
+def fast_curvatures(blocks: list[Block], sensitivities: Sensitivities, noise: Noise) -> list[float]:
+    """Each block's curvature by one of its fast values."""
+
+    @cache
+    def of_row(table: str, row: int) -> float:
+        return float(noise(sensitivities.of_row(table, row)).square().sum())
+
+    curvatures = []
+    for block in blocks:
+        if not block.has_fast_values:
+            curvatures.append(0.0)
+        elif block.basis is None:
+            per_pixel = noise.weights.square().sum(0).mean() * noise.gains.square().sum()
+            curvatures.append(float(per_pixel) / len(block.values))
+        else:
+            curvatures.append(of_row(block.table, block.row))
+    return curvatures
+
+
+def _columns(blocks: list[Block], sensitivities: Sensitivities, noise: Noise) -> Tensor:
+    """The whitened change of the projections by each slow value."""
+    views = sensitivities.views
     per_basis: dict[int, Tensor] = {}
     columns = []
-    fast_curvatures = []
     for block in blocks:
-        curvature = 0.0
-        if block.basis is None:
-            per_pixel = noise.weights.square().sum(0).mean() * noise.gains.square().sum()
-            curvature = float(per_pixel) / len(block.values)
-        elif block.table == "fields":
+        if block.basis is None or not block.slow:
+            continue
+        if block.table == "fields":
             if id(block.basis) not in per_basis:
                 per_basis[id(block.basis)] = noise(sensitivities.of_fields(block.basis))
-            columns.append(_per_view(unknowns.laws[block.row, views], per_basis[id(block.basis)]))
+            law = sensitivities.unknowns.laws[block.row, views]
+            columns.append(_per_view(law, per_basis[id(block.basis)]))
         else:
             white = noise(sensitivities.of_row(block.table, block.row))
             columns.append(_per_view(block.basis[: block.slow, views], white))
-            curvature = float(white.square().sum())
-        fast_curvatures.append(curvature)
-    return torch.cat(columns), fast_curvatures
+    return torch.cat(columns)
 
 
 def _per_view(factors: Tensor, projections: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The first half of a Gauss-Newton step: the image and the fast values, with the slow values held."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,14 @@ from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.noise import Noise
 from tomoflow.estimation.model.sensitivities import Sensitivities
 from tomoflow.estimation.model.unknowns import Block, Unknowns
-from tomoflow.estimation.steps.image_system import ITERATIONS, ImagePrior, ImageSystem, Preconditioner
+from tomoflow.estimation.steps.image_system import (
+    STEP_ITERATIONS,
+    ImagePrior,
+    ImageSystem,
+    Preconditioner,
+    iterations_on,
+)
+from tomoflow.estimation.tuning import SLIGHT_BEND
 from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 
 
@@ -38,10 +46,10 @@ def solve_image(
 ) -> Solved:
     """Fits the image, and the fast values of any `blocks` that are in use, given each one's curvature."""
     image = unknowns.image * level.support
-    system = ImageSystem(level.operator(unknowns), noise, ImagePrior(image, level))
-    straight = ImageSystem(level.operator(unknowns, straight=True), noise, system.prior)
+    system = ImageSystem(level.operator(unknowns, SLIGHT_BEND), noise, ImagePrior(image, level))
+    straight = ImageSystem(level.operator(unknowns, ignored_bend=math.inf), noise, system.prior)
     ramp = Preconditioner(straight, level.support)
-    residual = level.scan.projections - system.operator(image) - level.added(unknowns.tables)
+    residual = level.residual(replace(unknowns, image=image))
 
     free = [index for index, block in enumerate(blocks) if block.variance and block.has_fast_values]
     fast = _FastValues(Sensitivities(level, unknowns, system.operator), [blocks[index] for index in free])
@@ -65,8 +73,9 @@ def solve_image(
         return torch.cat([ramp(by_image).flatten(), inverse * by_values])
 
     target = pulled_back(residual, -image, -fast.values)
+    iterations = iterations_on(level, STEP_ITERATIONS)
     step = conjugate_gradients(
-        lambda x: pulled_back(predicted(x), *split(x)), target, precondition, ITERATIONS, 0
+        lambda x: pulled_back(predicted(x), *split(x)), target, precondition, iterations, 0
     )
     change, values = split(step)
     blocks = list(blocks)

@@ -11,7 +11,16 @@ from tomoflow.losses.variation import magnitude
 from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
 
-ITERATIONS = 10  # Of conjugate gradients. With the preconditioner, more change no estimate.
+# Of conjugate gradients.
+STEP_ITERATIONS = 4  # Each step goes on from the image of the last.
+ELIMINATION_ITERATIONS = 6  # The curvature errs only by the square of what they leave.
+# Where no ray is measured twice, all evidence of a slow motion comes through the image's prior, which the
+# preconditioner knows only on average. Fewer iterations lose the motion.
+HALF_TURN_ITERATIONS = 10
+
+
+def iterations_on(level: Level, over_whole_turn: int) -> int:
+    return over_whole_turn if level.problem.sees_rays_twice else HALF_TURN_ITERATIONS
 
 
 class ImagePrior:

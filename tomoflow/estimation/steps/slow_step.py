@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ class Step:
     blocks: list[Block]
     change: Tensor
     """Of the slow values."""
+    distance: float
+    """By which it moves the sample and the stage."""
     evidence: Evidence
     dispersion: float
     """The reduced χ² of the slow values, and at least 1. The noise's variance is multiplied by it."""
@@ -42,18 +45,23 @@ def slow_step(
     change = evidence.posterior(per_value, dispersion)[0] - before
     if previous is not None and change @ evidence.curvature @ previous.change > 0:
         change += MOMENTUM * previous.change * (per_value > 0)
+    elif previous is not None and elimination.images is None:
+        # A miniature's curvature may be too low. Steps that turn back must shrink, or they could build up.
+        reach = min(reach, previous.distance / 2)
 
     distance = level.travel(unknowns, unknowns.with_blocks(_changed(solved.blocks, change, variances)))
     if distance > reach:
         change *= reach / distance
     blocks = _changed(solved.blocks, change, variances)
-    image = unknowns.image - (change.to(unknowns.image) @ elimination.images).view_as(unknowns.image)
+    image = unknowns.image
+    if elimination.images is not None:
+        image = image - (change.to(image) @ elimination.images).view_as(image)
 
     # Mass is conserved or it is not, so that block only casts a vote.
     votes = [float(block.values) > 0.5 for block in blocks if block.table == "mass"]
     blocks = [replace(block, values=0 * block.values) if block.table == "mass" else block for block in blocks]
     unknowns = replace(unknowns, image=image, conserve_mass=unknowns.conserve_mass != any(votes))
-    return Step(unknowns.with_blocks(blocks), blocks, change, evidence, dispersion)
+    return Step(unknowns.with_blocks(blocks), blocks, change, min(distance, reach), evidence, dispersion)
 
 
 def _changed(blocks: list[Block], change: Tensor, variances: Tensor) -> list[Block]:
@@ -73,9 +81,10 @@ def _evidence(level: Level, solved: Solved, elimination: Elimination, slow_value
     weighted = system.noise.T(system.noise(solved.residual))
     pairs = list(zip(solved.blocks, _gradients(level, solved, elimination, weighted), strict=True))
     slow_gradient = torch.cat([gradient[: block.slow] for block, gradient in pairs])
-    # What the image has still to gain is not the values' to explain.
-    by_image = system.operator.T(weighted) - system.prior(solved.unknowns.image)
-    slow_gradient -= (elimination.images @ by_image.flatten()).cpu().double()
+    if elimination.images is not None:
+        # What the image has still to gain is not the values' to explain.
+        by_image = system.operator.T(weighted) - system.prior(solved.unknowns.image)
+        slow_gradient -= (elimination.images @ by_image.flatten()).cpu().double()
 
     fast_squares = [
         _fast_squares(block, gradient + curvature * block.values)
@@ -109,6 +118,11 @@ def _gradients(level: Level, solved: Solved, elimination: Elimination, weighted:
     """Of the log likelihood by each block's values, from the residual `weighted` by the noise's precision."""
     sensitivities = Sensitivities(level, solved.unknowns, solved.system.operator)
     by_fields = sensitivities.field_gradients(weighted)
+
+    @cache
+    def per_view(table: str, row: int) -> Tensor:
+        return level.in_all_views((sensitivities.of_row(table, row) * weighted).flatten(1).sum(1).cpu())
+
     gradients = []
     for block in solved.blocks:
         if block.table == "fields":
@@ -121,6 +135,6 @@ def _gradients(level: Level, solved: Solved, elimination: Elimination, weighted:
             change = Sensitivities(level, earlier, solved.system.operator).of_row("mass", 0)
             row = (change * weighted).flatten(1).sum(1)
         else:
-            row = (sensitivities.of_row(block.table, block.row) * weighted).flatten(1).sum(1)
+            row = per_view(block.table, block.row)
         gradients.append(block.contracted(row.cpu().double()))
     return gradients

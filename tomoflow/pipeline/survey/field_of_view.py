@@ -9,7 +9,7 @@ from torch import Tensor
 from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import Grid
 from tomoflow.data.scan import Scan
-from tomoflow.estimation.model.axis import axis_shadow, is_tall, widest_reach
+from tomoflow.estimation.model.axis import axis_shadow, is_tall, is_whole_turn, span, widest_reach
 from tomoflow.losses.noise import MODEL_ERROR, estimate_noise
 
 FAINT = 0.025  # Of the shadow's contrast: what rings and a sloping beam may give in air.
@@ -90,7 +90,7 @@ def field_of_view(scan: Scan, geometry: Geometry) -> FieldOfView:
     filled = shadow.profile > FAINT * shadow.profile.max()
     material = float(distances.abs().where(filled, 0).max())
     # Over a whole turn the far side of the detector sees all that the near side misses.
-    for side in [far] if _is_whole_turn(geometry) else [0, 1]:
+    for side in [far] if is_whole_turn(geometry) else [0, 1]:
         end = shadow.ends[side]
         if not end.in_air:
             outer = ROOM**2 * _cylinder_radius(reaches[side], end.level, end.slope / pitch)
@@ -107,16 +107,11 @@ def field_of_view(scan: Scan, geometry: Geometry) -> FieldOfView:
     shown = scan.grid
     is_default = math.isclose(max(shown.extent[-2:]), sum(reaches), rel_tol=0.1)
     is_offset = reaches[far] > 1.5 * reaches[1 - far] and not shadow.ends[1 - far].in_air
-    if is_default and is_offset and _is_whole_turn(geometry):
+    if is_default and is_offset and is_whole_turn(geometry):
         shown = _grown(shown, min(reaches[far], ROOM * material), 0)
     working = _grown(shown, material, _height(scan, geometry, material))
     # Where views are missing, material can lie far out and still cast its shadow on the detector.
-    return FieldOfView(shown, working, radius if _span(geometry) > 0.9 * math.pi else math.inf)
-
-
-def _is_whole_turn(geometry: Geometry) -> bool:
-    """Whether most rays are measured twice, from opposite sides."""
-    return _span(geometry) > 1.5 * math.pi
+    return FieldOfView(shown, working, radius if span(geometry) > 0.9 * math.pi else math.inf)
 
 
 def _cylinder_radius(distance: float, level: float, slope: float) -> float:
@@ -135,12 +130,6 @@ def _distances_from_axis(geometry: Geometry) -> Tensor:
     source = float(geometry.emitter[:, -2:].norm(dim=1).mean())
     fan_angles = offsets / source if geometry.arc else torch.atan(offsets / source)
     return source * fan_angles.sin()
-
-
-def _span(geometry: Geometry) -> float:
-    """The angle that the views cover: the whole turn, less its widest gap."""
-    angles = (geometry.angles.detach() % (2 * math.pi)).sort().values
-    return 2 * math.pi - float(angles.diff(append=angles[:1] + 2 * math.pi).max())
 
 
 def _height(scan: Scan, geometry: Geometry, radius: float) -> float:

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 from tomoflow.data.scan import UNCONFIRMED
-from tomoflow.estimation.fit import Estimate
 from tomoflow.estimation.model.axis import axis_shadow
 from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.rounds import Estimate
 from tomoflow.estimation.tuning import SETTLED
 from tomoflow.pipeline.flow import half_turns
 from tomoflow.pipeline.verdict import measures, wording
@@ -90,7 +90,7 @@ def _why(result: Result, level: Level, estimate: Estimate) -> str:
         return "a flow predicts views that it was not shown clearly better than one image and its motion."
     if estimate.errors is None:
         return "the scan has too few views or times to show a motion."
-    where = "at full size" if level.factor == 1 else f"binned {level.factor:.2g}-fold"
+    where = "at full size" if level.binning == 1 else f"binned {level.binning:.2g}-fold"
     if result.motion is None:
         return f"in a fit {where}, the image and the scanner's faults leave no evidence of a motion."
     return f"in a fit {where}, neither the image nor the scanner's faults can stand in for this motion."

@@ -1,0 +1,111 @@
+"""The finer levels, which refine a motion whose kind the coarse levels have found.
+
+An elimination costs a solve for each value, which a fine level cannot afford. But it only shapes the steps:
+the gradient decides where they end. So it is made on a miniature, on the last coarse level's grid. That has
+the fine level's texture in each place, and as much noise for each voxel.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tomoflow.estimation.blocks import offered_blocks
+from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.noise import Noise
+from tomoflow.estimation.model.sensitivities import Sensitivities
+from tomoflow.estimation.model.unknowns import Block, Unknowns
+from tomoflow.estimation.proposals import with_bumps
+from tomoflow.estimation.rounds import Estimate, Report, on_level, stepped, with_noise
+from tomoflow.estimation.steps.elimination import Elimination, eliminate, enough_views, fast_curvatures
+from tomoflow.estimation.steps.image_system import STEP_ITERATIONS
+from tomoflow.estimation.tuning import HARMLESS, LARGEST_UNBINNED, NEGLIGIBLE
+from tomoflow.operators.resampling import blurred
+
+TEXTURE_WIDTH = 1.5  # In voxels. What a Gaussian of this width removes is the top of the passband.
+MOVING_TABLES = ("fields", "amplitudes", "turn", "stage")  # Whose values move the sample or the stage.
+
+
+def finer_level(level: Level, estimate: Estimate, travel: float) -> Level | None:
+    """The level after this one, or None if it could not sharpen the image or would not fit in memory.
+
+    This level has moved the sample by `travel`, and the next would move it about half as far.
+    """
+    problem = level.problem
+    full_voxel = level.voxel / level.binning
+    remaining_error = max(travel / 2, NEGLIGIBLE * level.voxel)
+    finest = 1 if max(level.in_view) * level.binning <= LARGEST_UNBINNED else 2
+    if remaining_error < HARMLESS * full_voxel or level.binning < 1.2 * finest:
+        return None
+    factor = level.factor * max(0.5, finest / level.binning)
+
+    geometry = problem.scan.geometry.binned(factor)
+    views = enough_views(geometry, problem.stage.is_tall)
+    blocks = offered_blocks(level, estimate.unknowns, estimate.variances)
+    needs_each_view = any(block.variance and _moves_each_view(block) for block in blocks)
+    takes_all = needs_each_view or 2 * len(views) > geometry.views
+    held = geometry if takes_all else geometry[views]
+    if factor < 1 and not (problem.original and problem.original.has_room_for(held)):
+        return None
+    return Level(problem, factor, None if takes_all else views)
+
+
+def refining_round(level: Level, estimate: Estimate, coarse: Level, report: Report) -> Estimate:
+    """A round that keeps the laws, the carriers and the beam. `coarse` is the last level that did not."""
+    solved, noise = with_noise(level, on_level(level, estimate.unknowns))
+    unknowns = with_bumps(level, solved, estimate.variances) if len(solved.unknowns.laws) else solved.unknowns
+    offered = offered_blocks(level, unknowns, estimate.variances)
+    blocks = [block for block in offered if _is_refined(block, level)]
+    if not any(block.slow for block in blocks):
+        return replace(estimate, unknowns=unknowns)
+    held = tuple(block for block in offered if not _is_refined(block, level))
+    unknowns = replace(unknowns, held=held).with_blocks(blocks)
+
+    elimination = _of_miniature(level, unknowns, blocks, noise, coarse)
+    refined = stepped(level, unknowns, blocks, noise, elimination, report)
+    return replace(refined, variances=estimate.variances | refined.variances)
+
+
+def _moves_each_view(block: Block) -> bool:
+    return block.table in MOVING_TABLES and block.has_fast_values
+
+
+def _is_refined(block: Block, level: Level) -> bool:
+    if _moves_each_view(block):
+        return level.scan.geometry.views == len(level.times)
+    return block.table in (*MOVING_TABLES, "rings")
+
+
+def _of_miniature(
+    level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise, coarse: Level
+) -> Elimination:
+    """An elimination of the `blocks` on the `coarse` level's grid, scaled to stand for this level's."""
+    miniature = replace(unknowns, image=_texture(unknowns.image, coarse.scan.grid.shape))
+    of_level = Sensitivities(level, unknowns, level.operator(unknowns, math.inf))
+    of_miniature = Sensitivities(coarse, miniature, coarse.operator(miniature, math.inf))
+    white = coarse.noise(torch.zeros_like(coarse.scan.projections))
+
+    # Each voxel is to say as much about a shift by its own width as one of the level's does.
+    gain = unknowns.image.numel() / miniature.image.numel() * (coarse.voxel / level.voxel) ** 2
+    amplification = noise(of_level.of_shifts).norm() / white(of_miniature.of_shifts).norm() / math.sqrt(gain)
+    alike_noise = replace(white, gains=white.gains * amplification)
+    # The image is to follow a change only as far as it does in one of the level's steps.
+    found = eliminate(coarse, miniature, blocks, alike_noise, STEP_ITERATIONS)
+    return replace(
+        found,
+        curvature=gain * found.curvature,
+        whitening=found.whitening / math.sqrt(gain),
+        images=None,
+        fast_curvatures=fast_curvatures(blocks, of_level, noise),
+        unknowns=unknowns,
+    )
+
+
+def _texture(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The image's fine detail, picked at the voxels of a coarser grid. It keeps its strength, by aliasing."""
+    detail = image - blurred(image, image.ndim, TEXTURE_WIDTH)
+    for axis, size in enumerate(shape):
+        picked = (torch.arange(size, device=image.device) + 0.5) * image.shape[axis] / size
+        detail = detail.index_select(axis, picked.long())
+    return detail
