@@ -19,6 +19,14 @@ MODULES = {
     "reconstruct": "reconstructing",
     "export": "exporting",
 }
+# Torch and its OpenMP runtime read these as they load.
+TORCH_ENVIRONMENT = {
+    "THP_MEM_ALLOC_ENABLE": "1",  # Large tensors are faulted in by huge pages.
+    # An idle thread waits only briefly before it sleeps. By default it spins for milliseconds, and on a busy
+    # machine takes the core from the very thread that it waits for. One name is GNU's, and one LLVM's.
+    "GOMP_SPINCOUNT": "1000",
+    "KMP_BLOCKTIME": "0",
+}
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
 
@@ -36,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         SystemExit: After `--help` or `--version`, or if the flags cannot be parsed.
     """
     flags = parser().parse_args(argv)
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then faults in large tensors by huge pages.
+    for name, value in TORCH_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
     try:
         # After parsing, so that --help does not wait for torch.
         module = import_module(f"tomoflow.cli.{MODULES[flags.command]}")
