@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from tomoflow.report import TensorBoard
 from tomoflow.result import Callback, Progress
+from tomoflow.result.progress import FiguresOnly
 
 
 def open_log(logdir: Path | None, truth: Path | None) -> TensorBoard | None:
@@ -31,11 +32,13 @@ def open_log(logdir: Path | None, truth: Path | None) -> TensorBoard | None:
 
 def together(*callbacks: Callback) -> Callback:
     """One callback that calls each of these in turn. Any of them may be None."""
+    given = [callback for callback in callbacks if callback]
+    if len(given) < 2:
+        return given[0] if given else None
 
     def call_each(progress: Progress) -> None:
-        for callback in callbacks:
-            if callback:
-                callback(progress)
+        for callback in given:
+            callback(progress)
 
     return call_each
 
@@ -60,7 +63,7 @@ def progress_bar(quiet: bool) -> Iterator[Callback]:
         bar.update(0)
 
     try:
-        yield None if quiet else show
+        yield None if quiet else FiguresOnly(show)
     finally:
         if bar is not None:
             bar.close()

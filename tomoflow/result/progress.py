@@ -43,6 +43,16 @@ Callback: TypeAlias = Callable[[Progress], object] | None
 """A function that receives a `Progress` after each iteration, or None. What it returns is ignored."""
 
 
+@dataclass(frozen=True)
+class FiguresOnly:
+    """A callback that never reads `Progress.estimate`, so that a divided image need not be joined for it."""
+
+    callback: Callable[[Progress], object]
+
+    def __call__(self, progress: Progress) -> None:
+        self.callback(progress)
+
+
 @dataclass
 class History:
     """Collects one entry per iteration, and passes each on to a callback."""

@@ -57,10 +57,8 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
     token = _journal.set(journal)
     try:
         yield
-    except (KeyboardInterrupt, OSError):
-        # Even an empty checkpoint lets the run be resumed over its own outputs.
-        with suppress(OSError):
-            journal.write()
+    except BaseException as error:
+        rescue(error)
         raise
     finally:
         _journal.reset(token)
@@ -68,15 +66,62 @@ def checkpointed(path: str | os.PathLike[str], every: float = 30.0) -> Iterator[
         journal.path.unlink(missing_ok=True)
 
 
+def rescue(error: BaseException) -> None:
+    """Writes the checkpoint at once, if there is one and the run can be resumed after this error."""
+    journal = _journal.get()
+    if journal is None or not isinstance(error, KeyboardInterrupt | OSError) or error is journal.rescued_from:
+        return
+    # Even an empty checkpoint lets the run be resumed over its own outputs.
+    with suppress(OSError):
+        journal.write()
+        journal.rescued_from = error
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """Keeps the loops of a block out of the checkpoint, as for work that differs from process to process."""
+    token = _journal.set(None)
+    try:
+        yield
+    finally:
+        _journal.reset(token)
+
+
+@dataclass(frozen=True)
+class Place:
+    """How far a run has come among its loops, which decides the keys of those that follow."""
+
+    started: Counter[str]
+    is_migrated: bool
+
+
+def place() -> Place | None:
+    """This process's place in the run, or None outside a `checkpointed` block."""
+    journal = _journal.get()
+    return None if journal is None else Place(journal.started.copy(), journal.is_migrated)
+
+
+def move_to(reached: Place | None) -> None:
+    """Skips the loops that another process ran by itself, up to the place that it has `reached`."""
+    journal = _journal.get()
+    if journal is not None and reached is not None:
+        journal.started = reached.started
+        journal.is_migrated = reached.is_migrated
+
+
 class Loop:
     """One loop's place in the checkpoint. Outside a `checkpointed` block it does nothing.
 
     A loop starts from `saved`, if there is such a state, and calls `keep` after each iteration. The
     `description` and `checksum` of its work must match those stored under its `name`, or it is refused.
+
+    In a job, all processes run a loop `together`. If they do not, it waits for no other process, and only the
+    first one's is kept.
     """
 
-    def __init__(self, name: str, description: str, checksum: float) -> None:
+    def __init__(self, name: str, description: str, checksum: float, together: bool = True) -> None:
         self._journal = _journal.get()
+        self._together = together
         self._record = {"description": description, "checksum": checksum}
         self.saved: State | None = None
         """What the loop last kept, if the run is a resumed one."""
@@ -84,10 +129,12 @@ class Loop:
             return
         self._key = self._journal.next_key(name)
         found = self._journal.loops.get(self._key) or self._journal.take_over(self._key, self._record)
-        if found is not None:
-            if not _is_same_work(found, self._record):
-                raise self._journal.mismatch()
+        if found is None:
+            return
+        if _is_same_work(found, self._record):
             self.saved = _copied(found["state"])
+        elif together or distributed.rank() == 0:
+            raise self._journal.mismatch()
 
     @property
     def is_kept(self) -> bool:
@@ -101,7 +148,7 @@ class Loop:
         """
         if self._journal is None:
             return
-        due = now or self._journal.due()
+        due = now or self._journal.due(self._together)
         if not (due or last):
             return
         self._journal.loops[self._key] = {**self._record, "state": _copied(state())}
@@ -176,6 +223,8 @@ class _Journal:
     """Whether this run has accepted the loops of a format-1 file."""
     written: float = field(default_factory=time.monotonic)
     """When the file was last written, or else when the block began."""
+    rescued_from: BaseException | None = None
+    """The error after which the file has been written already."""
 
     def next_key(self, name: str) -> str:
         """The key of the next loop of this name: 'name', then 'name (2)', and so on."""
@@ -204,10 +253,10 @@ class _Journal:
             "run with those, or remove it to start afresh"
         )
 
-    def due(self) -> bool:
-        """Whether it is time to write. The first process's clock decides for all."""
+    def due(self, together: bool) -> bool:
+        """Whether it is time to write. The first process's clock decides for all that work `together`."""
         is_due_here = distributed.rank() == 0 and time.monotonic() - self.written >= self.every
-        return bool(distributed.agreed(is_due_here))
+        return bool(distributed.agreed(is_due_here)) if together else is_due_here
 
     def write(self) -> None:
         """Writes the loops as JSON in an HDF5 file, with each tensor in a dataset of its own."""

@@ -1,8 +1,9 @@
 """The processes of one job, such as `torchrun` starts. Without any, there is one, and nothing is sent."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +12,8 @@ from torch import Tensor
 from tomoflow.runtime import checks
 
 __all__ = ["joined", "rank", "size"]
+
+_is_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 
 @contextmanager
@@ -44,12 +47,22 @@ def joined(device: str | torch.device = "cpu") -> Iterator[torch.device]:
 
 def size() -> int:
     """The number of processes in the job, or 1 outside a job."""
-    return dist.get_world_size() if _started() else 1
+    return dist.get_world_size() if _started() and not _is_alone.get() else 1
 
 
 def rank() -> int:
     """This process's number, from 0. Only the first process writes files."""
-    return dist.get_rank() if _started() else 0
+    return dist.get_rank() if _started() and not _is_alone.get() else 0
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Lets this process work as if there were no job: in the block, `size` is 1 and `rank` is 0."""
+    token = _is_alone.set(True)
+    try:
+        yield
+    finally:
+        _is_alone.reset(token)
 
 
 def reduced(values: Tensor, operation: str = "sum") -> Tensor:
@@ -57,7 +70,7 @@ def reduced(values: Tensor, operation: str = "sum") -> Tensor:
     if size() == 1:
         return values
     combined = values.detach().to(_carrier(values), memory_format=torch.contiguous_format, copy=True)
-    with _talking():
+    with talking():
         dist.all_reduce(combined, getattr(dist.ReduceOp, operation.upper()))
     return combined.to(values.device)
 
@@ -78,19 +91,51 @@ def in_turn(values: Tensor) -> Iterator[Tensor]:
     lengths = torch.zeros(size(), dtype=torch.int64)
     lengths[rank()] = len(values)
     lengths = reduced(lengths)
-    carrier = _carrier(values)
     if rank() > 0:
-        with _talking():
-            if len(values):
-                dist.send(values.to(carrier), 0)
+        send(values, 0)
         return
     yield values
     for source, length in enumerate(lengths[1:].tolist(), start=1):
-        received = values.new_empty(length, *values.shape[1:], device=carrier)
-        with _talking():
-            if length:
-                dist.recv(received, source)
-        yield received.cpu()
+        yield received((length, *values.shape[1:]), values, source)
+
+
+def send(values: Tensor, target: int) -> None:
+    """Sends values to the process `target`, which must call `received`."""
+    if values.numel():
+        with talking():
+            dist.send(values.to(_carrier(values)).contiguous(), target)
+
+
+def received(shape: Sequence[int], like: Tensor, source: int) -> Tensor:
+    """What the process `source` sends. It has the dtype of `like`, and is put on its device."""
+    values = like.new_empty(shape, device=_carrier(like))
+    if values.numel():
+        with talking():
+            dist.recv(values, source)
+    return values.to(like.device)
+
+
+def broadcast(values: Tensor, source: int) -> None:
+    """Overwrites contiguous `values` in every process with those of the process `source`."""
+    if values.numel():
+        with _carried(values) as carried:
+            dist.broadcast(carried, source)
+
+
+def add_up(values: Tensor, target: int) -> None:
+    """Overwrites contiguous `values` in the process `target` with the sum of all. The others' are spoilt."""
+    with _carried(values) as carried:
+        dist.reduce(carried, target)
+
+
+@contextmanager
+def _carried(values: Tensor) -> Iterator[Tensor]:
+    """The values on a device from which the job can send, for an exchange that changes them in place."""
+    carried = values.to(_carrier(values))
+    with talking():
+        yield carried
+    if carried is not values:
+        values.copy_(carried)
 
 
 def _started() -> bool:
@@ -108,7 +153,7 @@ def _carrier(values: Tensor) -> torch.device:
 
 
 @contextmanager
-def _talking() -> Iterator[None]:
+def talking() -> Iterator[None]:
     """Turns a failed exchange into a ConnectionError that says what to do."""
     try:
         yield

@@ -1,6 +1,5 @@
 """Conjugate gradients for least squares (Hestenes and Stiefel, 1952)."""
 
-import torch
 from torch import Tensor
 
 from tomoflow.data.scan import Scan
@@ -44,13 +43,13 @@ def _iterates(problem: Problem, start: Array | None) -> Iterates:
     # Lengths are in units of the voxel, since the fourth power of a length could leave float32's range.
     voxel = min(problem.scan.grid.voxel_size)
     A = problem.operator()
-    f = problem.start(start)
+    f = problem.start_slab(start)
     residual = problem.measured - A(f)
     direction = A.T(residual) / voxel
 
     is_resumed = problem.track(f, direction, per_view=[residual]) > 0
     steepest = A.T(residual) / voxel if is_resumed else direction
-    squared_norm = steepest.square().sum(dtype=torch.float64)
+    squared_norm = problem.partition.total(steepest.square())
     while True:
         projected = A(direction) / voxel
         step = _ratio_or_zero(squared_norm, problem.scan.share.total(projected.square()))
@@ -59,7 +58,7 @@ def _iterates(problem: Problem, start: Array | None) -> Iterates:
 
         steepest = A.T(residual) / voxel
         previous_squared_norm = squared_norm
-        squared_norm = steepest.square().sum(dtype=torch.float64)
+        squared_norm = problem.partition.total(steepest.square())
         direction.mul_(_ratio_or_zero(squared_norm, previous_squared_norm)).add_(steepest)
         yield f, residual
 

@@ -41,10 +41,10 @@ def mlem(
 def _iterates(problem: Problem, start: Array | None) -> Iterates:
     A = problem.operator()
     p = problem.measured.clamp(min=0)
-    f = problem.start(start).clamp_(min=0)
+    f = problem.start_slab(start).clamp_(min=0)
     if start is None:
         f.fill_(1)
-    voxel_weights = reciprocal(coverage(A))
+    voxel_weights = reciprocal(coverage(A), problem.partition)
     problem.track(f)
     while True:
         expected = A(f)

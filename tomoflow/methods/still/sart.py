@@ -11,6 +11,7 @@ from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
+from tomoflow.runtime.partition import UNDIVIDED, Partition
 
 # How far each unit of the seed shifts the golden-ratio sequence that orders the subsets.
 SHIFT_PER_SEED = 2**0.5
@@ -67,17 +68,26 @@ def sart_iterates(
     problem: Problem, start: Array | None, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
 ) -> Iterates:
     """Runs `sweeps` on a problem, with the image tracked for checkpoints."""
-    image = problem.start(start)
+    image = problem.start_slab(start)
     problem.track(image)
-    yield from sweeps(problem.operator(), problem.measured, image, subsets, relaxation, nonnegative, seed)
+    A = problem.operator()
+    yield from sweeps(A, problem.measured, image, subsets, relaxation, nonnegative, seed, problem.partition)
 
 
 def sweeps(
-    A: Projection, p: Tensor, f: Tensor, subsets: int, relaxation: float, nonnegative: bool, seed: int = 0
+    A: Projection,
+    p: Tensor,
+    f: Tensor,
+    subsets: int,
+    relaxation: float,
+    nonnegative: bool,
+    seed: int = 0,
+    partition: Partition = UNDIVIDED,
 ) -> Iterates:
     """Updates the image `f` in place, so that A f approaches the projections `p`.
 
-    After each pass over the subsets, it yields `f` and the norm of each view's residual.
+    After each pass over the subsets, it yields `f` and the norm of each view's residual. With a
+    `partition`, `f` is this process's slab, and A a map of slabs.
     """
     groups = interleaved(A.views, subsets)
     ordered = [groups[index] for index in _visiting_order(len(groups), seed)]
@@ -89,7 +99,7 @@ def sweeps(
             residual = p[views] - block(f)
             norms = torch.linalg.vector_norm(residual.flatten(1), dim=1, dtype=torch.float64)
             residual_norms[views] = norms.to(p)
-            _update(f, block, weights[views] * residual, relaxation)
+            _update(f, block, weights[views] * residual, relaxation, partition)
             if nonnegative:
                 f.clamp_(min=0)
         yield f, residual_norms
@@ -102,11 +112,13 @@ def _visiting_order(count: int, seed: int) -> list[int]:
     return ranks.tolist()
 
 
-def _update(image: Tensor, block: Projection, weighted_residual: Tensor, relaxation: float) -> None:
+def _update(
+    image: Tensor, block: Projection, weighted_residual: Tensor, relaxation: float, partition: Partition
+) -> None:
     """Adds one subset's backprojected residual to the image, divided by that subset's coverage.
 
     The coverage is computed anew each time, since keeping it would take one image per subset.
     """
     correction, covered = block.T(torch.stack([weighted_residual, torch.ones_like(weighted_residual)]))
-    floor = (NEGLIGIBLE * covered.max()).clamp(min=torch.finfo(image.dtype).tiny)
+    floor = (NEGLIGIBLE * partition.largest(covered)).clamp(min=torch.finfo(image.dtype).tiny)
     image.addcdiv_(correction, covered.clamp_(min=floor), value=relaxation)

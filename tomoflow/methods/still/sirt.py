@@ -44,9 +44,9 @@ def sirt(
 def _iterates(problem: Problem, start: Array | None, nonnegative: bool) -> Iterates:
     A = problem.operator()
     p = problem.measured
-    f = problem.start(start)
+    f = problem.start_slab(start)
     R = ray_weights(A)
-    C = reciprocal(coverage(A))
+    C = reciprocal(coverage(A), problem.partition)
     problem.track(f)
     while True:
         residual = p - A(f)

@@ -9,11 +9,11 @@ from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.variation import DualVariation
 from tomoflow.methods.still.linear_problem import Iterates, Problem, coverage, interleaved, ray_weights
 from tomoflow.motion import Motion
-from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
 from tomoflow.runtime import checks
 from tomoflow.runtime.checks import Array
+from tomoflow.runtime.partition import UNDIVIDED, Partition
 from tomoflow.solvers.primal_dual import Term, primal_dual
 
 # By the grid's number of axes. Every subset costs one step of the prior, which is dearer in 3D.
@@ -63,12 +63,12 @@ def tv(
     return problem.solve("tv", iterates, iterations, callback, strength=strength, nonnegative=nonnegative)
 
 
-def default_weight(noise: float, covered: Tensor, grid: Grid) -> float:
+def default_weight(noise: float, covered: Tensor, grid: Grid, partition: Partition = UNDIVIDED) -> float:
     """The default λ: about the noise that the transpose puts into one voxel, which the prior must outweigh.
 
-    `noise` is that of the projections, and `covered` is the coverage Aᵀ1.
+    `noise` is that of the projections, and `covered` is the coverage Aᵀ1, or a slab of it.
     """
-    return noise * (float(covered.mean()) * min(grid.voxel_size)) ** 0.5
+    return noise * (float(partition.mean(covered)) * min(grid.voxel_size)) ** 0.5
 
 
 def _iterates(problem: Problem, start: Array | None, strength: float, nonnegative: bool) -> Iterates:
@@ -76,18 +76,18 @@ def _iterates(problem: Problem, start: Array | None, strength: float, nonnegativ
     scan = problem.scan
     A = problem.operator()
     p = problem.measured
-    D = Differences(scan.grid)
-    f = problem.start(start)
+    D = problem.differences()
+    f = problem.start_slab(start)
     subsets = _subsets(A.views, scan.grid.ndim)
     total_coverage, largest_coverage = _coverages(A, subsets, like=f)
     noise = misfit_scale(scan.projections, share=scan.share)
-    weight = strength * default_weight(noise, total_coverage, scan.grid)
+    weight = strength * default_weight(noise, total_coverage, scan.grid, problem.partition)
 
     # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
     balance = DUAL_STEP * max(scan.grid.extent)
     data_steps = balance * ray_weights(A)
     data_load = balance * len(subsets) * largest_coverage
-    prior_step = PRIOR_SHARE * float(data_load.max()) / D.norm_squared
+    prior_step = PRIOR_SHARE * float(problem.partition.largest(data_load)) / D.norm_squared
     image_steps = 1 / (data_load + prior_step * D.norm_squared)
     lower_bound = 0 if nonnegative else -torch.inf
 
