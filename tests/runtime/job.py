@@ -4,17 +4,22 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
 
 import tomoflow
-from tests.support import angles, random_motion
+from tests.support import angles, random_motion, zeroed
 from tomoflow import Descent, Geometry, Motion, Scan, losses, methods, phantoms
+from tomoflow.backends import spreading
+from tomoflow.cli.watching import progress_bar, together
 from tomoflow.io.stacks import Stack
 from tomoflow.losses.noise import estimate_noise
+from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
-from tomoflow.runtime import distributed
+from tomoflow.runtime import checkpoints, distributed
+from tomoflow.runtime.partition import Partition
 
 VIEWS = 37
 
@@ -39,7 +44,9 @@ def linear(flat, cone):
         for dtype in (torch.float32, torch.float64)
     ]
     found = {"noise": torch.tensor(noise)}
-    for scan, kind in ((flat, "still"), (flat, "rigid"), (cone, "still"), (cone, "mesh")):
+    # Through the mesh, the cone's slabs start on every fourth slice, so a third process holds none.
+    cases = [(flat, "still"), (flat, "rigid"), (flat, "mesh+mass"), (cone, "still"), (cone, "mesh")]
+    for scan, kind in cases:
         motion = random_motion(scan.grid, kind)
         for name in ("fbp", "sirt", "sart", "art", "cgls", "mlem", "tv"):
             options = {} if name == "fbp" else {"iterations": 3}
@@ -90,25 +97,118 @@ def motions(scan, template):
     return {name: result.displacement(0.9) for name, result in results.items()}
 
 
+def led_motions(scan):
+    """The displacement from methods that the first process leads, with even small projections spread."""
+    with_lambdas = zeroed(random_motion(scan.grid, "rigid"))
+    with patch.object(spreading, "FEWEST_SAMPLES", 0):
+        results = {
+            "align": methods.align(scan, binning=[2], iterations=2),
+            "dyntomo": methods.dyntomo(scan, with_lambdas, iterations=1),
+        }
+    results["no hints"] = tomoflow.reconstruct(scan, iterations=2)
+    assert all(result.share == scan.share for result in results.values())
+    found = {name: result.displacement(0.9) for name, result in results.items()}
+    return found | {f"{name} percent": torch.tensor(100 * r.relative_residual) for name, r in results.items()}
+
+
 def everything(counts=None):
     """What should agree to rounding, and the displacements. `counts` is the number of views per process."""
     flat, cone, template = scans()
     flat = flat.shared(counts)
     cone = cone.shared(counts)
-    return linear(flat, cone) | gradients(flat, template), motions(flat, template)
+    return linear(flat, cone) | gradients(flat, template), motions(flat, template) | led_motions(flat)
+
+
+def interrupt_halfway(progress):
+    if progress.fraction > 0.5:
+        raise KeyboardInterrupt
+
+
+def check_callbacks(scan):
+    """One process's callback sees whole images, and a progress bar alone has only the last one joined."""
+    seen = []
+    watch = seen.append if distributed.rank() == 1 else None
+    result = methods.sirt(scan, iterations=2, callback=watch)
+    if watch:
+        assert torch.equal(seen[-1].estimate.image, result.image)
+    with progress_bar(quiet=False) as bar, patch.object(Partition, "joined", autospec=True) as joined:
+        methods.sirt(scan, iterations=3, callback=together(bar, None))
+    assert joined.call_count == 1
+
+
+def check_resuming(whole, path):
+    """A checkpoint of a whole scan is resumed on a shared one."""
+    for method in (methods.tv, methods.cgls):
+        with pytest.raises(KeyboardInterrupt), tomoflow.checkpointed(path, every=0):
+            method(whole, iterations=4, callback=interrupt_halfway)
+        distributed.agreed(0)
+        reports = []
+        with tomoflow.checkpointed(path):
+            resumed = method(whole.shared(), iterations=4, callback=reports.append)
+        distributed.agreed(0)
+        assert len(reports) == 2
+        assert relative_error(resumed.image, method(whole, iterations=4).image) < 1e-4
+
+
+def check_working_apart(whole, path):
+    """On whole scans no process waits for another, so each may do a different amount of work."""
+    with (
+        tomoflow.checkpointed(path, every=0),
+        patch("torch.distributed.all_reduce", side_effect=AssertionError),
+    ):
+        for method in (methods.tv, methods.sirt, methods.cgls, methods.sart, methods.mlem):
+            method(whole, iterations=1 + distributed.rank())
+        before = checkpoints.place()
+        with checkpoints.paused():
+            methods.sirt(whole, iterations=1)
+        assert checkpoints.place() == before
+
+
+def check_leaders_failures(scan, path):
+    """The leader's error and its Ctrl-C reach all processes, and its checkpoint serves them all."""
+    with pytest.raises(ValueError, match="all zero"):
+        tomoflow.reconstruct(scan.replace(0 * scan.projections))
+
+    def interrupt_image(progress):
+        if progress.stage == "tv":
+            interrupt_halfway(progress)
+
+    def align_and_sirt(align_callback, sirt_callback):
+        methods.align(scan, binning=[2], iterations=4, callback=align_callback)
+        methods.sirt(scan, iterations=4, callback=sirt_callback)
+
+    with pytest.raises(KeyboardInterrupt), tomoflow.checkpointed(path, every=0):
+        align_and_sirt(interrupt_image, None)
+    led_reports = []
+    with pytest.raises(KeyboardInterrupt), tomoflow.checkpointed(path, every=0):
+        align_and_sirt(led_reports.append, interrupt_halfway)
+    stages = [progress.stage for progress in led_reports]
+    assert stages.count("tv") == (2 if distributed.rank() == 0 else 0)
+    distributed.agreed(0)
+    later_reports = []
+    with tomoflow.checkpointed(path):
+        align_and_sirt(None, later_reports.append)
+    assert len(later_reports) == 2
 
 
 def compare(folder, *counts):
-    """Saves this process's results, and checks that it reads only its own views from a file."""
+    """Saves this process's results, and runs the checks that need several processes."""
     view_counts = [int(count) for count in counts] if counts else None
     torch.save(everything(view_counts), folder / f"{distributed.rank()}.pt")
-    scan = scans()[0].shared()
+    flat, cone, _ = scans()
+    scan = flat.shared()
     methods.sirt(scan, iterations=3).save(folder / "result.h5")
-    for method in (methods.align, methods.dvc_sart, tomoflow.reconstruct):
-        with pytest.raises(ValueError, match="needs all views in one process"):
-            method(scan)
+    with pytest.raises(ValueError, match="needs all views in one process"):
+        tomoflow.reconstruct(scan, method="sirt", region=[slice(4, 28)] * 2)
+    check_callbacks(scan)
+    check_resuming(cone, folder / "resuming.h5")
+    check_working_apart(cone, folder / "apart.h5")
+    check_leaders_failures(scan, folder / "led.h5")
+    check_reading(folder / "scan.npz", scan.share.own)
 
-    recording = tomoflow.io.open_scan(folder / "scan.npz")
+
+def check_reading(path, own):
+    """Opening a file reads no view. After the sample for its corrections, a process reads only its `own`."""
     real_read = Stack.read
     views_read = []
 
@@ -116,11 +216,13 @@ def compare(folder, *counts):
         views_read.extend(views.tolist())
         return real_read(stack, views, *rest)
 
-    recording.sample()
-    Stack.read = logged_read
-    assert views_read == []
-    assert len(recording.read(shared=True).projections) < VIEWS
-    assert views_read == list(range(VIEWS)[scan.share.own])
+    with patch.object(Stack, "read", logged_read):
+        recording = tomoflow.io.open_scan(path)
+        assert views_read == []
+        recording.sample()
+        views_read.clear()
+        assert len(recording.read(shared=True).projections) < VIEWS
+    assert views_read == list(range(VIEWS)[own])
 
 
 def die(folder):

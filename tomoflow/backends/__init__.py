@@ -1,7 +1,7 @@
 """Chooses the code that runs the kernels: native on the CPU and on CUDA, plain torch elsewhere."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -16,6 +16,7 @@ from tomoflow.runtime import checks
 __all__ = ["available", "use"]
 
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
+_wrapper: ContextVar[Callable[[Runner], Runner] | None] = ContextVar("wrapper", default=None)
 
 
 def available() -> tuple[str, ...]:
@@ -51,7 +52,24 @@ def use(name: str) -> Iterator[None]:
         _chosen.reset(token)
 
 
+@contextmanager
+def wrapping(wrapper: Callable[[Runner], Runner]) -> Iterator[None]:
+    """Passes each runner that is asked for in a `with` block through `wrapper`, which may replace it."""
+    token = _wrapper.set(wrapper)
+    try:
+        yield
+    finally:
+        _wrapper.reset(token)
+
+
 def runner(kernel: Kernel, like: Tensor) -> Runner:
+    """The `local_runner` of a kernel, or what `wrapping` puts in its place."""
+    local = local_runner(kernel, like)
+    wrapper = _wrapper.get()
+    return local if wrapper is None else wrapper(local)
+
+
+def local_runner(kernel: Kernel, like: Tensor) -> Runner:
     """The chosen backend's runner of a kernel, for tensors of the device and dtype of `like`."""
     name = _chosen.get() or os.environ.get("TOMOFLOW_BACKEND")
     if not name:

@@ -26,9 +26,14 @@ BASES_WITHOUT_NODES: dict[str, Callable[[], bases.Basis]] = {
 BASES_WITH_NODES = {"mesh": bases.Mesh, "bspline": bases.BSpline, "bernstein": bases.Bernstein}
 
 
+def describes_motion(flags: Namespace) -> bool:
+    """Whether any flag says what motion to look for."""
+    return bool(flags.basis or flags.nodes or flags.extent or flags.law or flags.conserve_mass)
+
+
 def described_motion(flags: Namespace, scan: Scan) -> Motion | None:
     """The motion to look for, or None if no flag describes one. The method's default fills any gaps."""
-    if not (flags.basis or flags.nodes or flags.extent or flags.law or flags.conserve_mass):
+    if not describes_motion(flags):
         return None
     if flags.method not in (None, *FINDING_MOTION):
         raise ValueError(

@@ -15,7 +15,7 @@ import torch
 
 from tomoflow import methods, report
 from tomoflow.cli.arguments import DESCENT, OPTIONS
-from tomoflow.cli.motion import described_motion
+from tomoflow.cli.motion import described_motion, describes_motion
 from tomoflow.cli.outputs import claim_result, present, protect_inputs
 from tomoflow.cli.reading import open_recording
 from tomoflow.cli.watching import open_log, progress_bar, together
@@ -64,7 +64,10 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
     method = flags.method
     if method is None and "descent" in options:
         method = "joint"
-    binning = _binning(recording, flags)
+    # A process that leads the others needs as much memory as one that works alone.
+    with distributed.alone() if reconstruction.is_led(method, describes_motion(flags)) else nullcontext():
+        binning = _binning(recording, flags)
+    binning = distributed.agreed(binning)
     scan = recording.read(binning, shared=True).to(device)
     first_column, column_width = recording.columns(scan)
     layout = layout_settings(scan_file, recording)

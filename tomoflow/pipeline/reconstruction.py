@@ -11,6 +11,7 @@ from tomoflow import methods
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import axis
 from tomoflow.losses.model import Model
+from tomoflow.methods.leading import led
 from tomoflow.methods.motion_art.axis_survey import AxisSurvey
 from tomoflow.methods.motion_art.joint import default_motion
 from tomoflow.motion import Motion, laws
@@ -25,6 +26,8 @@ from tomoflow.runtime.catalogue import FAULTS, FINDING_MOTION, KNOWING_MOTION, M
 AIDED = ("joint", "tv")
 # The scans of these methods have too few views of one state for a survey.
 UNSURVEYED = ("optical_flow", "elastic")
+# These need all views in one process, as does a reconstruction without hints. The first process leads them.
+LED = ("align", "dyntomo", "dvc_sart")
 BYTES_PER_VOXEL = 4
 
 
@@ -54,7 +57,8 @@ def reconstruct(
         region: The part of the image whose motion is wanted, so that a holder or a rig does not decide it.
             Either a slice of voxels along each axis, or only along y and x; or a mask in the shape of the
             image or of one slice. The rest is taken out of the projections, and is not in the result.
-        callback: Receives a `Progress` after each iteration.
+        callback: Receives a `Progress` after each iteration. Where the first process leads the work on a
+            shared scan, only its callback does.
 
     Returns:
         The image and the motion, with what was measured of the scanner in `diagnostics`. It is a
@@ -91,6 +95,8 @@ def run(
     `stated_axis` is the axis's column and its tilt in degrees, or None to look for it.
     """
     method = _checked_method(method, motion, options)
+    if is_led(method, motion is not None) and not scan.share.is_whole:
+        return led(run)(scan, motion, method, stated_axis, callback, options, ignore, region)
     faults = _modelled_faults(ignore)
     checks.fits_in_memory(
         scan.grid.shape, BYTES_PER_VOXEL, scan.projections, "check the shape, or bin the scan"
@@ -115,6 +121,11 @@ def run(
     else:
         result = _by_method(scan, motion, method, faults, callback, options)
     return replace(result, diagnostics=axis_diagnostics | result.diagnostics, notes=(*result.notes, *notes))
+
+
+def is_led(method: str | None, has_motion: bool) -> bool:
+    """Whether the first process of a job gathers the whole scan for this work, and leads the others."""
+    return method in LED if method else not has_motion
 
 
 def _checked_method(method: str | None, motion: Motion | None, options: dict[str, Any]) -> str | None:

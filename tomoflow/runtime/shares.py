@@ -1,8 +1,8 @@
 """Which views of a scan a process holds, and the sums over all views that follow from that.
 
-Images, motions, geometries and times are the same in every process. Only what has a value for each pixel of
-each view is split. A method asks its scan's share for every figure of such values, so that all processes
-take the same steps.
+Motions, geometries and times are the same in every process, and so are images unless a `Partition` divides
+them. What has a value for each pixel of each view is split. A method asks its scan's share for every figure
+of such values, so that all processes take the same steps.
 """
 
 import math
@@ -156,6 +156,18 @@ class Share:
             whole[start : start + len(part)] = part
             start += len(part)
         return whole
+
+    def scattered(self, whole: Tensor | None, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """This process's views, on the CPU, of an array of `shape` that only the first has `whole`."""
+        counts = torch.zeros(distributed.size(), dtype=torch.int64)
+        counts[distributed.rank()] = self.shape(shape)[0]
+        counts = distributed.reduced(counts)
+        if whole is None:
+            return distributed.received(self.shape(shape), torch.empty(0, dtype=dtype), 0)
+        own, *others = whole.split(counts.tolist())
+        for rank, part in enumerate(others, start=1):
+            distributed.send(part.to(dtype), rank)
+        return own.to("cpu", dtype, copy=True)
 
     def _count(self, values: Tensor) -> int:
         """The number of entries of `values` over all processes."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from tomoflow.data.grid import cropped
 from tomoflow.data.scan import Scan
 from tomoflow.losses.model import Model
+from tomoflow.methods.leading import led
 from tomoflow.methods.matching.acquisitions import acquisitions, field_of_view
 from tomoflow.methods.matching.registration import register, spline_basis
 from tomoflow.methods.motion_art.coarse_to_fine import plan, with_headroom
@@ -31,6 +32,7 @@ PART_SWEEPS = 2
 PART_RELAXATION = 0.5
 
 
+@led
 @torch.no_grad()
 def dvc_sart(
     scan: Scan,
@@ -67,7 +69,6 @@ def dvc_sart(
     Raises:
         ValueError: If the rotation is not steady or is too short, or the parts share one time.
     """
-    scan.require_whole("dvc_sart")
     parts, single_rotation = acquisitions(scan)
     iterations = checks.count(iterations, "iterations")
     default_repeats = 1 if single_rotation else 0

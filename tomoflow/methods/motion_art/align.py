@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import axis_patterns, corrected, sideways, split_orbit
+from tomoflow.methods.leading import led
 from tomoflow.methods.motion_art.axis_survey import DECISIVE, AxisSurvey
 from tomoflow.methods.motion_art.coarse_to_fine import DETAIL_LEVELS, Fit, affordable, fit, plan
 from tomoflow.methods.motion_art.derivatives import Explicit
@@ -26,6 +27,7 @@ MATCHING_ITERATIONS = 6  # Of `tv`, in each round.
 STEADY_JITTER = 0.5  # Voxels. A scan whose views scatter less counts as steady.
 
 
+@led
 @torch.no_grad()
 def align(
     scan: Scan,
@@ -58,7 +60,6 @@ def align(
         ValueError: If an argument is out of range, all views have the same time, or the projections are
             all zero.
     """
-    scan.require_whole("align")
     checks.positive(strength, "strength")
     iterations = image_iterations(scan, iterations)
     jitter = Jitter(scan)

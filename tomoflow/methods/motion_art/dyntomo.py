@@ -12,6 +12,7 @@ from torch import Tensor
 from tomoflow.data.scan import Scan
 from tomoflow.losses import MotionART
 from tomoflow.losses.model import Model
+from tomoflow.methods.leading import led
 from tomoflow.methods.motion_art.derivatives import MAX_COUPLED, Explicit
 from tomoflow.methods.still.art import art
 from tomoflow.methods.still.linear_problem import Problem
@@ -32,6 +33,7 @@ CONVERGED_STEP = 0.1  # Voxels. A last step below this counts as converged, what
 EIGENVALUE_CUTOFF = 1e-6  # Directions with less than this share of the largest curvature count as unseen.
 
 
+@led
 @torch.no_grad()
 def pdvc(
     scan: Scan,
@@ -60,7 +62,6 @@ def pdvc(
         ValueError: If the image does not have the grid's shape, `iterations` is below 1, or the motion has
             more than 1500 coefficients.
     """
-    scan.require_whole("pdvc")
     model = _model(scan, motion)
     rays = Rays.of(scan)
     history = History(callback)
@@ -99,6 +100,7 @@ def pdvc(
     )
 
 
+@led
 @torch.no_grad()
 def dyntomo(
     scan: Scan,
@@ -131,7 +133,6 @@ def dyntomo(
     Raises:
         ValueError: If a count is out of range, or the motion has more than 1500 coefficients.
     """
-    scan.require_whole("dyntomo")
     model = _model(scan, motion)
     history = History(callback)
     if scales is None:
