@@ -1,86 +1,157 @@
-"""Times iterations on a 128³ cone scan in one process and in two, each of one thread.
+"""Measures `sirt` on a cone scan in several processes against one: its speed, and its memory per process.
 
-Each figure is the median over the repeats, followed by the lowest and the highest value.
+Each process has one thread. A time is the median over the repeats, followed by the lowest and the highest.
 """
 
 import argparse
+import json
 import os
-import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from itertools import pairwise
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
 
 from tomoflow import Motion, Scan, methods
+from tomoflow.io import open_scan
+from tomoflow.result.progress import FiguresOnly
 from tomoflow.runtime import distributed
 
+from footprint import peak, reset_peak
 from timing import median_and_range, ratios
-from workloads import Workload
+from workloads import Workload, one_turn
 
-CASES = ("sirt", "sirt through a B-spline")
-ITERATIONS = 4
-
-
-def iteration_seconds(scan: Scan, motion: Motion | None) -> float:
-    """Returns the median time from the end of one SIRT iteration to the end of the next."""
-    ends: list[float] = []
-    methods.sirt(scan, motion, iterations=ITERATIONS, callback=lambda _: ends.append(time.perf_counter()))
-    return statistics.median(end - start for start, end in pairwise(ends))
+TIMED_SIZE = 128
+MEMORY_SIZE = 256
+# The projections divide better than the image, which ends up whole. So few views are the harder case.
+MEMORY_VIEWS = 64
+ITERATIONS = 2  # The second is the first that starts with all of a method's arrays in place.
 
 
-def worker() -> None:
-    """Runs in every process that torchrun starts. The first prints a time for each of `CASES`, in order."""
-    work = Workload("cone", 128)
-    scan = Scan(work.projections, work.geometry).shared()
-    for motion in (None, work.motion):
-        seconds = iteration_seconds(scan, motion)
-        if distributed.rank() == 0:
-            print(seconds)
+@dataclass(frozen=True)
+class Peaks:
+    """The peak resident memory above the imports, in bytes, from opening a scan to holding its image."""
+
+    alone: int
+    """In one process."""
+    shared: int
+    """In that one of several processes which takes the most."""
+
+    @property
+    def ratio(self) -> float:
+        return self.shared / self.alone
 
 
-def launch(processes: int) -> dict[str, float]:
-    """Runs this file under torchrun, and returns the seconds of an iteration in each case."""
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        f"--nproc-per-node={processes}",
-        __file__,
-    ]
+def sirt_memory(processes: int = 4, size: int = MEMORY_SIZE, views: int = MEMORY_VIEWS) -> Peaks:
+    """Measures the memory of `sirt` on a cone scan of `size`³ voxels, alone and in so many `processes`."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "scan.npz"
+        _write_scan(path, size, views)
+        return Peaks(alone=_launch(1, "memory", path), shared=_launch(processes, "memory", path))
+
+
+def sirt_seconds(processes: int = 2, repeats: int = 3) -> dict[str, dict[str, list[float]]]:
+    """Times an iteration of `sirt`. Gives for each case the seconds of each repeat, 'alone' and 'shared'."""
+    return _launch(processes, "seconds", repeats)
+
+
+def _write_scan(path: Path, size: int, views: int) -> None:
+    """Writes the scan of a centred ball, in the geometry of `one_turn`."""
+    pixels = torch.linspace(-1, 1, size)
+    chords = (0.8**2 - pixels[:, None] ** 2 - pixels**2).clamp(min=0).sqrt()
+    np.savez(
+        path,
+        projections=chords.expand(views, size, size).numpy(),
+        angles=one_turn("cone", size, views).angles.numpy(),
+        shape=(size, size, size),
+        source_distance=3 * size,
+        detector_distance=1.5 * size,
+        pixel_size=1.5,
+        voxel_size=1.0,
+    )
+
+
+def _launch(processes: int, worker: str, argument: object) -> Any:
+    """Runs one of the `WORKERS` in so many processes, and returns what it returned in the first."""
+    command = [sys.executable]
+    if processes > 1:
+        command += ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+        command += [f"--nproc-per-node={processes}"]
+    command += [__file__, "--worker", worker, str(argument)]
     printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True)
-    times = printed.split()[-len(CASES) :]
-    return {case: float(seconds) for case, seconds in zip(CASES, times, strict=True)}
+    return json.loads(printed.splitlines()[-1])
+
+
+def _memory_worker(path: str) -> int:
+    reset_peak()
+    imports = peak()
+    scan = open_scan(path).read(shared=True)
+    methods.sirt(scan, iterations=ITERATIONS)
+    return int(distributed.agreed(peak() - imports, "max"))
+
+
+def _seconds_worker(repeats: str) -> dict[str, dict[str, list[float]]]:
+    work = Workload("cone", TIMED_SIZE)
+    whole = Scan(work.projections, work.geometry)
+    shared = whole.shared()
+    seconds = {}
+    for case, motion in {"sirt": None, "sirt through a B-spline": work.motion}.items():
+        alone = []
+        together = []
+        for _ in range(int(repeats)):  # The two take turns, so that a slow spell falls on both.
+            if distributed.rank() == 0:
+                alone.append(_iteration_seconds(whole, motion))
+            together.append(_iteration_seconds(shared, motion))
+        seconds[case] = {"alone": alone, "shared": together}
+    return seconds
+
+
+def _iteration_seconds(scan: Scan, motion: Motion | None) -> float:
+    """The time from the end of the last iteration but one to the end of the last."""
+    ends: list[float] = []
+    clock = FiguresOnly(lambda _: ends.append(time.perf_counter()))
+    methods.sirt(scan, motion, iterations=ITERATIONS, callback=clock)
+    return ends[-1] - ends[-2]
+
+
+WORKERS = {"memory": _memory_worker, "seconds": _seconds_worker}
+
+
+def _work(worker: str, argument: str) -> None:
+    """Runs in every process that `_launch` starts."""
+    with distributed.joined():
+        found = WORKERS[worker](argument)
+        if distributed.rank() == 0:
+            print(json.dumps(found))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5, help="how often to measure; default: 5")
+    parser.add_argument("--repeats", type=int, default=3, help="how often to time; default: 3")
+    parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
     flags = parser.parse_args()
+    if flags.worker:
+        _work(*flags.worker)
+        return
     if flags.repeats < 1:
         parser.error(f"--repeats must be at least 1, but is {flags.repeats}")
 
-    # The two take turns, so that a slow spell of the machine falls on both.
-    with_one = []
-    with_two = []
-    for _ in range(flags.repeats):
-        with_one.append(launch(processes=1))
-        with_two.append(launch(processes=2))
-
     print("| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
-    for case in CASES:
-        one = [repeat[case] for repeat in with_one]
-        two = [repeat[case] for repeat in with_two]
-        speed_up = median_and_range(ratios(one, two), 2, "×")
-        print(
-            f"| {case} | {median_and_range(one, 2, ' s')} | {median_and_range(two, 2, ' s')} | {speed_up} |"
-        )
+    for case, seconds in sirt_seconds(repeats=flags.repeats).items():
+        alone = median_and_range(seconds["alone"], 2, " s")
+        shared = median_and_range(seconds["shared"], 2, " s")
+        speed_up = median_and_range(ratios(seconds["alone"], seconds["shared"]), 2, "×")
+        print(f"| {case} | {alone} | {shared} | {speed_up} |")
+
+    peaks = sirt_memory()
+    print("\n| Memory above the imports | One process | The largest of four | Ratio |\n|---|---|---|---|")
+    print(f"| sirt | {peaks.alone / 1e6:.0f} MB | {peaks.shared / 1e6:.0f} MB | {peaks.ratio:.2f} |")
 
 
 if __name__ == "__main__":
-    if "LOCAL_RANK" in os.environ:  # Set by torchrun.
-        with distributed.joined():
-            worker()
-    else:
-        main()
+    main()

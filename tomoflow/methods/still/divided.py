@@ -1,5 +1,6 @@
 """The projector and the differences, for an image of which each process holds one slab."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,8 +10,10 @@ from torch import Tensor
 from tomoflow.operators.autograd import run
 from tomoflow.operators.differences import Differences
 from tomoflow.operators.projection import Projection
-from tomoflow.runtime import distributed
+from tomoflow.runtime import distributed, heap
 from tomoflow.runtime.partition import UNDIVIDED, Partition
+
+LARGE_SLAB = 2**20  # Voxels. What smaller ones leave in the heap is not worth the time to release it.
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class DividedProjection(Projection):
         rays, *other_parameters = self._own(self.parameters)
         shift = torch.zeros_like(rays)
         shift[:, 0, 0, 0] = planes.start  # The constant term of the first coordinate of the rays' points.
+        if math.prod(kernel.domain) >= LARGE_SLAB:
+            heap.release_freed()  # The passing slabs would leave gaps of half as much again as is in use.
         return run(kernel, values, rays - shift, *other_parameters, transpose=transpose)
 
 

@@ -18,7 +18,7 @@ from tomoflow.operators.projector import bind
 from tomoflow.result import Callback, History, Result, interim
 from tomoflow.result.progress import FiguresOnly
 from tomoflow.result.result import relative_norm
-from tomoflow.runtime import checks, distributed
+from tomoflow.runtime import checks, distributed, heap
 from tomoflow.runtime.checkpoints import Loop, State
 from tomoflow.runtime.partition import UNDIVIDED, Partition
 from tomoflow.runtime.shares import Share
@@ -142,9 +142,10 @@ class Problem:
                     self._tracked_images = [image]
                     self._tracked_per_view = []
                 loop.keep(partial(self._state, history.entries), last=is_last)
-                del residual
-        iterates.close()  # Frees the method's arrays, to make room for the whole image.
-        image = self.partition.joined(image)
+        if not self.partition.is_whole:
+            iterates.close()  # Frees the method's arrays, to make room for the whole image.
+            heap.release_freed()
+            image = self.partition.joined(image)
 
         motion = self.motion
         if motion is not None:
