@@ -13,11 +13,14 @@ import tomoflow
 from tests.support import angles, random_motion, zeroed
 from tomoflow import Descent, Geometry, Motion, Scan, losses, methods, phantoms
 from tomoflow.backends import spreading
+from tomoflow.cli import main
 from tomoflow.cli.watching import progress_bar, together
+from tomoflow.io.formats.arrays import write_arrays
 from tomoflow.io.stacks import Stack
 from tomoflow.losses.noise import estimate_noise
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
+from tomoflow.pipeline import slabs
 from tomoflow.runtime import checkpoints, distributed
 from tomoflow.runtime.partition import Partition
 
@@ -105,10 +108,14 @@ def led_motions(scan):
             "align": methods.align(scan, binning=[2], iterations=2),
             "dyntomo": methods.dyntomo(scan, with_lambdas, iterations=1),
         }
+    results["dvc_sart"] = methods.dvc_sart(scan, iterations=1)
     results["no hints"] = tomoflow.reconstruct(scan, iterations=2)
     assert all(result.share == scan.share for result in results.values())
-    found = {name: result.displacement(0.9) for name, result in results.items()}
-    return found | {f"{name} percent": torch.tensor(100 * r.relative_residual) for name, r in results.items()}
+    found = {}
+    for name, result in results.items():
+        found[name] = result.displacement(0.9)
+        found[f"{name} residual in percent"] = torch.tensor(100 * result.relative_residual)
+    return found
 
 
 def everything(counts=None):
@@ -191,6 +198,29 @@ def check_leaders_failures(scan, path):
     assert len(later_reports) == 2
 
 
+def check_main_job_in_slabs(folder):
+    """The command bins the scan as it would in one process, and writes the image at full size."""
+    shape = (12, 24, 24)
+    distances = {"source_distance": 100, "detector_distance": 0}
+    geometry = Geometry.cone(angles(24), shape, shape[:2], **distances)
+    ball = 0.05 * ((geometry.grid.points() - 1).square().sum(0) < 4**2)
+    path = folder / "ball.npz"
+    if distributed.rank() == 0:
+        projections = tomoflow.Projector(geometry)(ball)
+        write_arrays(path, projections=projections, angles=geometry.angles, shape=shape, **distances)
+    distributed.agreed(0)
+
+    room = slabs.needed(geometry)  # Enough for a share of the views, but not for the leader.
+    flags = ["--out", str(folder / "ball.h5"), "--memory", "1GB", "--iterations", "2", "--quiet"]
+    with patch.object(slabs, "_room", return_value=room):
+        assert main(["reconstruct", str(path), *flags]) == 0
+    distributed.agreed(0)
+    result = tomoflow.load(folder / "ball.h5")
+    assert result.verdict
+    assert result.settings["memory"] == 1e9
+    assert relative_error(result.image, ball) < 0.5
+
+
 def compare(folder, *counts):
     """Saves this process's results, and runs the checks that need several processes."""
     view_counts = [int(count) for count in counts] if counts else None
@@ -200,10 +230,13 @@ def compare(folder, *counts):
     methods.sirt(scan, iterations=3).save(folder / "result.h5")
     with pytest.raises(ValueError, match="needs all views in one process"):
         tomoflow.reconstruct(scan, method="sirt", region=[slice(4, 28)] * 2)
-    check_callbacks(scan)
-    check_resuming(cone, folder / "resuming.h5")
-    check_working_apart(cone, folder / "apart.h5")
-    check_leaders_failures(scan, folder / "led.h5")
+    if counts:  # The two jobs divide these checks between them.
+        check_callbacks(scan)
+        check_resuming(cone, folder / "resuming.h5")
+        check_working_apart(cone, folder / "apart.h5")
+        check_leaders_failures(scan, folder / "led.h5")
+    else:
+        check_main_job_in_slabs(folder)
     check_reading(folder / "scan.npz", scan.share.own)
 
 

@@ -72,7 +72,7 @@ class DividedProjection(Projection):
         shift = torch.zeros_like(rays)
         shift[:, 0, 0, 0] = planes.start  # The constant term of the first coordinate of the rays' points.
         if math.prod(kernel.domain) >= LARGE_SLAB:
-            heap.release_freed()  # The passing slabs would leave gaps of half as much again as is in use.
+            heap.release_freed()  # Otherwise the gaps that the passing slabs leave add about half.
         return run(kernel, values, rays - shift, *other_parameters, transpose=transpose)
 
 
