@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../shadow.hpp"
+#include "blocks.hpp"
 #include "lines.hpp"
 #include "padded.hpp"
 #include "streaks.hpp"
@@ -23,15 +24,12 @@ struct Backprojector {
   void backproject(const T* projections, T* image) const {
     Padded<L, D> padded(stack, 0, 0, stack[0]);
     padded.fill_from(projections, threads);
-    if constexpr (L::permutes && std::is_same_v<Line, StillLine<L, D>>)
-      return in_streaks(Streaks<L, D>(padded.slab, matrices), image);
-    threads.share(lines(), [&](auto next) {
-      Line voxels(shape, movement);
-      for (int64_t line; next(line);)
-        shadows(padded.slab, voxels, line, [&](const Shadow<L, D>& shadow, int64_t at, int size) TF_LAMBDA {
-          L::add(image + at, shadow.read(padded.slab), size);
-        });
-    });
+    constexpr bool is_still = std::is_same_v<Line, StillLine<L, D>>;
+    const auto lattice = is_still ? Blocks<L, D>::no_movement(shape) : movement;
+    // With eight lanes, the several rows that a streak crosses in 3D cost more than a load for each lane.
+    if constexpr (is_still && L::permutes && (D == 2 || L::count > 8))
+      in_streaks(Streaks<L, D>(padded.slab, matrices), image);
+    else Blocks<L, D>(padded.slab, shape, matrices, lattice).backproject(image, threads);
   }
 
   void transpose(const T* image, T* projections) const {

@@ -5,12 +5,19 @@
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
+#include <utility>
 
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
 
 #include "../common.hpp"
+
+#if defined(__clang__)
+#define TF_SHUFFLE(Int, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define TF_SHUFFLE(Int, a, b, ...) __builtin_shuffle(a, b, Int{__VA_ARGS__})
+#endif
 
 namespace tomoflow {
 
@@ -27,6 +34,12 @@ class Access;
 
 // Reloading a lane from memory is cheaper than extracting it from a register.
 TF_INLINE void keep_in_memory(const void* lanes) { asm volatile("" : : "r"(lanes) : "memory"); }
+
+// Stops the compiler from taking apart an address that several others are counted from.
+template <class T>
+TF_INLINE void keep_in_register(T*& address) {
+  asm("" : "+r"(address));
+}
 
 template <class T>
 struct Lanes {
@@ -174,6 +187,70 @@ struct Lanes {
     return load(values);
   }
 
+  // pair[0] = base[at] and pair[1] = base[at + 1], by one load for each lane.
+  static TF_INLINE void gather_pairs(const T* base, const Index* at, Real* pair) {
+    keep_in_register(base);
+#if defined(__AVX2__)
+    if constexpr (permutes) {
+      __m256 eights[2][count / 8];
+      TF_UNROLL
+      for (int eight = 0; eight < count / 8; ++eight, at += 8) {
+        __m256d lane[8];
+        TF_UNROLL
+        for (int i = 0; i < 8; ++i) {
+          double both;
+          std::memcpy(&both, base + at[i], sizeof both);
+          lane[i] = _mm256_set1_pd(both);
+        }
+        auto four = [&](int i) TF_LAMBDA {
+          const __m256d low = _mm256_blend_pd(lane[i], lane[i + 1], 0b0010);
+          const __m256d high = _mm256_blend_pd(lane[i + 4], lane[i + 5], 0b1000);
+          return __m256(_mm256_blend_pd(low, high, 0b1100));
+        };
+        eights[0][eight] = _mm256_shuffle_ps(four(0), four(2), 0b10001000);
+        eights[1][eight] = _mm256_shuffle_ps(four(0), four(2), 0b11011101);
+      }
+      TF_UNROLL
+      for (int side = 0; side < 2; ++side) pair[side] = joined(eights[side]);
+      return;
+    }
+#endif
+    pair[0] = pair[1] = Real{};
+    TF_UNROLL
+    for (int lane = 0; lane < count; ++lane)
+      pair[0][lane] = base[at[lane]], pair[1][lane] = base[at[lane] + 1];
+  }
+
+  // Two registers, stored so that each lane's two values lie side by side.
+  class Pairs {
+    typedef T Two __attribute__((vector_size(2 * sizeof(T))));
+    static constexpr int kGroup = 16 / sizeof(T);  // Shuffles are cheapest within 16 bytes.
+    Real halves[2];
+
+    template <int Half, size_t... I>
+    static TF_INLINE Real zipped(Real a, Real b, std::index_sequence<I...>) {
+      return TF_SHUFFLE(Int, a, b,
+                        I % 2 * count + I / kGroup * kGroup + (Half * kGroup + I % kGroup) / 2 ...);
+    }
+
+   public:
+    Pairs() = default;
+    TF_INLINE Pairs(Real first, Real second)
+        : halves{zipped<0>(first, second, std::make_index_sequence<count>()),
+                 zipped<1>(first, second, std::make_index_sequence<count>())} {}
+
+    // Adds one lane's values to to[0] and to[1].
+    TF_INLINE void add_to(T* to, int lane) const {
+      const int half = lane % kGroup / (kGroup / 2);
+      const int place = lane / kGroup * kGroup + lane % (kGroup / 2) * 2;
+      Two sum, values;
+      std::memcpy(&sum, to, sizeof sum);
+      std::memcpy(&values, reinterpret_cast<const T*>(halves + half) + place, sizeof values);
+      sum += values;
+      std::memcpy(to, &sum, sizeof sum);
+    }
+  };
+
   // base[at + offset[i]] += value[i] for every lane, also where lanes collide. Many rays cross one cell of a
   // lattice, so each run of lanes with the same `at` is summed first, and only its last goes to memory.
   template <int Size>
@@ -219,11 +296,15 @@ struct Lanes {
   static TF_INLINE Real pick(Real low, Real high, Int at) {
     return _mm512_permutex2var_ps(low, __m512i(at), high);
   }
+  static TF_INLINE Real joined(const __m256* eights) {
+    return _mm512_insertf32x8(_mm512_castps256_ps512(eights[0]), eights[1], 1);
+  }
 #elif defined(__AVX2__)
   static TF_INLINE Real pick(Real from, Int at) { return _mm256_permutevar8x32_ps(from, __m256i(at)); }
   static TF_INLINE Real pick(Real low, Real high, Int at) {
     return _mm256_blendv_ps(pick(low, at), pick(high, at), __m256(_mm256_slli_epi32(__m256i(at), 28)));
   }
+  static TF_INLINE Real joined(const __m256* eights) { return eights[0]; }
 #else
   static Real pick(Real from, Int at);
 #endif

@@ -1,4 +1,4 @@
-// The voxels of one line of an image, as the backprojection sees them in each view: in place, or moved.
+// The voxels of one line of an image, as the transposed backprojection sees them: in place, or moved.
 #pragma once
 
 #include <algorithm>
