@@ -14,6 +14,7 @@
 #include "lanes.hpp"
 #include "projector.hpp"
 #include "sampler.hpp"
+#include "spokes.hpp"
 
 namespace nb = nanobind;
 
@@ -171,6 +172,16 @@ void each_backprojector(const Array<T>& image, const Array<T>& projections,
   });
 }
 
+template <class T, class Work>
+void each_spokes(const Array<T>& plane, const Array<T>& values, const Array<T>& steps, Team team,
+                 size_t batch, Work work) {
+  require_finite(steps);
+  const auto cells = shape_of(plane), samples = shape_of(values);
+  Threads{team.first, team.second}.limited_to(values.size()).jobs(batch, [&](size_t i, Threads threads) {
+    work(Spokes<Lanes<T>>{cells[0], cells[1], samples[0], samples[1], item(steps, i), threads}, i);
+  });
+}
+
 template <class T>
 void define(nb::module_ module) {
   using A = const Array<T>&;
@@ -230,6 +241,15 @@ void define(nb::module_ module) {
   def("backproject_transpose", [](A image, Several parameters, A out, double spacing, Team team) {
     each_backprojector(image, out, parameters, spacing, team, out.shape(0),
                        [&](const auto& kernel, size_t i) { kernel.transpose(item(image, i), item(out, i)); });
+  });
+
+  def("spokes", [](A plane, One<T> steps, A out, Team team) {
+    each_spokes(plane, out, steps[0], team, out.shape(0),
+                [&](const auto& kernel, size_t i) { kernel.read(item(plane, i), item(out, i)); });
+  });
+  def("spokes_transpose", [](A values, One<T> steps, A out, Team team) {
+    each_spokes(out, values, steps[0], team, out.shape(0),
+                [&](const auto& kernel, size_t i) { kernel.spread(item(values, i), item(out, i)); });
   });
 }
 

@@ -8,8 +8,9 @@ import torch
 
 from tests.support import DEVICE
 from tomoflow import Geometry, Grid, Motion, Projector, Warp, backends
-from tomoflow.backends import native
+from tomoflow.backends import kernels, native
 from tomoflow.motion import bases, laws
+from tomoflow.operators.autograd import run
 from tomoflow.operators.backprojection import Movement, backproject
 
 EXTREME_SCALES = (0.0, 1.0, 30.0, 1e4, 3e9, 1e30, math.inf, math.nan)
@@ -123,6 +124,20 @@ def test_the_warp_survives(lanes, interpolation):
         image = torch.rand(grid.shape, dtype=dtype)
         u = extreme_values(random, (grid.ndim, *grid.shape), dtype)
         run_every_kernel(Warp(grid, interpolation=interpolation), image, u)
+
+
+def test_gridding_survives(lanes):
+    for seed in range(48):
+        _, random, dtype = random_case(seed)
+        rows, columns, samples = random.choice([4, 5, 17, 140], 3).tolist()
+        kernel = kernels.Spokes((rows, columns, 2), (3, samples, 2))
+        steps = extreme_values(random, (3, 3), dtype).cpu()
+        try:
+            values = run(kernel, torch.rand(kernel.domain, dtype=dtype), steps)
+        except ValueError:
+            assert not steps.isfinite().all()
+        else:
+            assert run(kernel, values, steps, transpose=True).isfinite().all()
 
 
 def test_the_backprojection_survives(lanes):

@@ -173,7 +173,7 @@ def test_backprojection_of_many_views_matches_reference(distance, pixel_size, ro
     assert_matches_reference(kernel, [shadow_matrices(geometry)], derivatives=False)
 
 
-@pytest.mark.parametrize("spacing", [1, 1.5, 8])
+@pytest.mark.parametrize("spacing", [1, 1.5, 8, 20])
 @pytest.mark.parametrize("name", ["fan", "cone"])
 def test_warped_backprojection_matches_reference(name, spacing):
     geometry = GEOMETRIES[name]
@@ -182,6 +182,17 @@ def test_warped_backprojection_matches_reference(name, spacing):
     fields = torch.randn(3, geometry.grid.ndim + 1, *nodes)
     weights = torch.randn(geometry.views, 3).clamp(min=0)
     assert_matches_reference(kernel, [shadow_matrices(geometry), fields, weights], derivatives=False)
+
+
+@pytest.mark.skipif(CUDA, reason="only the CPU has a native kernel")
+@pytest.mark.parametrize(("rows", "columns", "samples"), [(5, 4, 1), (5, 4, 9), (27, 20, 37), (12, 7, 150)])
+def test_spokes_match_reference(rows, columns, samples):
+    """The spokes stay within a band of rows or cross many, run along the axes, and wrap around."""
+    steps = torch.randn(12, 3) * torch.logspace(-1.5, 0.3, 12)[:, None] / samples
+    steps[3, 0] = 0
+    steps[7, 1] = 0
+    kernel = kernels.Spokes((rows, columns, 2), (len(steps), samples, 2))
+    assert_matches_reference(kernel, [steps], derivatives=False)
 
 
 @pytest.mark.skipif(CUDA, reason="threads are the CPU's")

@@ -15,7 +15,7 @@ from torch.func import functional_call
 
 from tests.support import CUDA, DEVICE, GEOMETRIES, on_device, random_motion
 from tomoflow import Grid, Projector, Warp, backends
-from tomoflow.backends.kernels import Backproject
+from tomoflow.backends.kernels import Backproject, Spokes
 from tomoflow.metrics import relative_error
 from tomoflow.operators.autograd import run
 from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
@@ -115,7 +115,7 @@ def backprojection(name):
 def warped_backprojection():
     """A backprojection through a motion, whose parameter is that motion's fields."""
     geometry = GEOMETRIES["fan"]
-    weights = torch.linspace(-1, 1, 14).view(7, 2).double()
+    weights = torch.linspace(-0.5, 1, 14).view(7, 2).double()
     kernel = Backproject(geometry.projection_shape, geometry.grid.shape, 8)
     matrices = shadow_matrices(geometry)
 
@@ -126,7 +126,21 @@ def warped_backprojection():
         return run(kernel, image, matrices.to(image), fields.to(image), weights.to(image), transpose=True)
 
     fields = torch.randn(2, 3, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    fields[:, -1].abs_()  # Weights of either sign would cancel in a dot product, and leave only its rounding.
     return Operator(apply, transpose, kernel.domain, kernel.codomain, fields)
+
+
+def spokes():
+    """Gridding, whose parameter is each spoke's steps."""
+    kernel = Spokes((9, 10, 2), (5, 21, 2))
+    steps = 0.04 * torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return Operator(
+        lambda plane, steps: run(kernel, plane, steps.to(plane)),
+        lambda values, steps: run(kernel, values, steps.to(values), transpose=True),
+        kernel.domain,
+        kernel.codomain,
+        steps,
+    )
 
 
 OPERATORS = {
@@ -148,6 +162,7 @@ OPERATORS = {
     "backprojection": backprojection("fan"),
     "warped backprojection": warped_backprojection(),
     "backprojection 3d": backprojection("cone"),
+    "spokes": spokes(),
 }
 # One of each kernel and of each way to reach it, for what does not depend on the geometry.
 KINDS = ["arc", "parallel mesh", "fan affine+mass", "warp cubic+mass", "backprojection"]

@@ -19,6 +19,11 @@ from tomoflow.data.grid import along, centred
 MAJOR_LEAD = 1.001  # kMajorLead in ops/bundle.hpp
 OUTSIDE = 4  # Positions are clamped to this many voxels beyond the image, where it interpolates to zero.
 
+SPOKE_TAPS = 4  # The width of the gridding window, in cells.
+# Its terms in u², u³, u⁴ and u⁵, with u = 1 − (distance / 2)². They are fitted for the least aliasing on a
+# plane that is oversampled by 3/2. The window ends without a kink, so gridding is smooth in the positions.
+SPOKE_WINDOW = (0.2854, 0.1240, 0.1032, 0.4874)  # spoke_window in ops/cpu/spokes.hpp
+
 
 @dataclass(frozen=True)
 class Kernel(ABC):
@@ -87,6 +92,54 @@ class Backproject(Kernel):
             distance = (axis[:, None] - (size - 1) / 2) / self.spacing - centred(nodes).to(axis)
             hats.append((1 - distance.abs()).clamp(min=0))
         return along(torch.einsum("bvk,bk...->bv...", weights, fields).flatten(0, 1), hats)
+
+
+@dataclass(frozen=True)
+class Spokes(Kernel):
+    """Half of a real image's spectrum, read through `spoke_window` along one spoke for each view.
+
+    The domain is (row, column, 2) and the codomain (view, sample, 2), with real and imaginary parts last.
+    The rows run from one below the frequency 0 to one above Nyquist's, and the columns over one period.
+    With `steps` (view, 3), sample k lies at k · steps[:2] periods, and is turned back by k · steps[2] turns.
+    """
+
+    @property
+    def samples(self) -> int:
+        return math.prod(self.codomain) * SPOKE_TAPS
+
+    def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
+        rows, columns, _ = self.domain
+        nyquist = rows - (SPOKE_TAPS - 1)
+        turns = parameters[0][:, part, :, None] * torch.arange(self.codomain[1]).to(x)
+        along_rows, along_columns, phase = (turns - (turns.detach() + 0.5).floor()).unbind(2)
+        # A sample in the other half of the plane is the conjugate of its mirror image.
+        sign = torch.where(along_rows < 0, -1, 1)
+        row = sign * along_rows * (2 * nyquist)
+        column = sign * along_columns * columns
+
+        taps = torch.arange(SPOKE_TAPS).to(x) - 1
+        row_taps = row.detach().floor().clamp(max=nyquist - 1)[..., None] + taps
+        column_taps = column.detach().floor()[..., None] + taps
+        row_weights = spoke_window(row[..., None] - row_taps)
+        column_weights = spoke_window(column[..., None] - column_taps)
+        weights = row_weights[..., None] * column_weights[..., None, :]
+        cells = (row_taps.long()[..., None] + 1) * columns + column_taps.long()[..., None, :] % columns
+
+        def read(plane: Tensor) -> Tensor:
+            return (plane.flatten(1).gather(1, cells.flatten(1)).view_as(weights) * weights).sum((-2, -1))
+
+        real = read(x[..., 0])
+        imaginary = read(x[..., 1]) * sign
+        cos = (2 * math.pi * phase).cos()
+        sin = (2 * math.pi * phase).sin()
+        return torch.stack([real * cos + imaginary * sin, imaginary * cos - real * sin], -1)
+
+
+def spoke_window(distance: Tensor) -> Tensor:
+    """The weight in gridding of a cell at a distance of up to two cells."""
+    u = 1 - distance * distance / 4
+    second, third, fourth, fifth = SPOKE_WINDOW
+    return u * u * (second + u * (third + u * (fourth + u * fifth)))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tomoflow.backends.kernels import Backproject, Kernel, March, Sample, slopes
+from tomoflow.backends.kernels import Backproject, Kernel, March, Sample, Spokes, slopes
 from tomoflow.backends.reference import Runner, SampleRunner, Tensors, halves
 
 LANE_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
@@ -200,4 +200,6 @@ def runner(kernel: Kernel, lane_type: str) -> Runner:
             return NativeSample(kernel, lane_type, "sample", kernel.cubic)
         case Backproject():
             return Native(kernel, lane_type, "backproject", kernel.spacing)
+        case Spokes():
+            return Native(kernel, lane_type, "spokes")
     return Runner(kernel)

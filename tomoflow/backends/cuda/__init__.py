@@ -37,6 +37,8 @@ class Gpu:
 
     def runner(self, kernel: Kernel, dtype: torch.dtype) -> Runner:
         """The kernel's CUDA runner, or the reference if its program does not compile or fails its check."""
+        if type(kernel) not in RUNNERS:
+            return Runner(kernel)
         ndim = len(kernel.shape if isinstance(kernel, March) else kernel.domain)
         program = Program(RUNNERS[type(kernel)].__name__, dtype, ndim)
         # Deterministic sums run other code, which is checked on its own.
