@@ -65,6 +65,13 @@ def test_slabs_equal_the_reconstruction_in_memory(name, depth, cone, thin_slabs,
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.h5", "s.npz"]
 
 
+@pytest.mark.filterwarnings("ignore:with the motion compensated")
+@pytest.mark.parametrize("name", BASES)
+def test_slabs_equal_it_in_fourier_space_too(name, thin_slabs, tmp_path, monkeypatch):
+    monkeypatch.setattr("tomoflow.operators.gridding.Gridding.is_faster", lambda *_, **__: True)
+    test_slabs_equal_the_reconstruction_in_memory(name, 22, False, thin_slabs, tmp_path)
+
+
 def test_slabs_that_are_done_are_not_made_again(thin_slabs, tmp_path):
     def interrupt(progress):
         if progress.fraction > 0.4:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 # Each window is a function of the frequency, in cycles per pixel.
 WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -27,25 +26,29 @@ def extended(rows: Tensor, margin: int) -> Tensor:
     falling = torch.cos(angles).square()
     left = rows[..., :1] * falling.flip(0)
     right = rows[..., -1:] * falling
-    joined = torch.cat([left, rows, right], -1)
-    return pad(joined, (margin - fade, margin - fade))
+    zeros = rows.new_zeros(*rows.shape[:-1], margin - fade)
+    return torch.cat([zeros, left, rows, right, zeros], -1)
 
 
 def ramp_filtered(rows: Tensor, window: str) -> Tensor:
     """Convolves rows of unit pixels with the windowed ramp. The rows count as zero beyond their ends."""
     size = rows.shape[-1]
-    padded = _fft_length(2 * size)
+    padded = fft_length(2 * size)
+    spectrum = torch.fft.rfft(rows, padded) * ramp_response(padded, window).to(rows)
+    return torch.fft.irfft(spectrum, padded)[..., :size]
+
+
+def ramp_response(padded: int, window: str) -> Tensor:
+    """The windowed ramp at the frequencies of a real FFT of `padded` unit pixels, in float64."""
     # Sampled in space (Kak and Slaney, 1988): sampling |f| itself would lose the image's mean.
     offset = torch.fft.fftfreq(padded, 1 / padded, dtype=torch.float64).round()
     at_odd_offsets = -1 / (torch.pi * offset) ** 2
     at_even_offsets = (offset == 0) / 4
     kernel = torch.where(offset % 2 == 1, at_odd_offsets, at_even_offsets)
     frequencies = torch.fft.rfftfreq(padded, dtype=torch.float64)
-    response = torch.fft.rfft(kernel).real * WINDOWS[window](frequencies)
-    spectrum = torch.fft.rfft(rows, padded) * response.to(rows)
-    return torch.fft.irfft(spectrum, padded)[..., :size]
+    return torch.fft.rfft(kernel).real * WINDOWS[window](frequencies)
 
 
-def _fft_length(minimum: int) -> int:
+def fft_length(minimum: int) -> int:
     """The smallest even length from `minimum` on that is 1, 3 or 5 times a power of two."""
     return min(factor * 2 ** math.ceil(math.log2(max(minimum / factor, 2))) for factor in (1, 3, 5))

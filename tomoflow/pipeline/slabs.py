@@ -18,7 +18,7 @@ from tomoflow.data.grid import Grid
 from tomoflow.io import Recording
 from tomoflow.methods.compensation.fbp import Plan
 from tomoflow.methods.compensation.unwarping import widest_spacing
-from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
+from tomoflow.operators.backprojection import Movement, shadow_matrices
 from tomoflow.result import Callback, History, Result, SequenceResult
 from tomoflow.result.result import set_residual
 from tomoflow.runtime import checks, distributed, files
@@ -229,9 +229,10 @@ def _slab(
         if rows.stop <= rows.start:
             continue
         part = recording.part(views, rows).replace(geometry=geometry[views].cropped(rows, slice(None)))
-        filtered, filtered_geometry = plan.filtered(part.to(like.device), torch.from_numpy(views))
         in_these_views = movement.of_views(views) if movement else None
-        image += backproject(filtered, around_slab(filtered_geometry), in_these_views)
+        image += plan.backprojected(
+            part.to(like.device), torch.from_numpy(views), in_these_views, around_slab
+        )
     first = round(start - centre + depth / 2)
     return image[first:][: end - start]
 

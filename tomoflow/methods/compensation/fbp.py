@@ -23,6 +23,7 @@ from tomoflow.motion import Motion
 from tomoflow.motion.compensable import Compensable
 from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
 from tomoflow.operators.filters import WINDOWS, extended, ramp_filtered
+from tomoflow.operators.gridding import Gridding, has_level_rows
 from tomoflow.operators.projector import require_compatible
 from tomoflow.result import Result
 from tomoflow.runtime import checks
@@ -38,7 +39,8 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     """Reconstructs in one pass by filtered backprojection, which in a cone beam is FDK.
 
     The views must turn about z. They may come in any order and spacing, over a full, short or offset scan.
-    The image is differentiable in the projections and in any motion.
+    The image is differentiable in the projections and in any motion. On the CPU, a parallel beam is
+    reconstructed by gridding in Fourier space wherever that is faster.
 
     Args:
         scan: The projections, with their geometry and times.
@@ -109,6 +111,8 @@ class Plan:
     filter: str
     shortfalls: tuple[str, ...]
     """Why the image will not be exact, in words for the user."""
+    gridding: Gridding | None = None
+    """For the backprojection in Fourier space, where that applies and is the faster."""
 
     @classmethod
     def of(
@@ -151,16 +155,48 @@ class Plan:
                 shortfalls = [f"with the motion compensated, {text}" for text in shortfalls]
             else:
                 warping = movement(measured, times, motion, like)
+        matrices = shadow_matrices(virtual).detach()
         return cls(
             geometry=virtual,
             motion=motion,
             shares=shares,
             normals=normals,
             movement=warping,
-            margin=_margin(virtual),
+            margin=_margin(virtual, matrices),
             filter=filter,
             shortfalls=tuple(shortfalls),
+            gridding=_gridding(virtual, matrices) if warping is None and like.is_cpu else None,
         )
+
+    def backprojected(
+        self, part: Scan, views: Tensor, movement: Movement | None, placed: Callable[[Geometry], Geometry]
+    ) -> Tensor:
+        """Filters and backprojects a part of the measured scan, which may lack rows, onto some slices.
+
+        `views` says which of the plan's views the part holds, and `movement` is theirs on those slices.
+        `placed` takes a geometry of the whole grid to one of the slices.
+        """
+        return self.virtual_backprojected(_virtual_scan(part, self.motion), views, movement, placed)
+
+    def virtual_backprojected(
+        self,
+        virtual: Scan,
+        views: Tensor | slice,
+        movement: Movement | None,
+        placed: Callable[[Geometry], Geometry] = lambda geometry: geometry,
+    ) -> Tensor:
+        """As `backprojected`, for a part of the virtual scan."""
+        if self.gridding is None:
+            filtered, geometry = self.weighted_and_filtered(virtual, views)
+            return backproject(filtered, placed(geometry), movement)
+
+        geometry = placed(virtual.geometry)
+        projections = virtual.projections
+        weights = self._shares(views, projections) * _parallel_obliquity(geometry, projections)(slice(None))
+        matrices = shadow_matrices(geometry)
+        if geometry.grid.ndim == 2:
+            return self.gridding.image(projections * weights, matrices, self.filter)
+        return self.gridding.volume(projections * weights, matrices, self.filter, geometry.grid.shape[0])
 
     def filtered(self, part: Scan, views: Tensor) -> tuple[Tensor, Geometry]:
         """As `weighted_and_filtered`, for a part of the measured scan, which may lack rows."""
@@ -174,7 +210,7 @@ class Plan:
         projections = virtual.projections
         geometry = virtual.geometry
         count = len(projections)
-        shares = self.shares[views].to(projections).reshape(count, *[1] * (projections.ndim - 2), -1)
+        shares = self._shares(views, projections)
         if geometry.beam == "parallel":
             obliquity = _parallel_obliquity(geometry, projections)
         else:
@@ -192,6 +228,22 @@ class Plan:
         columns = projections.shape[-1] + 2 * self.margin
         return torch.cat(chunks), replace(geometry, detector=(*geometry.detector[:-1], columns))
 
+    def _shares(self, views: Tensor | slice, like: Tensor) -> Tensor:
+        """The shares of some views, in a shape that broadcasts with their projections `like`."""
+        shares = self.shares[views]
+        if shares.stride(1) == 0:  # All columns have the same.
+            shares = shares[:, :1]
+        return shares.to(like).reshape(len(like), *[1] * (like.ndim - 2), -1)
+
+
+def _gridding(geometry: Geometry, matrices: Tensor) -> Gridding | None:
+    """The backprojection in Fourier space, if the rays are parallel, the rows level, and it is the faster."""
+    shape = geometry.grid.shape
+    if geometry.beam != "parallel" or not has_level_rows(matrices, shape):
+        return None
+    gridding = Gridding.of(matrices, shape, geometry.detector[-1])
+    return gridding if gridding.is_faster(geometry.views, slices=math.prod(shape[:-2])) else None
+
 
 def _virtual_scan(scan: Scan, motion: Motion | None) -> Scan:
     """The scan on a flat detector, with the motion removed if that can be done exactly."""
@@ -203,9 +255,8 @@ def _virtual_scan(scan: Scan, motion: Motion | None) -> Scan:
 def _backprojected(virtual: Scan, plan: Plan) -> Tensor:
     """Filters and backprojects this process's views, and sums the image over the processes."""
     share = virtual.share
-    filtered, geometry = plan.weighted_and_filtered(virtual.own(), share.own)
     warping = None if plan.movement is None else plan.movement.of_views(share.own)
-    part = backproject(filtered, geometry, warping)
+    part = plan.virtual_backprojected(virtual.own(), share.own, warping)
     if not share.is_whole:
         part = part.detach()  # The gradient by a motion would be only this process's part.
     return share.summed(part)
@@ -227,14 +278,14 @@ def _truncation_shortfalls(scan: Scan) -> list[str]:
     return []
 
 
-def _margin(geometry: Geometry) -> int:
+def _margin(geometry: Geometry, matrices: Tensor) -> int:
     """The columns to add on each side, since voxels need the filtered projections beyond the detector.
 
     It is at least half the detector's width, and at most twice that width.
     """
     index_ranges = [torch.tensor([0.0, size - 1]) for size in geometry.grid.shape]
     corners = torch.cartesian_prod(*index_ranges).double()
-    shadows = shadow_matrices(geometry).detach() @ pad(corners, (0, 1), value=1).T
+    shadows = matrices @ pad(corners, (0, 1), value=1).T
     columns = geometry.detector[-1]
     from_centre = shadows[:, -1] / shadows[:, 0] - (columns - 1) / 2
     needed = float(from_centre.abs().max()) + SPARE_COLUMNS - columns / 2

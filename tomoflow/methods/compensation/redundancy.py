@@ -40,15 +40,13 @@ def ray_shares(geometry: Geometry, measured: Geometry) -> tuple[Tensor, list[str
     radians, and what the user should be told if the views cannot give an exact image.
     """
     angles = geometry.angles
-    fan_angles, lateral = ray_positions(geometry)
-    widths, start, covered = _view_widths(angles, TURN)
-
-    if geometry.beam == "parallel" and (not is_offset(measured) or covered <= ABOUT_HALF_A_TURN):
-        # Opposite views are the same view.
+    if _opposite_views_are_alike(geometry, measured, angles):
         widths, _, covered = _view_widths(angles, math.pi)
-        shares = widths[:, None].expand_as(lateral)
+        shares = widths[:, None].expand(-1, geometry.detector[-1])
     else:
         # A smooth weight over its sum with the opposite ray's (Noo et al., 2002), as Parker's for any scan.
+        widths, start, covered = _view_widths(angles, TURN)
+        fan_angles, lateral = ray_positions(geometry)
         own, opposite = _smooth_weights(angles, fan_angles, lateral, start, covered)
         shares = widths[:, None] * (own + WEIGHT_FLOOR) / (own + opposite + WEIGHT_FLOOR)
     return shares, shortfalls_of(geometry, float(covered.detach()))
@@ -88,6 +86,8 @@ def is_offset(geometry: Geometry) -> bool:
 
 def half_fan(geometry: Geometry) -> float:
     """The largest angle, in radians, between a ray and the line from the source to the axis."""
+    if geometry.beam == "parallel":
+        return 0.0
     fan_angles, _ = ray_positions(geometry, ends=True)
     return float(fan_angles.detach().abs().max())
 
@@ -114,6 +114,16 @@ def ray_positions(geometry: Geometry, ends: bool = False) -> tuple[Tensor, Tenso
 def smooth_step(x: Tensor) -> Tensor:
     """Rises from 0 at x = 0 to 1 at x = 1, without a kink."""
     return (x.clamp(0, 1) * math.pi / 2).sin().square()
+
+
+def _opposite_views_are_alike(geometry: Geometry, measured: Geometry, angles: Tensor) -> bool:
+    """Whether views half a turn apart can count as one view. An offset detector gives them other lines."""
+    if geometry.beam != "parallel":
+        return False
+    if not is_offset(measured):
+        return True
+    _, _, covered = _view_widths(angles, TURN)
+    return bool(covered <= ABOUT_HALF_A_TURN)
 
 
 def _detector_ends(geometry: Geometry) -> Tensor:
