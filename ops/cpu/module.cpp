@@ -173,12 +173,12 @@ void each_backprojector(const Array<T>& image, const Array<T>& projections,
 }
 
 template <class T, class Work>
-void each_spokes(const Array<T>& plane, const Array<T>& values, const Array<T>& steps, Team team,
+void each_spokes(const Array<T>& plane, const Array<T>& values, const Array<T>& steps, int dense, Team team,
                  size_t batch, Work work) {
   require_finite(steps);
   const auto cells = shape_of(plane), samples = shape_of(values);
   Threads{team.first, team.second}.limited_to(values.size()).jobs(batch, [&](size_t i, Threads threads) {
-    work(Spokes<Lanes<T>>{cells[0], cells[1], samples[0], samples[1], item(steps, i), threads}, i);
+    work(Spokes<Lanes<T>>{cells[0], cells[1], samples[0], samples[1], dense, item(steps, i), threads}, i);
   });
 }
 
@@ -243,12 +243,12 @@ void define(nb::module_ module) {
                        [&](const auto& kernel, size_t i) { kernel.transpose(item(image, i), item(out, i)); });
   });
 
-  def("spokes", [](A plane, One<T> steps, A out, Team team) {
-    each_spokes(plane, out, steps[0], team, out.shape(0),
+  def("spokes", [](A plane, One<T> steps, A out, int dense, Team team) {
+    each_spokes(plane, out, steps[0], dense, team, out.shape(0),
                 [&](const auto& kernel, size_t i) { kernel.read(item(plane, i), item(out, i)); });
   });
-  def("spokes_transpose", [](A values, One<T> steps, A out, Team team) {
-    each_spokes(out, values, steps[0], team, out.shape(0),
+  def("spokes_transpose", [](A values, One<T> steps, A out, int dense, Team team) {
+    each_spokes(out, values, steps[0], dense, team, out.shape(0),
                 [&](const auto& kernel, size_t i) { kernel.spread(item(values, i), item(out, i)); });
   });
 }

@@ -46,6 +46,7 @@ struct Spokes {
 
   int rows, columns;  // Of the plane.
   int views, samples;
+  int dense;       // Up to this sample they are one step apart, and beyond it two.
   const T* steps;  // (view, 3)
   Threads threads;
 
@@ -121,9 +122,13 @@ struct Spokes {
     for (int view = 0; view < views; ++view) {
       T step[3];
       for (int i = 0; i < 3; ++i) step[i] = steps[3 * view + i] - std::rint(steps[3 * view + i]);
-      const double speed = greater(std::abs(step[0]) * 2 * half, 1e-9), length = speed * samples;
+      const double speed = greater(std::abs(step[0]) * 2 * half, 1e-9),
+                   length = speed * (2 * samples - lesser(dense, samples));
       const double slack = 0.01 + 1e-6 * length;  // For rounding. `locate` decides who owns a sample.
-      auto sample_after = [&](double way) { return int(std::clamp<double>(way / speed + 1, 0, samples)); };
+      auto sample_after = [&](double way) {
+        const double place = way / speed;
+        return int(std::clamp<double>(lesser(place, (place + dense) / 2) + 1, 0, samples));
+      };
 
       // A spoke that leaves the half plane is mirrored back into it, so it runs up and down the rows.
       int done = 0;
@@ -142,14 +147,20 @@ struct Spokes {
 
   static TF_INLINE Real wrapped(Real turns) { return turns - L::real(L::floor(turns + T(0.5))); }
 
+  // How many steps from the origin the samples from `first` on are.
+  TF_INLINE Real places(int first) const {
+    const Real sample = T(first) + L::iota();
+    return L::max(sample, 2 * sample - T(dense));
+  }
+
   TF_INLINE void locate(Run& run, const Band& band, int lowest, const T* step, int first) const {
     const T half = rows - (kTaps - 1);
     for (int i = 0; i < run.size; i += L::count) {
-      const Real sample = T(first + i) + L::iota();
-      const Real frequency = wrapped(sample * step[0]);
+      const Real place = places(first + i);
+      const Real frequency = wrapped(place * step[0]);
       const Real sign = frequency < 0 ? L::all(-1) : L::all(1);
       const Real row = sign * frequency * (2 * half);
-      const Real column = L::fraction(sign * sample * step[1]) * T(columns);
+      const Real column = L::fraction(sign * place * step[1]) * T(columns);
       const Real whole_row = L::real(L::floor(L::min(row, L::all(half - 1))));
       const Real whole_column = L::real(L::floor(L::min(column, L::all(columns - 1))));
 
@@ -168,7 +179,7 @@ struct Spokes {
     }
     for (int i = 0; i < run.size; i += L::count) {
       Real cosine, sine;
-      phasor<L>(wrapped((T(first + i) + L::iota()) * step[2]), cosine, sine);
+      phasor<L>(wrapped(places(first + i) * step[2]), cosine, sine);
       L::store(run.cosine + i, cosine);
       L::store(run.sine + i, sine);
     }
@@ -200,8 +211,8 @@ struct Spokes {
     T real[kRun], imaginary[kRun];
     for (int i = 0; i < run.size; i += L::count) {
       Index at[L::count];
-      const auto places = 2 * L::truncate(L::min(T(i) + L::iota(), L::all(run.size - 1)));
-      std::memcpy(at, &places, sizeof at);
+      const auto indices = 2 * L::truncate(L::min(T(i) + L::iota(), L::all(run.size - 1)));
+      std::memcpy(at, &indices, sizeof at);
       keep_in_memory(at);
       Real value[2];
       L::gather_pairs(values, at, value);

@@ -130,7 +130,7 @@ def test_gridding_survives(lanes):
     for seed in range(48):
         _, random, dtype = random_case(seed)
         rows, columns, samples = random.choice([4, 5, 17, 140], 3).tolist()
-        kernel = kernels.Spokes((rows, columns, 2), (3, samples, 2))
+        kernel = kernels.Spokes((rows, columns, 2), (3, samples, 2), dense=10)
         steps = extreme_values(random, (3, 3), dtype).cpu()
         try:
             values = run(kernel, torch.rand(kernel.domain, dtype=dtype), steps)

@@ -188,10 +188,10 @@ def test_warped_backprojection_matches_reference(name, spacing):
 @pytest.mark.parametrize(("rows", "columns", "samples"), [(5, 4, 1), (5, 4, 9), (27, 20, 37), (12, 7, 150)])
 def test_spokes_match_reference(rows, columns, samples):
     """The spokes stay within a band of rows or cross many, run along the axes, and wrap around."""
-    steps = torch.randn(12, 3) * torch.logspace(-1.5, 0.3, 12)[:, None] / samples
+    steps = torch.randn(12, 3) * torch.logspace(-1.5, 0, 12)[:, None] / samples
     steps[3, 0] = 0
     steps[7, 1] = 0
-    kernel = kernels.Spokes((rows, columns, 2), (len(steps), samples, 2))
+    kernel = kernels.Spokes((rows, columns, 2), (len(steps), samples, 2), dense=20)
     assert_matches_reference(kernel, [steps], derivatives=False)
 
 

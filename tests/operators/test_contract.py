@@ -132,7 +132,7 @@ def warped_backprojection():
 
 def spokes():
     """Gridding, whose parameter is each spoke's steps."""
-    kernel = Spokes((9, 10, 2), (5, 21, 2))
+    kernel = Spokes((9, 10, 2), (5, 21, 2), dense=12)
     steps = 0.04 * torch.randn(5, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     return Operator(
         lambda plane, steps: run(kernel, plane, steps.to(plane)),

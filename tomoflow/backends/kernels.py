@@ -100,8 +100,11 @@ class Spokes(Kernel):
 
     The domain is (row, column, 2) and the codomain (view, sample, 2), with real and imaginary parts last.
     The rows run from one below the frequency 0 to one above Nyquist's, and the columns over one period.
-    With `steps` (view, 3), sample k lies at k · steps[:2] periods, and is turned back by k · steps[2] turns.
+    With `steps` (view, 3), place k lies at k · steps[:2] periods, and is turned back by k · steps[2] turns.
     """
+
+    dense: int
+    """Every place up to this one has a sample, and beyond it every second place."""
 
     @property
     def samples(self) -> int:
@@ -110,7 +113,7 @@ class Spokes(Kernel):
     def formula(self, part: slice, x: Tensor, *parameters: Tensor) -> Tensor:
         rows, columns, _ = self.domain
         nyquist = rows - (SPOKE_TAPS - 1)
-        turns = parameters[0][:, part, :, None] * torch.arange(self.codomain[1]).to(x)
+        turns = parameters[0][:, part, :, None] * spoke_places(self.codomain[1], self.dense).to(x)
         along_rows, along_columns, phase = (turns - (turns.detach() + 0.5).floor()).unbind(2)
         # A sample in the other half of the plane is the conjugate of its mirror image.
         sign = torch.where(along_rows < 0, -1, 1)
@@ -133,6 +136,12 @@ class Spokes(Kernel):
         cos = (2 * math.pi * phase).cos()
         sin = (2 * math.pi * phase).sin()
         return torch.stack([real * cos + imaginary * sin, imaginary * cos - real * sin], -1)
+
+
+def spoke_places(samples: int, dense: int) -> Tensor:
+    """How many steps from the origin each sample of `Spokes` is."""
+    index = torch.arange(samples)
+    return torch.maximum(index, 2 * index - dense)
 
 
 def spoke_window(distance: Tensor) -> Tensor:

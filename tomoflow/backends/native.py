@@ -201,5 +201,5 @@ def runner(kernel: Kernel, lane_type: str) -> Runner:
         case Backproject():
             return Native(kernel, lane_type, "backproject", kernel.spacing)
         case Spokes():
-            return Native(kernel, lane_type, "spokes")
+            return Native(kernel, lane_type, "spokes", kernel.dense)
     return Runner(kernel)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from tomoflow.backends.kernels import SPOKE_TAPS, Spokes, spoke_window
+from tomoflow.backends.kernels import SPOKE_TAPS, Spokes, spoke_places, spoke_window
 from tomoflow.data.grid import centred, is_transient
 from tomoflow.operators.autograd import run
 from tomoflow.operators.filters import extended, fft_length, ramp_response
@@ -29,11 +29,16 @@ NYQUIST = 0.5
 BANDWIDTH = 0.7  # Where it ends: in cycles per pixel, or per voxel if voxels are the finer.
 MAX_BANDWIDTH = 0.95  # In cycles per pixel.
 
+# Only the filter's lowest frequencies reach far, and need the whole period. For the others half of it will
+# do, which is every second frequency. The odd ones fade out between these two, counted from 0.
+THINNING_START = 32
+THINNING_END = 96
+
 MAX_ROW_DRIFT = 1e-3  # Rows are level if a slice's shadow strays from one row by less than this.
-VALUES_AT_ONCE = 2**18  # Each FFT takes about so many, which stay in the cache.
+VALUES_AT_ONCE = 2**19  # Each FFT takes about so many, which stay in the cache.
 
 # What decides between gridding and backprojecting, in the time that it takes to backproject one sample.
-COST_PER_SAMPLE = 20  # Of a spoke.
+COST_PER_SAMPLE = 24  # Of a spoke.
 COST_PER_CELL = 8  # Of the whole plane.
 COST_PER_CALL = 10**6
 COST_PER_FILTERED_COLUMN = 30  # The backprojector's own filter.
@@ -51,12 +56,12 @@ class Gridding:
     columns: int
     period: int
     """The length to which rows are padded. The filter wraps around only beyond every voxel's shadow."""
-    samples: int
-    """On each spoke. The frequency of sample k is k / period."""
+    frequencies: int
+    """Where the spectrum ends. Frequency k has k cycles in a period."""
 
     @classmethod
     def of(cls, matrices: Tensor, shape: tuple[int, ...], columns: int) -> "Gridding":
-        """Chooses the period and the samples for an image of `shape`, in 2D or 3D."""
+        """Chooses the period and the frequencies for an image of `shape`, in 2D or 3D."""
         to_column = matrices.detach()[:, -1]
         half_sides = (to_column.new_tensor(shape) - 1) / 2
         centre = to_column[:, :-1] @ half_sides + to_column[:, -1] - (columns - 1) / 2
@@ -69,7 +74,7 @@ class Gridding:
 
     def is_faster(self, views: int, slices: int) -> bool:
         """Whether this takes less time on a CPU than filtering and then calling `backproject`."""
-        per_slice = COST_PER_SAMPLE * views * self.samples + COST_PER_CELL * math.prod(self._plane)
+        per_slice = COST_PER_SAMPLE * views * self._samples + COST_PER_CELL * math.prod(self._plane)
         backprojecting = views * (math.prod(self.shape) + COST_PER_FILTERED_COLUMN * self.columns)
         return per_slice + COST_PER_CALL / slices < backprojecting
 
@@ -96,6 +101,11 @@ class Gridding:
             from_middle = centred(self.shape[axis]).to(projections).reshape(shape)
             volume = volume + from_middle * self._slices(tilt * (above - below), to_column, window)
         return volume
+
+    @property
+    def _samples(self) -> int:
+        """On each spoke."""
+        return min(self.frequencies, (self.frequencies + THINNING_END + 1) // 2)
 
     @property
     def _margin(self) -> int:
@@ -126,17 +136,19 @@ class Gridding:
     def _spread(self, sinograms: Tensor, steps: Tensor, window: str) -> Tensor:
         """The filtered spectra on half planes (slice, frequency along x from −1, frequency along y)."""
         slices, views, _ = sinograms.shape
-        response = _response(self.period, self.samples, window).to(sinograms)
+        places = spoke_places(self._samples, THINNING_END)
+        below_nyquist = torch.minimum(places, self.period - places)  # Beyond it, the spectrum is mirrored.
+        response = _response(self.period, self.frequencies, self._samples, window).to(sinograms)
 
         def filtered_spectra(rows: Tensor) -> Tensor:
             spectra = torch.fft.rfft(extended(rows, self._margin), self.period)
-            beyond_nyquist = spectra[..., self.period - self.samples + 1 : -1].flip(-1)
-            return torch.view_as_real(torch.cat([spectra, beyond_nyquist], -1)).mul_(response)
+            samples = spectra.gather(-1, below_nyquist.expand(*rows.shape[:2], -1))
+            return torch.view_as_real(samples).mul_(response)
 
         parts = sinograms.split(_at_once(slices * self.period), 1)
         spectra = _joined(map(filtered_spectra, parts), views, axis=1)
         plane_y, plane_x = self._plane
-        kernel = Spokes((plane_x // 2 + SPOKE_TAPS - 1, plane_y, 2), (views, self.samples, 2))
+        kernel = Spokes((plane_x // 2 + SPOKE_TAPS - 1, plane_y, 2), (views, self._samples, 2), THINNING_END)
         return torch.view_as_complex(run(kernel, spectra, steps, batch=(slices,), transpose=True))
 
     def _inverse_along_y(self, planes: Tensor) -> Tensor:
@@ -232,16 +244,19 @@ def _remembered(table: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 @_remembered
-def _response(period: int, samples: int, window: str) -> Tensor:
+def _response(period: int, frequencies: int, samples: int, window: str) -> Tensor:
     """(sample, 2): the factors of the real and imaginary parts, from the filter and the interpolation."""
-    index = torch.arange(samples)
+    index = spoke_places(samples, THINNING_END)
     frequency = index.double() / period
     ramp = ramp_response(period, window)[torch.minimum(index, period - index)]
     interpolation = frequency.sinc().square()  # Linear between the pixels, as in `backproject`.
-    end = samples / period
+    end = frequencies / period
     to_end = ((end - frequency) / (end - NYQUIST)).clamp(max=1)
     fade = (to_end * math.pi / 2).sin().square()
-    response = ramp * interpolation * fade / period
+    thinned = ((index.double() - THINNING_START) / (THINNING_END - THINNING_START)).clamp(0, 1)
+    handed_over = (thinned * math.pi / 2).sin().square()  # From the odd frequencies to the even ones.
+    share = 1 + handed_over.where(index % 2 == 0, -handed_over)
+    response = ramp * interpolation * fade * share / period
     response[0] /= 2  # All other samples also stand for their negative frequencies.
     conjugation = torch.where(index > period // 2, -1, 1)
     return torch.stack([response, response * conjugation], 1)

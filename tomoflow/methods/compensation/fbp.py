@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -106,8 +107,6 @@ class Plan:
     """(view, 2): the normals of the source's path, if it leaves its circle."""
     movement: Movement | None
     """For the warped backprojection, if the motion cannot be removed exactly."""
-    margin: int
-    """The columns to add on each side of the detector before filtering."""
     filter: str
     shortfalls: tuple[str, ...]
     """Why the image will not be exact, in words for the user."""
@@ -155,18 +154,21 @@ class Plan:
                 shortfalls = [f"with the motion compensated, {text}" for text in shortfalls]
             else:
                 warping = movement(measured, times, motion, like)
-        matrices = shadow_matrices(virtual).detach()
         return cls(
             geometry=virtual,
             motion=motion,
             shares=shares,
             normals=normals,
             movement=warping,
-            margin=_margin(virtual, matrices),
             filter=filter,
             shortfalls=tuple(shortfalls),
-            gridding=_gridding(virtual, matrices) if warping is None and like.is_cpu else None,
+            gridding=_gridding(virtual) if warping is None and like.is_cpu else None,
         )
+
+    @cached_property
+    def margin(self) -> int:
+        """The columns to add on each side of the detector before filtering."""
+        return _margin(self.geometry)
 
     def backprojected(
         self, part: Scan, views: Tensor, movement: Movement | None, placed: Callable[[Geometry], Geometry]
@@ -236,10 +238,13 @@ class Plan:
         return shares.to(like).reshape(len(like), *[1] * (like.ndim - 2), -1)
 
 
-def _gridding(geometry: Geometry, matrices: Tensor) -> Gridding | None:
+def _gridding(geometry: Geometry) -> Gridding | None:
     """The backprojection in Fourier space, if the rays are parallel, the rows level, and it is the faster."""
+    if geometry.beam != "parallel":
+        return None
     shape = geometry.grid.shape
-    if geometry.beam != "parallel" or not has_level_rows(matrices, shape):
+    matrices = shadow_matrices(geometry)
+    if not has_level_rows(matrices, shape):
         return None
     gridding = Gridding.of(matrices, shape, geometry.detector[-1])
     return gridding if gridding.is_faster(geometry.views, slices=math.prod(shape[:-2])) else None
@@ -278,14 +283,14 @@ def _truncation_shortfalls(scan: Scan) -> list[str]:
     return []
 
 
-def _margin(geometry: Geometry, matrices: Tensor) -> int:
+def _margin(geometry: Geometry) -> int:
     """The columns to add on each side, since voxels need the filtered projections beyond the detector.
 
     It is at least half the detector's width, and at most twice that width.
     """
     index_ranges = [torch.tensor([0.0, size - 1]) for size in geometry.grid.shape]
     corners = torch.cartesian_prod(*index_ranges).double()
-    shadows = matrices @ pad(corners, (0, 1), value=1).T
+    shadows = shadow_matrices(geometry).detach() @ pad(corners, (0, 1), value=1).T
     columns = geometry.detector[-1]
     from_centre = shadows[:, -1] / shadows[:, 0] - (columns - 1) / 2
     needed = float(from_centre.abs().max()) + SPARE_COLUMNS - columns / 2
