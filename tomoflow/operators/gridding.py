@@ -35,7 +35,7 @@ THINNING_START = 32
 THINNING_END = 96
 
 MAX_ROW_DRIFT = 1e-3  # Rows are level if a slice's shadow strays from one row by less than this.
-VALUES_AT_ONCE = 2**19  # Each FFT takes about so many, which stay in the cache.
+VALUES_AT_ONCE = 2**18  # Each FFT takes about so many, which stay in the cache.
 
 # What decides between gridding and backprojecting, in the time that it takes to backproject one sample.
 COST_PER_SAMPLE = 24  # Of a spoke.
