@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from tomoflow.motion import Motion
 from tomoflow.motion.compensable import Compensable
 from tomoflow.operators.backprojection import Movement, backproject, shadow_matrices
 from tomoflow.operators.filters import WINDOWS, extended, ramp_filtered
+from tomoflow.operators.gridding import Gridding, has_level_rows
 from tomoflow.operators.projector import require_compatible
 from tomoflow.result import Result
 from tomoflow.runtime import checks
@@ -38,7 +40,8 @@ def fbp(scan: Scan, motion: Motion | None = None, *, filter: str = "ram-lak") ->
     """Reconstructs in one pass by filtered backprojection, which in a cone beam is FDK.
 
     The views must turn about z. They may come in any order and spacing, over a full, short or offset scan.
-    The image is differentiable in the projections and in any motion.
+    The image is differentiable in the projections and in any motion. On the CPU, a parallel beam is
+    reconstructed by gridding in Fourier space wherever that is faster.
 
     Args:
         scan: The projections, with their geometry and times.
@@ -104,11 +107,11 @@ class Plan:
     """(view, 2): the normals of the source's path, if it leaves its circle."""
     movement: Movement | None
     """For the warped backprojection, if the motion cannot be removed exactly."""
-    margin: int
-    """The columns to add on each side of the detector before filtering."""
     filter: str
     shortfalls: tuple[str, ...]
     """Why the image will not be exact, in words for the user."""
+    gridding: Gridding | None = None
+    """For the backprojection in Fourier space, where that applies and is the faster."""
 
     @classmethod
     def of(
@@ -157,10 +160,45 @@ class Plan:
             shares=shares,
             normals=normals,
             movement=warping,
-            margin=_margin(virtual),
             filter=filter,
             shortfalls=tuple(shortfalls),
+            gridding=_gridding(virtual) if warping is None and like.is_cpu else None,
         )
+
+    @cached_property
+    def margin(self) -> int:
+        """The columns to add on each side of the detector before filtering."""
+        return _margin(self.geometry)
+
+    def backprojected(
+        self, part: Scan, views: Tensor, movement: Movement | None, placed: Callable[[Geometry], Geometry]
+    ) -> Tensor:
+        """Filters and backprojects a part of the measured scan, which may lack rows, onto some slices.
+
+        `views` says which of the plan's views the part holds, and `movement` is theirs on those slices.
+        `placed` takes a geometry of the whole grid to one of the slices.
+        """
+        return self.virtual_backprojected(_virtual_scan(part, self.motion), views, movement, placed)
+
+    def virtual_backprojected(
+        self,
+        virtual: Scan,
+        views: Tensor | slice,
+        movement: Movement | None,
+        placed: Callable[[Geometry], Geometry] = lambda geometry: geometry,
+    ) -> Tensor:
+        """As `backprojected`, for a part of the virtual scan."""
+        if self.gridding is None:
+            filtered, geometry = self.weighted_and_filtered(virtual, views)
+            return backproject(filtered, placed(geometry), movement)
+
+        geometry = placed(virtual.geometry)
+        projections = virtual.projections
+        weights = self._shares(views, projections) * _parallel_obliquity(geometry, projections)(slice(None))
+        matrices = shadow_matrices(geometry)
+        if geometry.grid.ndim == 2:
+            return self.gridding.image(projections * weights, matrices, self.filter)
+        return self.gridding.volume(projections * weights, matrices, self.filter, geometry.grid.shape[0])
 
     def filtered(self, part: Scan, views: Tensor) -> tuple[Tensor, Geometry]:
         """As `weighted_and_filtered`, for a part of the measured scan, which may lack rows."""
@@ -174,7 +212,7 @@ class Plan:
         projections = virtual.projections
         geometry = virtual.geometry
         count = len(projections)
-        shares = self.shares[views].to(projections).reshape(count, *[1] * (projections.ndim - 2), -1)
+        shares = self._shares(views, projections)
         if geometry.beam == "parallel":
             obliquity = _parallel_obliquity(geometry, projections)
         else:
@@ -192,6 +230,25 @@ class Plan:
         columns = projections.shape[-1] + 2 * self.margin
         return torch.cat(chunks), replace(geometry, detector=(*geometry.detector[:-1], columns))
 
+    def _shares(self, views: Tensor | slice, like: Tensor) -> Tensor:
+        """The shares of some views, in a shape that broadcasts with their projections `like`."""
+        shares = self.shares[views]
+        if shares.stride(1) == 0:  # All columns have the same.
+            shares = shares[:, :1]
+        return shares.to(like).reshape(len(like), *[1] * (like.ndim - 2), -1)
+
+
+def _gridding(geometry: Geometry) -> Gridding | None:
+    """The backprojection in Fourier space, if the rays are parallel, the rows level, and it is the faster."""
+    if geometry.beam != "parallel":
+        return None
+    shape = geometry.grid.shape
+    matrices = shadow_matrices(geometry)
+    if not has_level_rows(matrices, shape):
+        return None
+    gridding = Gridding.of(matrices, shape, geometry.detector[-1])
+    return gridding if gridding.is_faster(geometry.views, slices=math.prod(shape[:-2])) else None
+
 
 def _virtual_scan(scan: Scan, motion: Motion | None) -> Scan:
     """The scan on a flat detector, with the motion removed if that can be done exactly."""
@@ -203,9 +260,8 @@ def _virtual_scan(scan: Scan, motion: Motion | None) -> Scan:
 def _backprojected(virtual: Scan, plan: Plan) -> Tensor:
     """Filters and backprojects this process's views, and sums the image over the processes."""
     share = virtual.share
-    filtered, geometry = plan.weighted_and_filtered(virtual.own(), share.own)
     warping = None if plan.movement is None else plan.movement.of_views(share.own)
-    part = backproject(filtered, geometry, warping)
+    part = plan.virtual_backprojected(virtual.own(), share.own, warping)
     if not share.is_whole:
         part = part.detach()  # The gradient by a motion would be only this process's part.
     return share.summed(part)
