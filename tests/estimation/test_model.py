@@ -91,7 +91,7 @@ def test_the_motion_counts_from_the_first_time_and_gives_the_fit_s_projections()
     unknowns = add_to_row(unknowns, "turn", 0, 3 * unknowns.laws[0])
     motion = as_motion(level, unknowns)
     assert motion(0.0).abs().max() < 1e-3
-    projections = Projector(level.scan.geometry, motion)(first_image(level, unknowns))
+    projections = Projector(level.scan.geometry, motion)(first_image(level, unknowns, level.scan.grid))
     fitted = level.operator(unknowns)(unknowns.image)
     assert relative_error(projections, fitted) < 0.1 * relative_error(level.scan.projections, fitted)
 

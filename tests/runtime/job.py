@@ -21,6 +21,7 @@ from tomoflow.losses.noise import estimate_noise
 from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
 from tomoflow.pipeline import slabs
+from tomoflow.pipeline.large import budget
 from tomoflow.runtime import checkpoints, distributed
 from tomoflow.runtime.partition import Partition
 
@@ -212,7 +213,7 @@ def check_main_job_in_slabs(folder):
 
     room = slabs.needed(geometry)  # Enough for a share of the views, but not for the leader.
     flags = ["--out", str(folder / "ball.h5"), "--memory", "1GB", "--iterations", "2", "--quiet"]
-    with patch.object(slabs, "_room", return_value=room):
+    with patch.object(budget, "room", return_value=room):
         assert main(["reconstruct", str(path), *flags]) == 0
     distributed.agreed(0)
     result = tomoflow.load(folder / "ball.h5")

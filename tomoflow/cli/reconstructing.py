@@ -27,10 +27,11 @@ from tomoflow.io.formats import split_path
 from tomoflow.io.images import read_image
 from tomoflow.io.setup import crop
 from tomoflow.pipeline import reconstruction, slabs
+from tomoflow.pipeline.large.original import OnDisk
 from tomoflow.pipeline.region import Region, region_mask
 from tomoflow.result import Result, SequenceResult
 from tomoflow.runtime import checks, distributed, files
-from tomoflow.runtime.catalogue import METHODS
+from tomoflow.runtime.catalogue import KNOWING_MOTION, METHODS
 from tomoflow.runtime.checkpoints import checkpointed
 from tomoflow.solvers import Descent
 
@@ -83,12 +84,17 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
     with checkpointed(checkpoint, flags.checkpoint_every), log or nullcontext():
         with progress_bar(flags.quiet or not is_first) as bar:
             callback = together(bar, log)
-            result = reconstruction.run(scan, motion, method, axis, callback, options, flags.ignore, region)
+            original = OnDisk(recording, binning, flags.memory) if binning > 1 else None
+            result = reconstruction.run(
+                scan, motion, method, axis, callback, options, flags.ignore, region, original
+            )
             result = _in_columns_of_file(result, first_column, column_width)
             if layout:
                 result = replace(result, settings=result.settings | layout)
             if binning > 1:
-                slabs.write(recording, result, flags.out, flags.memory, bar)
+                slabs.write(
+                    recording, result, flags.out, flags.memory, bar, **_for_slabs(method, options, result)
+                )
                 print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
         result = result.gathered()
         scan = scan.gathered()
@@ -101,6 +107,15 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
             log.finish(result)
         if endings and isinstance(result, SequenceResult):
             _write_sequence(result, scan.grid, flags.out)
+
+
+def _for_slabs(method: str | None, options: dict[str, Any], found: Result) -> dict[str, Any]:
+    """The method for the full-size image, with its options. It iterates only where the user asks for that."""
+    if method in KNOWING_MOTION:
+        return {"method": method, **options}
+    if found.verdict and "iterations" in options:  # Without hints, they are those of the final image.
+        return {"method": "tv", "strength": found.settings.get("strength", 1.0), **options}
+    return {}
 
 
 def _write_sequence(result: SequenceResult, grid: Grid, path: Path) -> None:

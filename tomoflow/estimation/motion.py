@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
+from tomoflow.data.grid import Grid
 from tomoflow.estimation.model.courses import principal
 from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import Unknowns
 from tomoflow.estimation.tuning import NEGLIGIBLE
 from tomoflow.motion import Motion, bases, laws
+from tomoflow.operators.resampling import resampled
 
 VIEWS_AT_ONCE = 128
 INVERSION_STEPS = 12
@@ -50,14 +52,16 @@ def as_motion(level: Level, unknowns: Unknowns) -> Motion | None:
     return Motion(space.grid, basis, law, coefficients.float(), conserve_mass=conserve_mass)
 
 
-def first_image(level: Level, unknowns: Unknowns) -> Tensor:
-    """The level's image as the sample was at the first time."""
-    grid = level.scan.grid
+def first_image(level: Level, unknowns: Unknowns, target: Grid) -> Tensor:
+    """The level's image as the sample was at the first time, on the `target` grid."""
+    grid = level.scan.grid if level.factor >= 1 else target  # The coarser of the two.
+    image = resampled(unknowns.image, level.scan.grid, grid)
     points = grid.points().flatten(1).T
     moved = _mapped(level, unknowns, first_views(level.times)[:1], points[None])
     halves = torch.tensor(grid.extent, dtype=torch.float64) / 2
     places = (moved / halves).flip(-1).view(1, *grid.shape, -1).to(unknowns.image)
-    return grid_sample(unknowns.image[None, None], places, padding_mode="border", align_corners=False)[0, 0]
+    first = grid_sample(image[None, None], places, padding_mode="border", align_corners=False)[0, 0]
+    return resampled(first, grid, target)
 
 
 def _continued(values: Tensor) -> Tensor:

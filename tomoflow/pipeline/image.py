@@ -11,19 +11,27 @@ from tomoflow.data.grid import Grid, cropped, pooled
 from tomoflow.data.protocols import left_out_directions
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model.axis import in_view
-from tomoflow.methods.still.tv import tv
+from tomoflow.methods.still.tv import sharpened
 from tomoflow.motion import Motion
 from tomoflow.operators import Projector
-from tomoflow.operators.resampling import resampled
+from tomoflow.operators.resampling import blurred, resampled
 from tomoflow.pipeline.survey.field_of_view import ROOM
 from tomoflow.pipeline.survey.survey import on_grid
 from tomoflow.result import Callback, Result
 from tomoflow.runtime.checkpoints import State, remembered
 
+FEWEST_ITERATIONS = 4
+MOST_NEEDED_ITERATIONS = 15
+MOST_ITERATIONS = 80
+# Along all rays in all iterations, so many samples are cheap. A motion makes them dearer.
+STILL_SAMPLES = 6e8
+MOVING_SAMPLES = 1.7e8
+
 LEFT_OUT = 1 / 8  # Of the views.
+FORGETTING_BLUR = 1.0  # In voxels.
 MOST_FINE_SAMPLES = 1e8  # Along all rays.
 OCTAVES = range(-5, 4)  # The strengths that may be tried, as powers of two.
-TRIAL_SAMPLES = 2e7  # Along all rays. A volume is cut to so few rows for the trials of the strength.
+TRIAL_SAMPLES = 1e7  # Along all rays. A volume is cut to so few rows for the trials of the strength.
 MOST_TRIAL_SAMPLES = 4e8  # Beyond so many, no strength is tried.
 
 
@@ -60,56 +68,60 @@ def final_image(
 def _solved(
     scan: Scan, motion: Motion | None, start: Tensor, iterations: int | None, callback: Callback
 ) -> Result:
-    """Without `iterations` it takes 80, and down to 8 where the scan is large.
-
-    A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`.
-    """
+    """A moving sample's image is found on finer voxels if that is affordable. See `Result.fine`."""
     if iterations is None:
-        budget = 2e9 if motion is None else 5e8  # Samples along all rays, which a motion makes dearer.
-        iterations = round(min(max(budget / _samples(scan), 8), 80))
-    choose = partial(_best_strength, _central_rows(scan, motion), motion, iterations // 2 + 1, callback)
+        iterations = _iterations(scan, motion)
+    choose = partial(_best_strength, scan, motion, start, iterations // 2, callback)
     strength = remembered("strength", f"of {scan.fingerprint}", scan.checksum, [], choose)["strength"]
     grid = scan.grid
+    solve = partial(sharpened, iterations=iterations, callback=callback)
     if motion is None or _samples(scan) > MOST_FINE_SAMPLES:
-        return tv(scan, motion, iterations=iterations, strength=strength, start=start, callback=callback)
+        return solve(scan, motion, start, strength=strength)
 
     # On voxels half as wide, the same prior takes √2 times the strength.
     fine = grid.divided((*grid.shape[:-2], 2 * grid.shape[-2], 2 * grid.shape[-1]))
-    result = tv(
-        on_grid(scan, fine),
-        motion,
-        iterations=iterations,
-        strength=strength * 2**0.5,
-        start=resampled(start, grid, fine),
-        callback=callback,
-    )
+    result = solve(on_grid(scan, fine), motion, resampled(start, grid, fine), strength=strength * 2**0.5)
     settings = result.settings | {"strength": strength}
     return replace(
         result, scan=scan, image=pooled(result.image, grid.shape), fine=result.image, settings=settings
     )
 
 
-def _best_strength(scan: Scan, motion: Motion | None, iterations: int, callback: Callback) -> State:
+def _iterations(scan: Scan, motion: Motion | None) -> int:
+    """As many as are cheap, and no fewer than the scan needs. Few views leave more to the prior."""
+    budget = STILL_SAMPLES if motion is None else MOVING_SAMPLES
+    needed = 8 * max(in_view(scan.geometry)) / scan.geometry.views
+    needed = min(max(needed, FEWEST_ITERATIONS), MOST_NEEDED_ITERATIONS)
+    return round(min(max(budget / _samples(scan), needed), MOST_ITERATIONS))
+
+
+def _best_strength(
+    scan: Scan, motion: Motion | None, start: Tensor, iterations: int, callback: Callback
+) -> State:
     """The geometric mean of the default strength, 1, and the one that predicts left-out views best.
 
     The latter alone is too weak where the noise is low: ringing at edges helps a prediction through linear
     interpolation, but harms the image. The search walks by octaves, and interpolates at its end.
     """
+    scan = _central_rows(scan, motion)
     left_out = left_out_directions(scan.geometry.angles, LEFT_OUT)
     if not left_out.any() or _samples(scan) > MOST_TRIAL_SAMPLES:
         return {"strength": 1.0}
     seen = scan[~left_out]
     unseen = scan[left_out]
     projector = Projector(unseen.geometry, motion, times=unseen.times)
-    trial = partial(tv, seen, motion, iterations=max(iterations, 12), callback=callback)
-    start = trial(strength=0.5).image  # The fit's own image has seen the views that are left out.
+    # The fit's image has seen the views that are left out, so its detail must go.
+    start = blurred(cropped(start, scan.grid.shape), start.ndim, FORGETTING_BLUR)
+    trial = partial(
+        sharpened, seen, motion, start, iterations=max(iterations, FEWEST_ITERATIONS), callback=callback
+    )
 
     @cache
     def error(octave: int) -> float:
         """Each frequency counts as it does in the image: by the ramp of FBP."""
         if octave not in OCTAVES:
             return math.inf
-        image = trial(strength=2.0**octave, start=start).image
+        image = trial(strength=2.0**octave).image
         power = torch.fft.rfft(unseen.masked(unseen.projections - projector(image))).abs().double().square()
         return float((power * torch.arange(power.shape[-1], device=power.device)).mean())
 

@@ -10,6 +10,7 @@ import torch
 from tomoflow import methods
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import axis
+from tomoflow.estimation.model.level import Original
 from tomoflow.losses.model import Model
 from tomoflow.methods.leading import led
 from tomoflow.methods.motion_art.axis_survey import AxisSurvey
@@ -89,14 +90,16 @@ def run(
     options: dict[str, Any],
     ignore: Iterable[str] = (),
     region: Region | None = None,
+    original: Original | None = None,
 ) -> Result:
     """Does the work of `reconstruct`, and passes `options` on to the method as keyword arguments.
 
-    `stated_axis` is the axis's column and its tilt in degrees, or None to look for it.
+    `stated_axis` is the axis's column and its tilt in degrees, or None to look for it. The `original` is
+    that of a binned scan, from which a fit without hints may read finer levels.
     """
     method = _checked_method(method, motion, options)
     if is_led(method, motion is not None) and not scan.share.is_whole:
-        return led(run)(scan, motion, method, stated_axis, callback, options, ignore, region)
+        return led(run)(scan, motion, method, stated_axis, callback, options, ignore, region, original)
     faults = _modelled_faults(ignore)
     checks.fits_in_memory(
         scan.grid.shape, BYTES_PER_VOXEL, scan.projections, "check the shape, or bin the scan"
@@ -117,7 +120,7 @@ def run(
     if mask is not None:
         scan = only_region(scan, mask, faults, callback)
     if method is None:
-        result = unaided(scan, faults, options.get("iterations"), callback)
+        result = unaided(scan, faults, options.get("iterations"), callback, original)
     else:
         result = _by_method(scan, motion, method, faults, callback, options)
     return replace(result, diagnostics=axis_diagnostics | result.diagnostics, notes=(*result.notes, *notes))

@@ -2,69 +2,36 @@
 
 import math
 import os
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import Grid
 from tomoflow.io import Recording
 from tomoflow.methods.compensation.fbp import Plan
-from tomoflow.methods.compensation.unwarping import widest_spacing
-from tomoflow.operators.backprojection import Movement, shadow_matrices
+from tomoflow.pipeline.large import backprojected, budget
+from tomoflow.pipeline.large.backprojected import FILTER, Backprojected
+from tomoflow.pipeline.large.budget import FLOAT_BYTES, needed
+from tomoflow.pipeline.large.iterated import Iterated
+from tomoflow.pipeline.large.reading import Reader
 from tomoflow.result import Callback, History, Result, SequenceResult
 from tomoflow.result.result import set_residual
 from tomoflow.runtime import checks, distributed, files
+from tomoflow.runtime.catalogue import KNOWING_MOTION
 from tomoflow.runtime.checkpoints import Loop
 
 __all__ = ["binning", "needed", "write"]
 
-FILTER = "shepp-logan"
-FLOAT_BYTES = 4
-
-# The copies that a reconstruction in memory holds at its peak.
-IMAGE_COPIES = 20
-SCAN_COPIES = 16
-GATHERED_COPIES = 3  # Of the whole scan, which the first process needs to save a result.
-# The copies that the work on one slab holds.
-SLAB_COPIES = 3
-VIEW_COPIES = 20
-MOST_VIEWS = 32  # That are filtered at once. They also get no more than a third of the memory.
-
-LIBRARY_BYTES = 3e8  # That load on the way, beside what the process has already.
-LIBRARIES_LEFT = 0.2  # The part of those that is still reserved once the motion has been found.
-ADVICE_MARGIN = 1.5  # An error asks for this many times the memory that is missing.
-
-MOTION_SIZE = 128  # Voxels across a volume, beyond which the fit of a motion gains little.
+MOTION_SIZE = 128  # Voxels across the copy in memory, at most. The fit reads any finer level from the disk.
 LEAST_BINNING = 1.25
 BINNING_GROWTH = 1.1  # From one factor that is tried to the next.
 FEWEST_VOXELS = 8  # Along the longest side of the binned volume.
-SPARE_ROWS = 2  # That are read on each side of a slab's shadow.
-
-# The diagnostics of faults that are corrected in the binned scan, but not in the slabs.
-UNCORRECTED_FAULTS = frozenset({"beam_level", "beam_fading", "beam_flicker", "rings", "hardening"})
-
-
-def needed(geometry: Geometry) -> float:
-    """Estimates the memory that reconstructing a scan whole takes.
-
-    Args:
-        geometry: The scan's geometry, with the grid of its image.
-
-    Returns:
-        The peak in bytes, in each process of the job.
-    """
-    scan_copies = max(SCAN_COPIES / distributed.size(), GATHERED_COPIES)
-    voxels = math.prod(geometry.grid.shape)
-    pixels = math.prod(geometry.projection_shape)
-    return float(FLOAT_BYTES * (IMAGE_COPIES * voxels + scan_copies * pixels))
 
 
 def binning(recording: Recording, memory: float) -> float:
@@ -82,14 +49,15 @@ def binning(recording: Recording, memory: float) -> float:
             the scan at any binning.
     """
     geometry = recording.geometry
-    room = distributed.agreed(_room(memory), "min")
+    room = distributed.agreed(budget.room(memory), "min")
     if needed(geometry) <= room:
         return 1
     if geometry.grid.ndim == 2:
         raise ValueError(
             f"a slice needs {checks.gigabytes(needed(geometry) + memory - room)}; allow that, or bin it"
         )
-    _layout(geometry, room)  # Refuses now, before the motion is looked for, if not even one slab fits.
+    # Refuses now, before the motion is looked for, if not even one slab fits.
+    backprojected.layout(geometry, room)
     factor = max(max(geometry.grid.shape[1:]) / MOTION_SIZE, LEAST_BINNING)
     while needed(geometry.binned(factor)) > room:
         factor *= BINNING_GROWTH
@@ -108,8 +76,11 @@ def write(
     path: str | os.PathLike[str],
     memory: float,
     callback: Callback = None,
+    *,
+    method: str = "fbp",
+    **options: Any,
 ) -> None:
-    """Saves the result of a binned scan, with the image that `fbp` gives at full size for its motion.
+    """Saves the result of a binned scan, with the image at full size through its motion.
 
     The image goes to the file slab by slab. Inside `checkpointed`, the slabs that are done outlast a crash.
     In a job of several processes all call this, and take the slabs in turn; the first one writes.
@@ -120,38 +91,39 @@ def write(
         path: The HDF5 file to write. Until it is whole, its name has '.partial' appended.
         memory: The budget for the whole process, in bytes.
         callback: Receives a `Progress` each time that every process has finished a slab.
+        method: 'fbp', or an iterative method for a known motion, such as 'tv' or 'sirt'. That works on slabs
+            that overlap. If the budget is too small for them, the image is by `fbp`, and a note says so.
+        **options: Keyword arguments for an iterative method, such as `iterations`.
 
     Raises:
         ValueError: If `found` has no single motion for all views, or the budget is too small for one slab.
     """
     path = files.require_writable(path)
+    checks.one_of(method, KNOWING_MOTION, "method")
     whole = recording.geometry
     coarse = found.scan.geometry
     if isinstance(found, SequenceResult) or found.difference is not None or coarse.views != whole.views:
         raise ValueError(
             f"{found.method} gives no one motion for all views, which slabs need; bin the scan instead"
         )
-    # The geometry that was found, with the pixels and voxels of the whole scan.
-    factors = torch.tensor(whole.detector, dtype=torch.float64) / torch.tensor(coarse.detector)
-    geometry = replace(
-        coarse, grid=whole.grid, detector=whole.detector, steps=coarse.steps / factors[:, None]
-    )
-    plan = Plan.of(geometry, recording.times, found.motion, FILTER, found.image)
     like = found.image.new_zeros(())  # Keeps the device and type, since `found` now goes to the CPU.
     residual = found.relative_residual
+    reader = Reader.of(recording, found)
     found = found.gathered()
+    maker, thickest, found = _chosen_maker(reader, found, like, memory, method, options)
 
     depth = whole.grid.shape[0]
     rank = distributed.rank()
     processes = distributed.size()
-    room = distributed.agreed(_room(memory, loaded=True), "min")
-    thickness, views_at_once = _layout(geometry, room)
-    thickness = _even_thickness(depth / processes, thickness)
+    thickness = _even_thickness(depth / processes, thickest)
 
     draft = path.with_name(f"{path.name}.partial")
     history = History(callback)
     checksum = float(found.image.abs().sum(dtype=torch.float64))
-    loop = Loop("slabs", f"slabs of {whole.grid.shape}", checksum)
+    description = f"slabs of {whole.grid.shape}"
+    if isinstance(maker, Iterated):
+        description += f" by {method}, {options}"
+    loop = Loop("slabs", description, checksum)
     kept = loop.saved["done"] if loop.saved and draft.exists() else 0
     done = int(distributed.agreed(kept, "min"))
     try:
@@ -161,9 +133,7 @@ def write(
             start = min(done + thickness * rank, depth)
             end = min(start + thickness, depth)
             # The slabs get no lasting name, so that each is freed as soon as it is written.
-            for slab in distributed.in_turn(
-                _slab(recording, geometry, plan, start, end, views_at_once, like)
-            ):
+            for slab in distributed.in_turn(maker.slab(start, end)):
                 _write_slab(draft, slab, start)
                 start += len(slab)
                 del slab
@@ -175,124 +145,52 @@ def write(
             draft.unlink(missing_ok=True)
         raise
     if rank == 0:
-        _complete(draft, _on_full_grid(found, whole.grid, plan, float(factors[-1]), memory))
+        _complete(draft, _on_full_grid(found, whole.grid))
         draft.replace(path)
 
 
-def _on_full_grid(found: Result, grid: Grid, plan: Plan, factor: float, memory: float) -> Result:
-    """What is stored beside the full image: the binned result, with the full grid and a note of that."""
-    note = f"the image is by fbp, and all else is of the scan binned {factor:.3g}-fold"
-    if found.diagnostics.keys() & UNCORRECTED_FAULTS:
-        note += "; the faults of the beam and the detector are not corrected in the image"
-    full = replace(
-        found,
-        scan=found.scan.replace(geometry=replace(found.scan.geometry, grid=grid)),
-        extended=None,
-        fine=None,
-        settings=found.settings | {"memory": memory, "filter": FILTER},
-        notes=(*found.notes, *plan.shortfalls, note),
-    )
+def _chosen_maker(
+    reader: Reader, found: Result, like: Tensor, memory: float, method: str, options: dict[str, Any]
+) -> tuple[Backprojected | Iterated, int, Result]:
+    """What makes the slabs, the most slices that one can have, and the result with settings that say so."""
+    geometry = reader.geometry
+    factor = geometry.detector[-1] / found.scan.geometry.detector[-1]
+
+    def described(method: str, settings: dict[str, Any], notes: list[str]) -> Result:
+        note = f"the image is by {method}, and all else is of the scan binned {factor:.3g}-fold"
+        settings = found.settings | {"memory": memory} | settings
+        result = replace(found, settings=settings, notes=(*found.notes, *notes, note))
+        set_residual(result, found.residual)
+        return result
+
+    def room() -> float:
+        return distributed.agreed(budget.room(memory, loaded=True), "min")
+
+    notes = []
+    if method != "fbp":
+        iterated = Iterated(reader, found, method, options, like)
+        if thickest := iterated.thickest(room()):
+            return iterated, thickest, described(method, {}, [])
+        missing = iterated.bytes_needed(1) - room()
+        notes.append(f"slabs by {method} would need {checks.gigabytes(missing)} more memory")
+    plan = Plan.of(geometry, reader.recording.times, found.motion, FILTER, like)
+    thickest, views_at_once = backprojected.layout(geometry, room())
+    maker = Backprojected(reader, plan, views_at_once, like)
+    return maker, thickest, described("fbp", {"filter": FILTER}, [*plan.shortfalls, *notes])
+
+
+def _on_full_grid(found: Result, grid: Grid) -> Result:
+    """What is stored beside the full image: the binned result, with the full grid."""
+    scan = found.scan.replace(geometry=replace(found.scan.geometry, grid=grid))
+    full = replace(found, scan=scan, extended=None, fine=None)
     set_residual(full, found.residual)
     return full
-
-
-def _slab(
-    recording: Recording, geometry: Geometry, plan: Plan, start: int, end: int, at_once: int, like: Tensor
-) -> Tensor:
-    """Reconstructs the slices `start:end`, from `at_once` views at a time.
-
-    The work is done on a grid that is centred on a plane of the motion's lattice, so that it reads the very
-    same nodes as the whole volume would. That grid may be deeper than the slab, which is cut from it.
-    """
-    grid = geometry.grid
-    if start == end:
-        return like.new_zeros(0, *grid.shape[1:])
-    movement = plan.movement
-    spacing = int(movement.spacing) if movement else 1
-    centre_node = round((start + end - grid.shape[0]) / 2 / spacing)  # Counted from the volume's middle.
-    centre = grid.shape[0] / 2 + centre_node * spacing
-    depth = round(2 * max(centre - start, end - centre))
-    slab_grid = Grid((depth, *grid.shape[1:]), grid.voxel_size)
-    height = centre_node * spacing * grid.voxel_size[0]
-    if movement:
-        reach = math.ceil(depth / 2 / spacing) + 1
-        nodes = movement.fields.shape[2]
-        planes = (nodes // 2 + centre_node + torch.arange(-reach, reach + 1)).clamp(0, nodes - 1)
-        movement = movement._replace(fields=movement.fields[:, :, planes])
-
-    def around_slab(of_volume: Geometry) -> Geometry:
-        return replace(of_volume, grid=slab_grid).raised(-height)
-
-    image = like.new_zeros(slab_grid.shape)
-    for views in np.array_split(np.arange(geometry.views), math.ceil(geometry.views / at_once)):
-        rows = _shadowed_rows(around_slab(plan.geometry[views]), movement)
-        if rows.stop <= rows.start:
-            continue
-        part = recording.part(views, rows).replace(geometry=geometry[views].cropped(rows, slice(None)))
-        in_these_views = movement.of_views(views) if movement else None
-        image += plan.backprojected(
-            part.to(like.device), torch.from_numpy(views), in_these_views, around_slab
-        )
-    first = round(start - centre + depth / 2)
-    return image[first:][: end - start]
-
-
-def _shadowed_rows(geometry: Geometry, movement: Movement | None) -> slice:
-    """The detector's rows that the grid's shadow falls on, wherever its voxels move."""
-    reach = movement.fields[:, :-1].abs().amax((0, 2, 3, 4)).tolist() if movement else [0, 0, 0]
-    ends = [
-        torch.tensor([-distance, size - 1 + distance], dtype=torch.float64)
-        for size, distance in zip(geometry.grid.shape, reach, strict=True)
-    ]
-    corners = pad(torch.cartesian_prod(*ends), (0, 1), value=1)  # In homogeneous coordinates.
-    shadows = shadow_matrices(geometry) @ corners.T
-    row_count = geometry.detector[0]
-    if (shadows[:, 0] <= 0).any():  # A corner is not in front of the source.
-        return slice(0, row_count)
-    rows = shadows[:, 1] / shadows[:, 0]
-    start = math.floor(rows.min()) - SPARE_ROWS
-    end = min(math.ceil(rows.max()) + SPARE_ROWS + 1, row_count)
-    return slice(max(start, 0), max(end, 0))
-
-
-def _layout(geometry: Geometry, room: float) -> tuple[int, int]:
-    """How many slices a slab has, and how many views are filtered at once, within `room` bytes."""
-    depth, *plane = geometry.grid.shape
-    view_bytes = FLOAT_BYTES * VIEW_COPIES * math.prod(geometry.detector)
-    slice_bytes = FLOAT_BYTES * SLAB_COPIES * math.prod(plane)
-    views = int(min(max(room / 3 / view_bytes, 1), MOST_VIEWS))
-    rim = 2 * widest_spacing(geometry.grid)  # By which centring may deepen a slab.
-    slices = int((room - views * view_bytes) / slice_bytes) - rim
-    if slices < 1:
-        missing = slice_bytes * (rim + 1) + view_bytes - room
-        raise ValueError(
-            f"one slab of {plane[0]} × {plane[1]} needs {checks.gigabytes(ADVICE_MARGIN * missing)} "
-            "more memory; allow that, or bin the scan"
-        )
-    return _even_thickness(depth, slices), views
 
 
 def _even_thickness(depth: float, thickest: int) -> int:
     """The thickness that divides `depth` slices most evenly among the fewest slabs."""
     count = math.ceil(depth / thickest)
     return math.ceil(depth / count)
-
-
-def _room(memory: float, loaded: bool = False) -> float:
-    """The bytes that are left of a budget for the whole process. `loaded` says that most libraries are."""
-    used = LIBRARY_BYTES
-    with suppress(OSError):
-        resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
-        used = resident_pages * os.sysconf("SC_PAGE_SIZE")
-    checks.fits(checks.positive(memory, "memory") - used, "that budget", "give a smaller one")
-    reserved = LIBRARY_BYTES * LIBRARIES_LEFT if loaded else LIBRARY_BYTES
-    room = memory - used - reserved
-    if room <= 0:
-        raise ValueError(
-            f"the program itself takes {checks.gigabytes(memory - room)}, of {memory / 1e9:.2g}; "
-            f"allow more memory"
-        )
-    return room
 
 
 def _create(draft: Path, shape: tuple[int, ...]) -> None:

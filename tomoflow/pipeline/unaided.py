@@ -7,14 +7,13 @@ import torch
 
 from tomoflow.data.scan import Scan
 from tomoflow.estimation.model import axis
-from tomoflow.estimation.model.level import Level
+from tomoflow.estimation.model.level import Level, Original
 from tomoflow.estimation.motion import as_motion, first_image
 from tomoflow.estimation.rounds import Estimate
 from tomoflow.estimation.tuning import HALF_TURN_ERRORS
 from tomoflow.estimation.uncertainty import spread
 from tomoflow.methods.optical_flow.optical_flow import optical_flow
 from tomoflow.motion import Motion
-from tomoflow.operators.resampling import resampled
 from tomoflow.operators.strain import fold_notes
 from tomoflow.pipeline import flow, migration
 from tomoflow.pipeline.correction import Correction, corrected
@@ -37,14 +36,20 @@ class Found:
 
 
 @torch.no_grad()
-def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback: Callback) -> Result:
+def unaided(
+    scan: Scan,
+    faults: frozenset[str],
+    iterations: int | None,
+    callback: Callback,
+    original: Original | None = None,
+) -> Result:
     """Models the scanner's `faults`, as `catalogue.FAULTS` names them. `iterations` are the image's."""
     scan.require_whole("a reconstruction without hints, whose flags joint then takes,")
     scan.require_signal()
     history = History(callback)
     surveyed = survey(scan, faults)
     from_old_checkpoint = migration.last_trial(scan)
-    level, estimated = estimate(surveyed, faults, history, from_old_checkpoint)
+    level, estimated = estimate(surveyed, faults, history, from_old_checkpoint, original)
     if estimated.errors is not None and flow.half_turns(scan) < 2:
         estimated = replace(estimated, errors=HALF_TURN_ERRORS * estimated.errors)
     correction = corrected(level, estimated.unknowns)
@@ -61,7 +66,7 @@ def unaided(scan: Scan, faults: frozenset[str], iterations: int | None, callback
 def _as_image(found: Found, iterations: int | None, callback: Callback) -> Result:
     scan = found.correction.scan
     level = found.level
-    start = resampled(first_image(level, found.estimate.unknowns), level.scan.grid, scan.grid)
+    start = first_image(level, found.estimate.unknowns, scan.grid)
     result = final_image(scan, found.survey.shown, found.motion, start, iterations, callback)
     result = found.survey.as_shown(result)
     if found.estimate.errors is not None:

@@ -91,7 +91,7 @@ def _warped_slices(image: Tensor, grid: Grid, motion: Motion, time: float, start
     # The Jacobian needs a neighbour each way.
     padded_start = max(start - 1, 0)
     padded_end = min(end + 1, len(image))
-    padded = _Slab(grid, padded_start, padded_end)
+    padded = Slab(grid, padded_start, padded_end)
     wanted = slice(start - padded_start, end - padded_start)
 
     displacement = motion.displacement(time, padded).to(image)
@@ -113,7 +113,7 @@ def _warped_slices(image: Tensor, grid: Grid, motion: Motion, time: float, start
 
 
 @dataclass(frozen=True, init=False)
-class _Slab(Grid):
+class Slab(Grid):
     """The slices `start:end` of a grid. They keep their coordinates, where a plain grid is centred."""
 
     heights: Tensor

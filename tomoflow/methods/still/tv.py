@@ -7,7 +7,8 @@ from tomoflow.data.grid import Grid
 from tomoflow.data.scan import Scan
 from tomoflow.losses.noise import misfit_scale
 from tomoflow.losses.variation import DualVariation
-from tomoflow.methods.still.linear_problem import Iterates, Problem, coverage, interleaved, ray_weights
+from tomoflow.methods.still.dual_steps import EvenSteps, RampSteps
+from tomoflow.methods.still.linear_problem import Iterates, Problem, coverage, interleaved
 from tomoflow.motion import Motion
 from tomoflow.operators.projection import Projection
 from tomoflow.result import Callback, Result
@@ -20,9 +21,7 @@ from tomoflow.solvers.primal_dual import Term, primal_dual
 VIEWS_PER_SUBSET = {2: 8, 3: 16}
 MAX_SUBSETS = 16
 
-# These two balance the step sizes, which sets the speed and not the answer.
-DUAL_STEP = 0.05  # The dual step of a ray that crosses the whole grid.
-PRIOR_SHARE = 0.3  # How much the prior limits the image's step, relative to the data.
+PRIOR_SHARE = 0.3  # How much the prior limits the image's step, relative to the data. It sets only the speed.
 
 
 def tv(
@@ -57,9 +56,34 @@ def tv(
         ValueError: If `strength` is not positive, `iterations` is below 1, or `start` is not a finite
             image of the grid's shape.
     """
-    problem = Problem(scan, motion)
+    return _solved(Problem(scan, motion), EvenSteps, iterations, strength, nonnegative, start, callback)
+
+
+def sharpened(
+    scan: Scan,
+    motion: Motion | None,
+    start: Tensor,
+    *,
+    iterations: int,
+    strength: float = 1.0,
+    nonnegative: bool = True,
+    callback: Callback = None,
+) -> Result:
+    """As `tv`, from a `start` that lacks only the detail. It then needs far fewer iterations."""
+    return _solved(Problem(scan, motion), RampSteps, iterations, strength, nonnegative, start, callback)
+
+
+def _solved(
+    problem: Problem,
+    steps: type[EvenSteps | RampSteps],
+    iterations: int,
+    strength: float,
+    nonnegative: bool,
+    start: Array | None,
+    callback: Callback,
+) -> Result:
     strength = checks.positive(strength, "strength")
-    iterates = _iterates(problem, start, strength, nonnegative)
+    iterates = _iterates(problem, steps, start, strength, nonnegative)
     return problem.solve("tv", iterates, iterations, callback, strength=strength, nonnegative=nonnegative)
 
 
@@ -71,7 +95,13 @@ def default_weight(noise: float, covered: Tensor, grid: Grid, partition: Partiti
     return noise * (float(partition.mean(covered)) * min(grid.voxel_size)) ** 0.5
 
 
-def _iterates(problem: Problem, start: Array | None, strength: float, nonnegative: bool) -> Iterates:
+def _iterates(
+    problem: Problem,
+    steps: type[EvenSteps | RampSteps],
+    start: Array | None,
+    strength: float,
+    nonnegative: bool,
+) -> Iterates:
     """The primal-dual method, with one sampled term for each subset of the views."""
     scan = problem.scan
     A = problem.operator()
@@ -83,10 +113,8 @@ def _iterates(problem: Problem, start: Array | None, strength: float, nonnegativ
     noise = misfit_scale(scan.projections, share=scan.share)
     weight = strength * default_weight(noise, total_coverage, scan.grid, problem.partition)
 
-    # Diagonal steps (Pock and Chambolle, 2011), which need no estimate of a norm.
-    balance = DUAL_STEP * max(scan.grid.extent)
-    data_steps = balance * ray_weights(A)
-    data_load = balance * len(subsets) * largest_coverage
+    dual_steps = steps.of(A, scan, subsets)
+    data_load = dual_steps.balance * len(subsets) * largest_coverage
     prior_step = PRIOR_SHARE * float(problem.partition.largest(data_load)) / D.norm_squared
     image_steps = 1 / (data_load + prior_step * D.norm_squared)
     lower_bound = 0 if nonnegative else -torch.inf
@@ -98,12 +126,11 @@ def _iterates(problem: Problem, start: Array | None, strength: float, nonnegativ
     def data_term(views: slice) -> Term:
         block = A[views]
         local_views = scan.share.local(views)
-        steps = data_steps[local_views]
         dual = duals[local_views]
 
         def update_dual(image: Tensor) -> Tensor:
             residual[local_views] = p[local_views] - block(image)
-            change = -(dual + residual[local_views]) * steps / (1 + steps)
+            change = dual_steps.damped(-(dual + residual[local_views]), local_views)
             dual.add_(change)
             return block.T(change)
 
