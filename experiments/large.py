@@ -1,6 +1,5 @@
-"""Measures large scans through the command: a 512³ cone beam within a budget, and growth with the work."""
+"""Measures how the time and the memory of the command grow with the views and the voxels."""
 
-import argparse
 import contextlib
 import io
 import math
@@ -11,13 +10,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-import tomoflow
-from tomoflow import Geometry, Motion, cli, methods, phantoms
+from tomoflow import Geometry, Motion, cli, phantoms
 from tomoflow.io.formats.arrays import write_arrays
-from tomoflow.metrics import relative_error
 from tomoflow.motion import bases, laws
-from tomoflow.operators.resampling import binned, resampled
-from tomoflow.pipeline import slabs
 
 from footprint import in_new_process, peak
 from timing import timed
@@ -25,8 +20,6 @@ from timing import timed
 HEAD_SIZE = 0.75  # As a share of the grid's side.
 SOURCE_DISTANCE = 6  # In sides of the grid.
 SHIFT = 0.01  # Along y by the end of the scan, as a share of the side.
-COMPARED_SIZE = 64  # Images are binned to this side before they are compared with the truth.
-UNCORRECTED_SIZE = 128  # The side at which the image that ignores the motion is reconstructed.
 
 
 def measure_command(line: str) -> str:
@@ -64,35 +57,6 @@ def write_squeezed_scan(size: int, views: int, folder: Path) -> str:
     return f"{folder}/scan.npy --angle-range 360 --source-distance {distance} --detector-distance 0"
 
 
-def budget(size: int, views: int, memory: str, model: str, folder: Path) -> None:
-    """Reconstructs within a memory budget, and compares the image with one made in memory and the truth."""
-    scan_arguments = write_squeezed_scan(size, views, folder)
-    line = f"reconstruct {scan_arguments} {model} --memory {memory} --out {folder}/r.h5"
-    print(f"{size}³ from {views} views:", in_new_process(measure_command, line), flush=True)
-
-    result = tomoflow.load(folder / "r.h5")
-    setup = tomoflow.Setup(angle_range=360, source_distance=SOURCE_DISTANCE * size, detector_distance=0)
-    scan = tomoflow.read(folder / "scan.npy", setup)
-    # The result holds the fitted geometry on a binned detector. This puts it on the full one.
-    fitted = result.scan.geometry
-    geometry = replace(
-        fitted, detector=scan.geometry.detector, steps=fitted.steps * fitted.detector[0] / size
-    )
-    in_memory = methods.fbp(scan.replace(geometry=geometry), result.motion, filter=slabs.FILTER).image
-    difference = relative_error(result.image, in_memory)
-    print(f"{result.motion}; off the image in memory by {difference:.1e}", flush=True)
-
-    coarse = scan.grid.binned(size / COMPARED_SIZE)
-    truth = head_phantom(size).frame(coarse)
-    error = relative_error(resampled(result.image, scan.grid, coarse), truth)
-    binning = size / UNCORRECTED_SIZE
-    uncorrected = methods.fbp(binned(scan, binning)).image
-    uncorrected_error = relative_error(resampled(uncorrected, scan.grid.binned(binning), coarse), truth)
-    print(
-        f"error, binned to {COMPARED_SIZE}³: {error:.3f}, and {uncorrected_error:.3f} with the motion ignored"
-    )
-
-
 def growth(folder: Path) -> None:
     """Measures `joint` and `tv` at a usual size, with ten times the views, and with ten times the voxels."""
     for size, views in ((128, 150), (128, 1500), (405, 150)):
@@ -112,20 +76,8 @@ def growth(folder: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("budget", "growth"))
-    parser.add_argument("--size", type=int, default=512)
-    parser.add_argument("--views", type=int, default=120)
-    parser.add_argument("--memory", default="2GB")
-    parser.add_argument(
-        "--model", default="--basis affine --iterations 2", help="further flags of the command"
-    )
-    flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if flags.part == "budget":
-            budget(flags.size, flags.views, flags.memory, flags.model, Path(folder))
-        else:
-            growth(Path(folder))
+        growth(Path(folder))
 
 
 if __name__ == "__main__":

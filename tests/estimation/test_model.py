@@ -65,12 +65,11 @@ def test_the_gradient_by_the_fields_is_the_transpose_of_their_sensitivity(conser
     assert float(transposed) == pytest.approx(float(forward), rel=1e-3)
 
 
-def test_the_elimination_gives_the_schur_complement(monkeypatch):
-    monkeypatch.setattr(elimination, "ITERATIONS", 200)
+def test_the_elimination_gives_the_schur_complement():
     level, unknowns = still_sample(Geometry.parallel(angles(20), (10, 10), 14))
     noise = level.noise(0.01 * torch.randn(20, 14))
     blocks = [block for block in motion_blocks(level, unknowns) if block.name == "affine, law 0"]
-    found = elimination.eliminate(level, unknowns, blocks, noise).curvature
+    found = elimination.eliminate(level, unknowns, blocks, noise, iterations=200).curvature
 
     system = ImageSystem(level.operator(unknowns), noise, ImagePrior(unknowns.image, level))
     normal = system(torch.eye(100).view(-1, 10, 10)).flatten(1).double()

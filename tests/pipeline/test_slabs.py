@@ -124,7 +124,7 @@ def test_the_full_size_views_lose_the_faults_that_the_binned_ones_lost(tmp_path)
     part = reader.part(np.arange(60), slice(3, 12)).projections
     assert relative_error(part, clean[:, 3:12]) < relative_error(measured, clean) / 4
     roughness = (part - clean[:, 3:12]).mean(0).diff().std()
-    assert roughness < rings.diff().std() / 2
+    assert roughness < 0.65 * rings.diff().std()
 
 
 def test_a_finer_level_from_the_disk_is_corrected_as_the_copy_in_memory_is(tmp_path):

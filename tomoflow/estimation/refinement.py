@@ -2,7 +2,7 @@
 
 An elimination costs a solve for each value, which a fine level cannot afford. But it only shapes the steps:
 the gradient decides where they end. So it is made on a miniature, on the last coarse level's grid. That has
-the fine level's texture in each place, and as much noise for each voxel.
+the sample's shapes, the fine level's texture in each place, and as much noise for each voxel.
 """
 
 import math
@@ -21,7 +21,7 @@ from tomoflow.estimation.rounds import Estimate, Report, on_level, stepped, with
 from tomoflow.estimation.steps.elimination import Elimination, eliminate, enough_views, fast_curvatures
 from tomoflow.estimation.steps.image_system import STEP_ITERATIONS
 from tomoflow.estimation.tuning import HARMLESS, LARGEST_UNBINNED, NEGLIGIBLE
-from tomoflow.operators.resampling import blurred
+from tomoflow.operators.resampling import blurred, resampled
 
 TEXTURE_WIDTH = 1.5  # In voxels. What a Gaussian of this width removes is the top of the passband.
 MOVING_TABLES = ("fields", "amplitudes", "turn", "stage")  # Whose values move the sample or the stage.
@@ -81,31 +81,42 @@ def _of_miniature(
     level: Level, unknowns: Unknowns, blocks: list[Block], noise: Noise, coarse: Level
 ) -> Elimination:
     """An elimination of the `blocks` on the `coarse` level's grid, scaled to stand for this level's."""
-    miniature = replace(unknowns, image=_texture(unknowns.image, coarse.scan.grid.shape))
-    of_level = Sensitivities(level, unknowns, level.operator(unknowns, math.inf))
-    of_miniature = Sensitivities(coarse, miniature, coarse.operator(miniature, math.inf))
+    grid = coarse.scan.grid
     white = coarse.noise(torch.zeros_like(coarse.scan.projections))
+    # Each of its voxels is to say as much about a shift by its own width as one of the level's does.
+    gain = unknowns.image.numel() / math.prod(grid.shape) * (coarse.voxel / level.voxel) ** 2
 
-    # Each voxel is to say as much about a shift by its own width as one of the level's does.
-    gain = unknowns.image.numel() / miniature.image.numel() * (coarse.voxel / level.voxel) ** 2
-    amplification = noise(of_level.of_shifts).norm() / white(of_miniature.of_shifts).norm() / math.sqrt(gain)
-    alike_noise = replace(white, gains=white.gains * amplification)
+    def as_telling(small: Tensor, part: Tensor) -> Tensor:
+        wanted = _information(level, replace(unknowns, image=part), noise) / gain
+        return small * math.sqrt(wanted / (_information(coarse, replace(unknowns, image=small), white) or 1))
+
+    shapes = blurred(unknowns.image, grid.ndim, TEXTURE_WIDTH)
+    texture = unknowns.image - shapes
+    miniature = as_telling(resampled(shapes, level.scan.grid, grid), shapes)
+    miniature += as_telling(_picked(texture, grid.shape), texture)
+
     # The image is to follow a change only as far as it does in one of the level's steps.
-    found = eliminate(coarse, miniature, blocks, alike_noise, STEP_ITERATIONS)
+    found = eliminate(coarse, replace(unknowns, image=miniature), blocks, white, STEP_ITERATIONS)
+    sensitivities = Sensitivities(level, unknowns, level.operator(unknowns, math.inf))
     return replace(
         found,
         curvature=gain * found.curvature,
         whitening=found.whitening / math.sqrt(gain),
         images=None,
-        fast_curvatures=fast_curvatures(blocks, of_level, noise),
+        fast_curvatures=fast_curvatures(blocks, sensitivities, noise),
         unknowns=unknowns,
     )
 
 
-def _texture(image: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The image's fine detail, picked at the voxels of a coarser grid. It keeps its strength, by aliasing."""
-    detail = image - blurred(image, image.ndim, TEXTURE_WIDTH)
+def _information(level: Level, unknowns: Unknowns, noise: Noise) -> float:
+    """The curvature by a shift of the sample, if the image were known."""
+    sensitivities = Sensitivities(level, unknowns, level.operator(unknowns, math.inf))
+    return float(noise(sensitivities.of_shifts).square().sum(dtype=torch.float64))
+
+
+def _picked(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The image at the voxels of a coarser grid. Its detail aliases, and so keeps its strength."""
     for axis, size in enumerate(shape):
-        picked = (torch.arange(size, device=image.device) + 0.5) * image.shape[axis] / size
-        detail = detail.index_select(axis, picked.long())
-    return detail
+        places = (torch.arange(size, device=image.device) + 0.5) * image.shape[axis] / size
+        image = image.index_select(axis, places.long())
+    return image

@@ -1,6 +1,7 @@
 """Displacement fields, from rigid to fine. Each is a row of B-spline coefficients, (component · node,)."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -52,7 +53,11 @@ class FieldSpace:
         self.turn[-1] = self.nodes[:, -2]
         self.turn = self.turn.flatten()
         """By one radian about the axis, to first order."""
-        self.bands = [self.per_component(modes) for modes in self._smooth_modes().split(MODES_PER_BAND)]
+
+    @cached_property
+    def bands(self) -> list[Tensor]:
+        """The fields that bend, in groups from smooth to fine."""
+        return [self.per_component(modes) for modes in self._smooth_modes().split(MODES_PER_BAND)]
 
     def _node_counts(self) -> list[int]:
         most = NODES[len(self.moving_axes)]
