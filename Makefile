@@ -1,4 +1,5 @@
 PYTHON ?= python3
+TOMOFLOW_DATA ?= ../shared
 unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 KERNELS := $(shell find ops -name '*.hpp' -o -name '*.cpp')
@@ -60,7 +61,7 @@ notebooks: .venv/examples
 
 benchmark: build
 	$(INSTALL) $(call extra,bench)
-	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/benchmark.py $(if $(wildcard $(TOMOFLOW_DATA)/rough),--data $(TOMOFLOW_DATA))
 
 clean:
 	rm -rf .venv build

@@ -23,7 +23,10 @@ import tomoflow
 from tomoflow import Motion, Result, Warp, backends, methods, metrics
 from tomoflow.motion import bases, laws
 
+import fbp_speed
+import main_job
 import peers
+import processes
 from timing import Cost, costs, median_and_range, ratios, seconds, timed
 from workloads import Workload
 
@@ -34,13 +37,16 @@ PEERS = {
     ("cone", 128): (peers.rtk, peers.mbirjax),
 }
 LARGER_SIZES = {("parallel", 512): (1024, 2048), ("cone", 128): (256,)}
-MAX_TURNS_OF_LARGER_SIZES = 3
+BATCH = 16
+BATCH_SIZES = (("parallel", 256), ("cone", 48))
+MAX_TURNS_OF_LARGER_SIZES = 1
+MAX_TURNS_OF_WHOLE_JOBS = 3
 
 # The relative differences up to which two outputs count as the same work.
 TOLERANCE = 1e-2
 IMAGE_GRADIENT_TOLERANCE = 1e-4
 
-SAMPLES_PER_REGISTER = 16  # In float32, with AVX-512.
+COUNTED_SAMPLES = 8  # One register of float32, with AVX2.
 QUICK_SIZE_DIVISOR = 4
 QUICK_VIEWS = 12
 SHEPP_MESH = bases.Mesh(3, extent=380)  # The true basis of shepp_drift.
@@ -183,6 +189,23 @@ def against_grid_sample(flags: argparse.Namespace) -> None:
     comparison_row(f"{size}³ warp and backward", cost["ours"], "grid_sample", cost["theirs"], difference)
 
 
+def batches(flags: argparse.Namespace) -> None:
+    """Times a batch of images that share their rays, beside as many calls on one."""
+    heading("Work", f"A batch of {BATCH}", "One by one", "Ratio")
+    for beam, size in BATCH_SIZES:
+        work = Workload(beam, size)
+        images = work.image.expand(BATCH, *work.image.shape).contiguous()
+        for name, projector in (("still", work.still), ("moving", work.moving)):
+            there_and_back = torch.no_grad()(lambda f, A=projector: A.T(A(f)))
+            calls: dict[str, Callable[[], Any]] = {
+                "together": partial(there_and_back, images),
+                "singly": partial(lambda call, items: list(map(call, items)), there_and_back, images),
+            }
+            cost = costs(calls, flags.turns)
+            ratio = time_ratio(cost["singly"], cost["together"])
+            row(f"{beam} {size}, {name}, forward and transpose", cost["together"], cost["singly"], ratio)
+
+
 def threads(flags: argparse.Namespace) -> None:
     """Times every call on one thread and on two."""
 
@@ -190,7 +213,7 @@ def threads(flags: argparse.Namespace) -> None:
         torch.set_num_threads(count)
         call()
 
-    heading("Work", "One thread", "Two threads", "Ratio", f"One thread, for {SAMPLES_PER_REGISTER} samples")
+    heading("Work", "One thread", "Two threads", "Ratio", f"One thread, for {COUNTED_SAMPLES} samples")
     original_count = torch.get_num_threads()
     for beam, size in LARGER_SIZES:
         work = Workload(beam, size)
@@ -198,7 +221,7 @@ def threads(flags: argparse.Namespace) -> None:
             cost = costs(
                 {"one": partial(on_threads, 1, call), "two": partial(on_threads, 2, call)}, flags.turns
             )
-            registers = work.samples_inside(name) / SAMPLES_PER_REGISTER
+            registers = work.samples_inside(name) / COUNTED_SAMPLES
             nanoseconds = [1e9 * turn / registers for turn in cost["one"].seconds]
             speed_up = time_ratio(cost["one"], cost["two"], 2)
             row(f"{beam} {name}", cost["one"], cost["two"], speed_up, median_and_range(nanoseconds, 1, " ns"))
@@ -251,7 +274,7 @@ def whole_methods(flags: argparse.Namespace) -> None:
         """Returns the last result, and the table's cells for the time and for its ratio to ASTRA's."""
         ours = []
         theirs = []
-        for _ in range(flags.turns):
+        for _ in range(min(flags.turns, MAX_TURNS_OF_WHOLE_JOBS)):
             theirs.append(seconds(astra_forward))
             result, elapsed = timed(solve)
             ours.append(elapsed)
@@ -298,13 +321,33 @@ def against_reference(flags: argparse.Namespace) -> None:
             row(f"{beam} {name}", cost["kernel"], cost["reference"], ratio, f"{difference:.0e}")
 
 
+def backprojections(flags: argparse.Namespace) -> None:
+    heading(*fbp_speed.HEADER)
+    for cells in fbp_speed.rows(flags.turns):
+        row(*cells)
+
+
+def main_jobs(flags: argparse.Namespace) -> None:
+    heading(*main_job.HEADER)
+    for cells in main_job.rows(flags.data, min(flags.turns, MAX_TURNS_OF_WHOLE_JOBS)):
+        row(*cells)
+
+
+def in_processes(flags: argparse.Namespace) -> None:
+    processes.print_tables(min(flags.turns, MAX_TURNS_OF_WHOLE_JOBS))
+
+
 PARTS = {
     "peers": against_peers,
     "warp": against_grid_sample,
+    "batches": batches,
     "threads": threads,
     "overhead": overhead,
     "sizes": sizes,
+    "fbp": backprojections,
+    "processes": in_processes,
     "methods": whole_methods,
+    "main": main_jobs,
     "reference": against_reference,
 }
 
@@ -313,9 +356,9 @@ def default_parts(flags: argparse.Namespace) -> list[str]:
     """Returns the parts that suit the device and the data at hand."""
     if flags.device != "cpu":
         return ["reference", "warp", "overhead"]
-    parts = ["peers", "warp", "threads", "overhead", "sizes"]
+    parts = ["peers", "warp", "batches", "threads", "overhead", "sizes", "fbp", "processes"]
     if flags.data:
-        parts.append("methods")
+        parts += ["methods", "main"]
     return parts
 
 
@@ -334,18 +377,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, help="default: all that suit the device")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--data", type=Path, help="holds cases/, on which whole methods are timed")
-    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument(
+        "--data", type=Path, help="holds cases/, rough/ and real/, on which whole methods are timed"
+    )
+    parser.add_argument("--turns", type=int, default=3)
     parser.add_argument(
         "--quick", action="store_true", help="one peer each, and a small case for the reference"
     )
     flags = parser.parse_args()
     parts = flags.parts or default_parts(flags)
-    if "methods" in parts and not flags.data:
-        parser.error("the methods need --data")
+    if {"methods", "main"} & set(parts) and not flags.data:
+        parser.error("the parts methods and main need --data")
     print_machine(flags.device)
     for part in parts:
-        PARTS[part](flags)
+        print(f"\n{part} took {seconds(PARTS[part], flags):.0f} s", flush=True)
 
 
 if __name__ == "__main__":

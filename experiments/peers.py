@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,20 @@ def astra(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
     return Peer(f"ASTRA {kind}", calls, tolerance, one_thread=tuple(calls))
 
 
+def astra_sirt(geometry: Geometry, projections: Tensor) -> Callable[[int], None]:
+    """Sets up ASTRA's SIRT for a parallel beam, and returns a function that runs so many more iterations."""
+    import astra
+
+    pixel_size = geometry.pixel_size[0] / geometry.grid.voxel_size[0]
+    detector = astra.create_proj_geom("parallel", pixel_size, geometry.detector[0], geometry.angles.numpy())
+    volume = astra.create_vol_geom(*geometry.grid.shape)
+    settings = astra.astra_dict("SIRT")
+    settings["ProjectorId"] = astra.create_projector("linear", detector, volume)
+    settings["ProjectionDataId"] = astra.data2d.create("-sino", detector, projections.numpy())
+    settings["ReconstructionDataId"] = astra.data2d.create("-vol", volume)
+    return partial(astra.algorithm.run, astra.algorithm.create(settings))
+
+
 def rtk(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
     """Sets up RTK's Joseph projector and FDK. The rotation axis is our first axis, z, and RTK's second."""
     import itk
@@ -75,7 +90,7 @@ def rtk(geometry: Geometry, image: Tensor, projections: Tensor) -> Peer:
         return placed
 
     voxels = image.permute(1, 0, 2).numpy()
-    voxel_spacing = [1.0, 1.0, 1.0]
+    voxel_spacing = [geometry.grid.voxel_size[axis] for axis in (2, 0, 1)]
     pixels = projections.numpy()
     pixel_spacing = [*geometry.pixel_size[::-1], 1.0]
     volume = centred_image(voxels, voxel_spacing)

@@ -130,6 +130,19 @@ def _work(worker: str, argument: str) -> None:
             print(json.dumps(found))
 
 
+def print_tables(repeats: int) -> None:
+    print("\n| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
+    for case, seconds in sirt_seconds(repeats=repeats).items():
+        alone = median_and_range(seconds["alone"], 2, " s")
+        shared = median_and_range(seconds["shared"], 2, " s")
+        speed_up = median_and_range(ratios(seconds["alone"], seconds["shared"]), 2, "×")
+        print(f"| {case} | {alone} | {shared} | {speed_up} |")
+
+    peaks = sirt_memory()
+    print("\n| Memory above the imports | One process | The largest of four | Ratio |\n|---|---|---|---|")
+    print(f"| sirt | {peaks.alone / 1e6:.0f} MB | {peaks.shared / 1e6:.0f} MB | {peaks.ratio:.2f} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="how often to time; default: 3")
@@ -140,17 +153,7 @@ def main() -> None:
         return
     if flags.repeats < 1:
         parser.error(f"--repeats must be at least 1, but is {flags.repeats}")
-
-    print("| An iteration | One process | Two | Ratio |\n|---|---|---|---|")
-    for case, seconds in sirt_seconds(repeats=flags.repeats).items():
-        alone = median_and_range(seconds["alone"], 2, " s")
-        shared = median_and_range(seconds["shared"], 2, " s")
-        speed_up = median_and_range(ratios(seconds["alone"], seconds["shared"]), 2, "×")
-        print(f"| {case} | {alone} | {shared} | {speed_up} |")
-
-    peaks = sirt_memory()
-    print("\n| Memory above the imports | One process | The largest of four | Ratio |\n|---|---|---|---|")
-    print(f"| sirt | {peaks.alone / 1e6:.0f} MB | {peaks.shared / 1e6:.0f} MB | {peaks.ratio:.2f} |")
+    print_tables(flags.repeats)
 
 
 if __name__ == "__main__":
