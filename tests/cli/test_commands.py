@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import mrcfile
 import numpy as np
 import pytest
@@ -165,3 +169,14 @@ def test_a_result_is_replaced_only_on_request(folder, capsys):
     assert "--force" in capsys.readouterr().err
     assert run("reconstruct scan.npz --method fbp --force") == 0
     assert tomoflow.load("result.h5").method == "fbp"
+
+
+def test_idle_threads_are_told_to_sleep_before_torch_loads(tmp_path):
+    """GNU's OpenMP prints its settings as it starts."""
+    command = [sys.executable, "-m", "tomoflow", "info", "missing.npz"]
+    environment = {name: value for name, value in os.environ.items() if name != "GOMP_SPINCOUNT"}
+    environment["OMP_DISPLAY_ENV"] = "verbose"
+    printed = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True).stderr
+    if "GOMP_SPINCOUNT" not in printed:
+        pytest.skip("this build of torch does not use GNU's OpenMP")
+    assert "GOMP_SPINCOUNT = '1000'" in printed

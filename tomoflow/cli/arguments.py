@@ -101,7 +101,7 @@ def _add_run_flags(command: ArgumentParser) -> None:
         choices=METHODS,
         help="default: chosen from the scan, or joint if a motion is described",
     )
-    add("--iterations", type=int, help="the method's own iterations")
+    add("--iterations", type=int, help="the method's own iterations; without hints, the final image's")
     add(
         "--axis-column",
         type=float,

@@ -95,7 +95,7 @@ def _reconstruct(flags: Namespace, device: torch.device, is_first: bool) -> None
                 slabs.write(
                     recording, result, flags.out, flags.memory, bar, **_for_slabs(method, options, result)
                 )
-                print(f"the image is at full size; the picture and its voxels are binned {binning:.3g}-fold")
+                print(f"the image is at full size; the picture is binned {binning:.3g}-fold")
         result = result.gathered()
         scan = scan.gathered()
         if not is_first:

@@ -13,6 +13,8 @@ from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import ANGLE, ROLL, SIDEWAYS, VERTICAL, Block, Tables, Unknowns
 from tomoflow.estimation.tuning import LATER_LAWS, NEGLIGIBLE, PASSBAND, RESPONSE_FREEDOM, SETTLED, SHARES
 
+NOTABLE_BAND = 0.25  # Of the leading field's RMS. A band that holds so much calls for the next.
+
 
 def offered_blocks(level: Level, unknowns: Unknowns, variances: dict[str, float]) -> list[Block]:
     """All the blocks of a round, with the values of the `unknowns` and with their last `variances`."""
@@ -185,10 +187,13 @@ def _bands_offered(level: Level, law: int, field: Tensor) -> int:
     space = level.space
     if law > 0 and space.rms(field) < NEGLIGIBLE * level.voxel and level.factor < level.problem.coarsest:
         return 0
+    notable = SETTLED * level.voxel
+    if law == 0:  # A slight motion bends as finely as a large one.
+        notable = min(notable, NOTABLE_BAND * float(space.rms(field)))
     used = 0
     for index, band in enumerate(space.bands):
         directions = torch.nn.functional.normalize(space.weighted(band), dim=1)
-        if (directions @ space.weighted(field)).norm() > SETTLED * level.voxel:
+        if (directions @ space.weighted(field)).norm() > notable:
             used = index + 1
     resolved = round(math.log2(max(level.scan.grid.shape) / 8))
     return min(used + 1, max(resolved, 1))

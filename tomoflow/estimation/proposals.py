@@ -22,17 +22,14 @@ def with_proposals(level: Level, solved: Solved, variances: dict[str, float]) ->
     """About the same motion, with room for what the residual asks, and without the bumps that are unused."""
     proposed = _field_in_residual(level, solved) if variances else level.space.shifts[:0]
     unknowns = _regrouped(level, solved.unknowns, proposed)
-    return with_bumps(level, replace(solved, unknowns=unknowns), variances)
+    pulled = _most_pulled_node(level, replace(solved, unknowns=unknowns))
+    return replace(unknowns, bumps=tuple(sorted({pulled, *bumps_in_use(unknowns, variances)})))
 
 
-def with_bumps(level: Level, solved: Solved, variances: dict[str, float]) -> Unknowns:
-    """With the bumps that are in use, and one more where the residual asks most for it."""
-    unknowns = solved.unknowns
-    bumps = {_most_pulled_node(level, solved)}
-    for node in unknowns.bumps:
-        if any(variances.get(bump_name(law, node)) for law in bump_laws(unknowns)):
-            bumps.add(node)
-    return replace(unknowns, bumps=tuple(sorted(bumps)))
+def bumps_in_use(unknowns: Unknowns, variances: dict[str, float]) -> tuple[int, ...]:
+    """The nodes of those bumps that have a variance under some law."""
+    laws = bump_laws(unknowns)
+    return tuple(node for node in unknowns.bumps if any(variances.get(bump_name(law, node)) for law in laws))
 
 
 def _regrouped(level: Level, unknowns: Unknowns, proposed: Tensor) -> Unknowns:

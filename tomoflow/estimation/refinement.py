@@ -16,13 +16,15 @@ from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.noise import Noise
 from tomoflow.estimation.model.sensitivities import Sensitivities
 from tomoflow.estimation.model.unknowns import Block, Unknowns
-from tomoflow.estimation.proposals import with_bumps
+from tomoflow.estimation.proposals import bumps_in_use
 from tomoflow.estimation.rounds import Estimate, Report, on_level, stepped, with_noise
 from tomoflow.estimation.steps.elimination import Elimination, eliminate, enough_views, fast_curvatures
 from tomoflow.estimation.steps.image_system import STEP_ITERATIONS
-from tomoflow.estimation.tuning import HARMLESS, LARGEST_UNBINNED, NEGLIGIBLE
+from tomoflow.estimation.tuning import HARMLESS, NEGLIGIBLE
+from tomoflow.estimation.uncertainty import blurring_error
 from tomoflow.operators.resampling import blurred, resampled
 
+FINEST_BINNING = 2  # It finds a motion to a tenth of a voxel, at a sixteenth of the cost in a volume.
 TEXTURE_WIDTH = 1.5  # In voxels. What a Gaussian of this width removes is the top of the passband.
 MOVING_TABLES = ("fields", "amplitudes", "turn", "stage")  # Whose values move the sample or the stage.
 
@@ -30,15 +32,15 @@ MOVING_TABLES = ("fields", "amplitudes", "turn", "stage")  # Whose values move t
 def finer_level(level: Level, estimate: Estimate, travel: float) -> Level | None:
     """The level after this one, or None if it could not sharpen the image or would not fit in memory.
 
-    This level has moved the sample by `travel`, and the next would move it about half as far.
+    This level has moved the sample by `travel`, and the next would move it about half as far. It would also
+    mend the bias of interpolation, and what this one is too coarse to see.
     """
     problem = level.problem
-    full_voxel = level.voxel / level.binning
-    remaining_error = max(travel / 2, NEGLIGIBLE * level.voxel)
-    finest = 1 if max(level.in_view) * level.binning <= LARGEST_UNBINNED else 2
-    if remaining_error < HARMLESS * full_voxel or level.binning < 1.2 * finest:
+    unseen = 0.0 if estimate.errors is None else blurring_error(level.space, estimate.errors)
+    remaining_error = max(travel / 2, NEGLIGIBLE * level.voxel, unseen)
+    if remaining_error < HARMLESS * level.full_voxel or level.binning < 1.2 * FINEST_BINNING:
         return None
-    factor = level.factor * max(0.5, finest / level.binning)
+    factor = level.factor * max(0.5, FINEST_BINNING / level.binning)
 
     geometry = problem.scan.geometry.binned(factor)
     views = enough_views(geometry, problem.stage.is_tall)
@@ -52,9 +54,13 @@ def finer_level(level: Level, estimate: Estimate, travel: float) -> Level | None
 
 
 def refining_round(level: Level, estimate: Estimate, coarse: Level, report: Report) -> Estimate:
-    """A round that keeps the laws, the carriers and the beam. `coarse` is the last level that did not."""
+    """A round that keeps the laws, the carriers and the beam. `coarse` is the last level that did not.
+
+    It proposes no bump. The residual pulls hardest where the image has not converged, and without the
+    elimination's images that cannot be told from a motion.
+    """
     solved, noise = with_noise(level, on_level(level, estimate.unknowns))
-    unknowns = with_bumps(level, solved, estimate.variances) if len(solved.unknowns.laws) else solved.unknowns
+    unknowns = replace(solved.unknowns, bumps=bumps_in_use(solved.unknowns, estimate.variances))
     offered = offered_blocks(level, unknowns, estimate.variances)
     blocks = [block for block in offered if _is_refined(block, level)]
     if not any(block.slow for block in blocks):
@@ -64,7 +70,7 @@ def refining_round(level: Level, estimate: Estimate, coarse: Level, report: Repo
 
     elimination = _of_miniature(level, unknowns, blocks, noise, coarse)
     refined = stepped(level, unknowns, blocks, noise, elimination, report)
-    return replace(refined, variances=estimate.variances | refined.variances)
+    return replace(refined, variances={block.name: block.variance for block in held} | refined.variances)
 
 
 def _moves_each_view(block: Block) -> bool:

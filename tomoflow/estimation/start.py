@@ -14,7 +14,6 @@ from tomoflow.estimation.model.level import Original, Problem, within
 from tomoflow.estimation.model.stage import Stage
 from tomoflow.estimation.model.unknowns import Tables, Unknowns
 from tomoflow.estimation.steps.elimination import view_count
-from tomoflow.estimation.tuning import LARGEST_UNBINNED
 from tomoflow.losses.scanner import Detector
 from tomoflow.motion.deformation import Matrices
 from tomoflow.operators.projection import Rays
@@ -24,10 +23,11 @@ from tomoflow.solvers.conjugate_gradients import conjugate_gradients
 # Voxels across the first level, at least.
 COARSEST_SLICE = 24
 COARSEST_VOLUME = 14
+LARGEST_UNBINNED = 128  # Voxels across. Beyond, binning twofold still finds a motion to a tenth of a voxel.
 # The measured time for a sample along a ray, over that in a parallel slice.
 FAN_COST = 2
 VOLUME_COST = 5
-WHOLE_TURN_SHARE = 1 / 3  # Of the budget. Over a whole turn, a dearer level is as well refined.
+WHOLE_TURN_SHARE = 1 / 2  # Of the budget. Over a whole turn, a dearer level is as well refined.
 MOST_ROUNDS = 5
 # The first level also has to learn the laws of time.
 FEWEST_FIRST_ROUNDS = 3

@@ -44,9 +44,6 @@ SETTLED = 0.06
 """A level ends on a round that moves the sample by less than this share of its voxel. The next would gain
 about a third of that."""
 
-LARGEST_UNBINNED = 128
-"""Voxels across. Beyond, binning twofold still finds a motion to a tenth of a voxel."""
-
 HARMLESS = 0.1
 """An RMS error of the motion, in voxels at full size, that costs the finest detail 5% of its contrast."""
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tomoflow.data.grid import Grid
+from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.model.level import Level
 from tomoflow.estimation.model.unknowns import Block, Tables
 from tomoflow.estimation.motion import first_views
@@ -72,6 +73,16 @@ def _generous_variance(block: Block, whole: float, voxel: float) -> float:
     elif block.share:
         mean_square += (HIDDEN_SHIFT * voxel) ** 2 * block.share
     return max(block.variance, mean_square / len(block.values))
+
+
+def blurring_error(space: FieldSpace, errors: Tensor) -> float:
+    """The RMS of the drawn `errors` about their mean over time, without their shifts.
+
+    The shifts that no level can tell from a misplaced axis leave the image sharp.
+    """
+    by_node = (errors - errors.mean(1, keepdim=True)).double().unflatten(-1, (space.grid.ndim, -1))
+    deforming = by_node - (by_node @ space.weights)[..., None]
+    return float(space.rms(deforming.flatten(-2)).square().mean().sqrt())
 
 
 def spread(level: Level, errors: Tensor, motion: Motion | None, grid: Grid) -> tuple[Tensor, Tensor]:

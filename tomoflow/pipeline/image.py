@@ -21,6 +21,7 @@ from tomoflow.result import Callback, Result
 from tomoflow.runtime.checkpoints import State, remembered
 
 FEWEST_ITERATIONS = 4
+ITERATIONS_AT_ONE_VIEW_PER_VOXEL = 6
 MOST_NEEDED_ITERATIONS = 15
 MOST_ITERATIONS = 80
 # Along all rays in all iterations, so many samples are cheap. A motion makes them dearer.
@@ -90,7 +91,7 @@ def _solved(
 def _iterations(scan: Scan, motion: Motion | None) -> int:
     """As many as are cheap, and no fewer than the scan needs. Few views leave more to the prior."""
     budget = STILL_SAMPLES if motion is None else MOVING_SAMPLES
-    needed = 8 * max(in_view(scan.geometry)) / scan.geometry.views
+    needed = ITERATIONS_AT_ONE_VIEW_PER_VOXEL * max(in_view(scan.geometry)) / scan.geometry.views
     needed = min(max(needed, FEWEST_ITERATIONS), MOST_NEEDED_ITERATIONS)
     return round(min(max(budget / _samples(scan), needed), MOST_ITERATIONS))
 

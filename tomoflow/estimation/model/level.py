@@ -36,6 +36,10 @@ class Original(Protocol):
     def binning(self) -> float:
         """Of that copy."""
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of one of its own pixels."""
+
     def has_room_for(self, geometry: Geometry) -> bool:
         """Whether a level of this size fits in the memory."""
 
@@ -77,6 +81,14 @@ class Problem:
         return estimate_noise(self.scan.projections, 4)
 
     @cached_property
+    def least_noise(self) -> float:
+        """The same without the sample's fine texture, which passes for noise in a binned copy."""
+        if self.original is None:
+            return self.noise
+        detector_axes = len(self.scan.geometry.detector)
+        return self.original.noise / self.original.binning ** (detector_axes / 2)
+
+    @cached_property
     def ring_variance(self) -> float:
         """Of what each pixel adds to all views: from the roughness of the mean view, beyond its noise."""
         projections = self.scan.projections
@@ -116,6 +128,8 @@ class Level:
         self.pooling = self.scan.projections[0].numel() / problem.scan.projections[0].numel()
         self.rays = Rays(of_all_views)
         self.voxel = min(self.scan.grid.voxel_size[-2:])
+        self.full_voxel = self.voxel / self.binning
+        """The length of a voxel at full size."""
         self.support = within(self.scan.grid, problem.radius).to(self.scan.projections)
 
         geometry = self.scan.geometry
@@ -179,7 +193,7 @@ class Level:
     def noise(self, residual: Tensor) -> Noise:
         """As the residual shows it. An image can fit noise, so it is never below the scan's own, binned."""
         problem = self.problem
-        floor = max(problem.noise * self.pooling**0.5, BINNED_MODEL_ERROR * problem.detector.peak)
+        floor = max(problem.least_noise * self.pooling**0.5, BINNED_MODEL_ERROR * problem.detector.peak)
         return Noise.of(residual, self.scan, floor, is_white="noise" not in problem.faults)
 
     def travel(self, before: Unknowns, after: Unknowns) -> float:

@@ -11,6 +11,7 @@ from tomoflow.data.geometry import Geometry
 from tomoflow.data.grid import along
 from tomoflow.data.scan import Scan
 from tomoflow.io import Recording
+from tomoflow.losses.noise import estimate_noise
 from tomoflow.operators.resampling import between_detectors, rebinned
 from tomoflow.pipeline.large import budget
 
@@ -27,6 +28,10 @@ class OnDisk:
     recording: Recording
     binning: float
     memory: float
+
+    @property
+    def noise(self) -> float:
+        return estimate_noise(self.recording.sample().projections, 4)
 
     def has_room_for(self, geometry: Geometry) -> bool:
         """It counts on the budget alone, so that a resumed run takes the same levels."""

@@ -12,9 +12,10 @@ from tomoflow.estimation.model.fields import FieldSpace
 from tomoflow.estimation.uncertainty import sampled_views
 from tomoflow.losses.noise import MODEL_ERROR
 from tomoflow.operators.resampling import blurred
-from tomoflow.result import Result
+from tomoflow.result import Result, large
 
 STRUCTURE_BLUR = 2.0  # Pixels.
+MOST_VOXELS = 2**19  # A larger volume is binned before its movement is measured.
 
 
 def structure(result: Result, noise: float) -> float:
@@ -35,6 +36,7 @@ class Movement:
     """A result's displacement in its material, at some times from the scan's first to its last."""
 
     def __init__(self, result: Result, is_tall: bool) -> None:
+        result = large.reduced(result, MOST_VOXELS)
         self.result = result
         self.space = FieldSpace(result.grid, result.image, is_tall)
         self.times = result.times[sampled_views(result.times)].detach()

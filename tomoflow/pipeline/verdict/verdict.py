@@ -21,7 +21,7 @@ NOTABLE_MASS = 0.02
 def judged(result: Result, level: Level, estimate: Estimate) -> Result:
     """With its verdict and flags, and converged only if the fit has settled and its residual is clean."""
     problem = level.problem
-    voxel = min(result.grid.voxel_size)
+    voxel = min(result.grid.voxel_size) / (problem.original.binning if problem.original else 1)
     is_flow = isinstance(result, SequenceResult)
     is_settled = result.converged if is_flow else estimate.last_step < SETTLED * level.voxel
     numbers = {
