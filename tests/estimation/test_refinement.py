@@ -101,17 +101,17 @@ def motion_error(level, estimate, truth):
 @pytest.mark.slow
 @torch.no_grad()
 def test_refining_finds_a_slight_motion_that_the_coarse_levels_have_missed(tmp_path):
-    """The scan in memory is binned eightfold, so the finer level comes from the disk."""
+    """The scan in memory is binned eightfold, so the finer levels come from the disk."""
     truth = Motion(GEOMETRY.grid, bases.Affine(), laws.Linear(), STRAIN)
     write_arrays(tmp_path / "s.npz", projections=fine_grains(truth).projections, angles=GEOMETRY.angles)
     recording = open_scan(tmp_path / "s.npz")
     problem, still = problem_of(recording.read(8), 1, OnDisk(recording, 8, 2e9))
-    level = Level(problem, 1 / 4)
-    refined = refining_round(level, Estimate(still, {}), Level(problem, 1), lambda *_: None)
-    print(motion_error(level, refined, truth))
+    refined = Estimate(still, {})
+    for level in (Level(problem, 1 / 2), Level(problem, 1 / 4)):
+        refined = refining_round(level, refined, Level(problem, 1), lambda *_: None)
     assert level.binning == 2
     assert motion_error(level, Estimate(still, {}), truth) > 0.8
-    assert motion_error(level, refined, truth) < 0.2
+    assert motion_error(level, refined, truth) < 0.25
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ def write_search(path, checksum):
 
 
 def test_the_search_s_last_image_and_motion_start_the_fit(tmp_path, monkeypatch):
-    def stop(problem, start, *_):
+    def stop(problem, start, *_, **_options):
         """Stands in for the fit, and hands its arguments to the test."""
         raise StopIteration(problem, start)
 
