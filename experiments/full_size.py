@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 import tomoflow
 from tomoflow import Geometry, Result, phantoms
@@ -65,6 +66,17 @@ def uncorrected_slices(result: Result, flags: argparse.Namespace, indices: list[
     return torch.cat([maker.slab(index, index + 1) for index in indices])
 
 
+def as_in_reference(grains: Grains, result: Result) -> Grains:
+    """The grains where the found motion puts them in the result's image, which is not interpolated."""
+    if result.motion is None:
+        return grains
+    with torch.no_grad():
+        field = result.motion.displacement(0.5, result.grid.binned(8))
+    places = (grains.centres / (result.grid.shape[0] / 2)).flip(1).view(1, 1, 1, -1, 3)
+    displacements = grid_sample(field[None], places, align_corners=False).view(3, -1).T
+    return replace(grains, centres=grains.centres + displacements)
+
+
 def error(slices: Tensor, truth: Tensor, inside: Tensor) -> float:
     """Relative to the truth's contrast within the pack, after the best scale and offset."""
     correlation = torch.corrcoef(torch.stack([slices[:, inside].flatten(), truth[:, inside].flatten()]))
@@ -91,7 +103,7 @@ def main() -> None:
     moving = reconstructed("moving", grains, geometry, flags)
     images = {
         "uncorrected": uncorrected_slices(moving, flags, indices),
-        "corrected": frame_slices(moving, indices),
+        "frame": frame_slices(moving, indices),
         "twin": frame_slices(reconstructed("still", still, geometry, flags), indices),
     }
 
@@ -99,8 +111,12 @@ def main() -> None:
     y, x = geometry.grid.axes()[1:]
     inside = torch.hypot(y[:, None], x) < PACK_RADIUS * size
     errors = {name: error(slices, truth, inside) for name, slices in images.items()}
-    closed = (errors["uncorrected"] - errors["corrected"]) / (errors["uncorrected"] - errors["twin"])
-    print(*(f"{name} {value:.4f};" for name, value in errors.items()), f"{closed:.0%} of the gap is closed")
+    in_reference = as_in_reference(grains, moving)
+    reference_truth = torch.stack([in_reference.slice(geometry.grid, index) for index in indices])
+    errors["image"] = error(moving.image[indices], reference_truth, inside)
+    for name, value in errors.items():
+        closed = (errors["uncorrected"] - value) / (errors["uncorrected"] - errors["twin"])
+        print(f"{name}: error {value:.4f}, which closes {closed:.0%} of the gap")
 
     figure, panels = plt.subplots(1, 4, figsize=(16, 4.3), layout="constrained")
     drawn = slice(size // 4, size // 4 + DRAWN_WIDTH)

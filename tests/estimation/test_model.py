@@ -107,3 +107,13 @@ def test_a_larger_budget_reaches_finer_levels():
     geometry = Geometry.parallel(angles(900), (1024, 1024), 1024)
     assert list(planned_rounds(geometry, 0)) == [32]
     assert min(planned_rounds(geometry, 1e12)) == 2
+
+
+@pytest.mark.parametrize(
+    ("span", "radius", "expected"),
+    [(2 * torch.pi, 19, True), (2 * torch.pi, 30, False), (torch.pi, 19, False)],
+)
+def test_rays_are_seen_twice_only_over_a_whole_turn_with_the_sample_in_view(span, radius, expected):
+    """Otherwise the image needs more iterations, or a still sample on an offset detector seems to move."""
+    level, _ = still_sample(Geometry.parallel(torch.arange(12) * span / 12, (32, 32), 36))
+    assert replace(level.problem, radius=radius).sees_rays_twice == expected

@@ -28,6 +28,8 @@ from tomoflow.motion.deformation import Deformation, Displaced, Matrices
 from tomoflow.operators.projection import Projection, Rays
 from tomoflow.operators.resampling import binned
 
+WIDE_SAMPLE = 1.2  # Its radius over half the detector's width, beyond which many rays are measured once.
+
 
 class Original(Protocol):
     """The scan on disk, where the one in memory is a binned copy."""
@@ -65,7 +67,10 @@ class Problem:
 
     @cached_property
     def sees_rays_twice(self) -> bool:
-        return is_whole_turn(self.scan.geometry)
+        """Whether the views go all round, and the detector holds the whole sample in each."""
+        geometry = self.scan.geometry
+        half_width = geometry.detector[-1] * float(axis_shadow(geometry)[1].mean()) / 2
+        return is_whole_turn(geometry) and self.radius < WIDE_SAMPLE * half_width
 
     @cached_property
     def courses(self) -> Tensor:

@@ -14,13 +14,13 @@ from tomoflow.operators.projection import Projection
 # Of conjugate gradients.
 STEP_ITERATIONS = 4  # Each step goes on from the image of the last.
 ELIMINATION_ITERATIONS = 6  # The curvature errs only by the square of what they leave.
-# Where no ray is measured twice, all evidence of a slow motion comes through the image's prior, which the
+# Where rays are measured only once, the evidence of a slow motion comes through the image's prior, which the
 # preconditioner knows only on average. Fewer iterations lose the motion.
-HALF_TURN_ITERATIONS = 10
+ONCE_MEASURED_ITERATIONS = 10
 
 
-def iterations_on(level: Level, over_whole_turn: int) -> int:
-    return over_whole_turn if level.problem.sees_rays_twice else HALF_TURN_ITERATIONS
+def iterations_on(level: Level, if_measured_twice: int) -> int:
+    return if_measured_twice if level.problem.sees_rays_twice else ONCE_MEASURED_ITERATIONS
 
 
 class ImagePrior:
