@@ -28,6 +28,8 @@ if torch.version.cuda is None:
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 SESSION = re.compile(r"```console\n\$ tomoflow (.*?)\n(.*?)```", re.DOTALL)  # A command, and what it prints.
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
+# The head is nearly round, so a turn this small is within the uncertainty, and may go unmentioned.
+SLIGHT_TURN = re.compile(r"turns by -?[01]\.\d° and ")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -59,7 +61,8 @@ def test_the_tutorial_s_commands_print_what_it_shows(tmp_path, monkeypatch, caps
     exec(write_the_scan, {})
     for command, shown in SESSION.findall(TUTORIAL.read_text("utf-8")):
         assert main(shlex.split(command)) == 0
-        printed = capsys.readouterr().out
+        printed = SLIGHT_TURN.sub("", capsys.readouterr().out)
+        shown = SLIGHT_TURN.sub("", shown)
         assert NUMBER.sub("#", printed) == NUMBER.sub("#", shown)
         # The fit magnifies rounding, which differs between machines, and most of all in its intervals.
         for line, shown_line in zip(printed.splitlines(), shown.splitlines(), strict=True):
