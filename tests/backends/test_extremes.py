@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import DEVICE
+from tests.support import CUDA, DEVICE
 from tomoflow import Geometry, Grid, Motion, Projector, Warp, backends
 from tomoflow.backends import kernels, native
 from tomoflow.motion import bases, laws
@@ -126,6 +126,7 @@ def test_the_warp_survives(lanes, interpolation):
         run_every_kernel(Warp(grid, interpolation=interpolation), image, u)
 
 
+@pytest.mark.skipif(CUDA, reason="only the CPU has a native kernel")
 def test_gridding_survives(lanes):
     for seed in range(48):
         _, random, dtype = random_case(seed)

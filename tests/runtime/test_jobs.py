@@ -69,7 +69,11 @@ def test_a_process_that_dies_ends_the_job_and_leaves_a_checkpoint_that_resumes(t
     assert relative_error(resumed.image, methods.tv(scan, iterations=12).image) < 1e-5
 
 
-def test_the_command_shares_views_and_then_slabs(tmp_path):
+@pytest.mark.parametrize(
+    ("method", "options", "tolerance"),
+    [("fbp", {"filter": "shepp-logan"}, 1e-4), ("sirt", {"iterations": 2}, 1e-3)],
+)
+def test_the_command_shares_views_and_then_slabs(method, options, tolerance, tmp_path):
     shape = (150, 160, 160)
     path = tmp_path / "scan.npz"
     geometry = Geometry.cone(angles(24), shape, shape[:2], source_distance=600, detector_distance=0)
@@ -78,11 +82,13 @@ def test_the_command_shares_views_and_then_slabs(tmp_path):
     write_arrays(
         path, projections=Projector(geometry)(ball), angles=geometry.angles, shape=shape, **distances
     )
-    flags = ["reconstruct", path, "--method", "sirt", "--iterations", 2, "--axis-column", 79.5, "--quiet"]
+    flags = ["reconstruct", path, "--method", method, "--axis-column", 79.5, "--quiet"]
+    if "iterations" in options:
+        flags += ["--iterations", options["iterations"]]
     said = succeed(2, "tomoflow", *flags, "--memory", "800MB", "--out", tmp_path / "result.h5")
     assert said.count("the image is at full size") == said.count("wrote") == 1
-    expected = methods.fbp(tomoflow.read(path), filter="shepp-logan").image
-    assert relative_error(tomoflow.load(tmp_path / "result.h5").image, expected) < 1e-4
+    expected = getattr(methods, method)(tomoflow.read(path), **options).image
+    assert relative_error(tomoflow.load(tmp_path / "result.h5").image, expected) < tolerance
     assert sorted(file.suffix for file in tmp_path.iterdir()) == [".h5", ".html", ".npz", ".png"]
 
 

@@ -1,6 +1,7 @@
 """The processes of one job, such as `torchrun` starts. Without any, there is one, and nothing is sent."""
 
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,10 @@ from torch import Tensor
 from tomoflow.runtime import checks
 
 __all__ = ["joined", "rank", "size"]
+
+# Gloo's threads can outlive their group. One that frees its last tensor while Python shuts down aborts the
+# process, so they get this long to do it before.
+PARTING_SECONDS = 0.2
 
 _is_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
@@ -43,6 +48,7 @@ def joined(device: str | torch.device = "cpu") -> Iterator[torch.device]:
     yield device
     if starting:  # Not after an error: the others may be waiting, and must see this process end.
         dist.destroy_process_group()
+        time.sleep(PARTING_SECONDS)
 
 
 def size() -> int:
