@@ -52,8 +52,8 @@ def _sirt_timer(scan: Scan, iterations: int) -> Callable[[], float]:
     count = max(round(TIMED_SAMPLES / (scan.projections.numel() * max(scan.grid.shape))), 1)
 
     def time_iterations() -> float:
-        set_up = seconds(iterate, 0)  # Each run works out the weights anew.
-        return (seconds(iterate, count) - set_up) * iterations / count
+        with_set_up = seconds(iterate, 1)  # Each run works out the weights anew, and iterates at least once.
+        return (seconds(iterate, 1 + count) - with_set_up) * iterations / count
 
     return time_iterations
 
