@@ -25,6 +25,7 @@ from tomoflow.estimation.uncertainty import blurring_error
 from tomoflow.operators.resampling import blurred, resampled
 
 FINEST_BINNING = 2  # It finds a motion to a tenth of a voxel, at a sixteenth of the cost in a volume.
+LEAST_STEP = 1.2  # A further level must be finer by this factor.
 TEXTURE_WIDTH = 1.5  # In voxels. What a Gaussian of this width removes is the top of the passband.
 MOVING_TABLES = ("fields", "amplitudes", "turn", "stage")  # Whose values move the sample or the stage.
 
@@ -38,7 +39,8 @@ def finer_level(level: Level, estimate: Estimate, travel: float) -> Level | None
     problem = level.problem
     unseen = 0.0 if estimate.errors is None else blurring_error(level.space, estimate.errors)
     remaining_error = max(travel / 2, NEGLIGIBLE * level.voxel, unseen)
-    if remaining_error < HARMLESS * level.full_voxel or level.binning < 1.2 * FINEST_BINNING:
+    is_finest = level.binning < LEAST_STEP * FINEST_BINNING
+    if is_finest or remaining_error < HARMLESS * level.full_voxel:
         return None
     factor = level.factor * max(0.5, FINEST_BINNING / level.binning)
 

@@ -5,7 +5,7 @@ For each slow value this finds that change of the image, by one batched solve. T
 complement of the normal equations, which is the curvature of the marginal likelihood.
 
 Fast values, such as one view's jitter, are little like any image. Their curvature is taken as a diagonal.
-The projector here keeps only the affine part of the motion, which makes it ten times as fast.
+The projector here keeps only the affine part of the motion, which makes it several times as fast.
 """
 
 import math

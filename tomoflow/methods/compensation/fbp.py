@@ -200,10 +200,6 @@ class Plan:
             return self.gridding.image(projections * weights, matrices, self.filter)
         return self.gridding.volume(projections * weights, matrices, self.filter, geometry.grid.shape[0])
 
-    def filtered(self, part: Scan, views: Tensor) -> tuple[Tensor, Geometry]:
-        """As `weighted_and_filtered`, for a part of the measured scan, which may lack rows."""
-        return self.weighted_and_filtered(_virtual_scan(part, self.motion), views)
-
     def weighted_and_filtered(self, virtual: Scan, views: Tensor | slice) -> tuple[Tensor, Geometry]:
         """Returns the projections to backproject and their geometry, both widened by the margin.
 
